@@ -1,0 +1,1 @@
+"""Matrix inverses and pseudoinverses on Celery workers."""

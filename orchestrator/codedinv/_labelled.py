@@ -1,0 +1,24 @@
+"""A matrix with labels on its axes, with no need for pandas."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from codedinv_tasks.solvers.interface import Matrix
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The labels of one axis. With several levels, each label is a tuple with one entry a level."""
+
+    labels: tuple[Hashable, ...]
+    names: tuple[Hashable, ...] = (None,)
+    """One name, or None, for each level."""
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """A matrix or vector and the labels that it has. A vector's labels are in `rows`."""
+
+    values: Matrix
+    rows: Axis | None = None
+    columns: Axis | None = None

@@ -1,0 +1,1 @@
+"""Pure numerics, one method a file."""
