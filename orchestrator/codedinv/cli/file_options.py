@@ -1,0 +1,87 @@
+"""The flags that say how to read a file."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from codedinv.files import ReadOptions
+
+Command = Callable[..., Any]
+
+
+class _Size(click.ParamType):  # type: ignore[type-arg]
+    name = "size"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        match = re.fullmatch(r"(\d{1,18}(?:\.\d+)?) *(?:([KMGT])I?)?B?", str(value).strip().upper())
+        if match is None:
+            self.fail(f"{value!r} is not a size such as 500M or 16G.", param, ctx)
+        return int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))
+
+
+class _Character(click.ParamType):  # type: ignore[type-arg]
+    name = "char"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        words = {
+            "tab": "\t",
+            "\\t": "\t",
+            "space": " ",
+            "comma": ",",
+            "semicolon": ";",
+            "point": ".",
+        }
+        character = words.get(value, str(value))
+        if len(character) != 1 or character.isalnum() or character in '"+-\r\n':
+            self.fail(f"{value!r} is not one punctuation mark, 'tab' or 'space'.", param, ctx)
+        return character
+
+
+_COUNT = {"type": click.IntRange(min=0), "metavar": "N"}
+_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "header_rows": ("Rows of column labels; 0 for none.", _COUNT),
+    "label_columns": ("Columns of row labels; 0 for none.", _COUNT),
+    "skip_rows": ("Lines to skip above the table.", _COUNT),
+    "skip_footer": ("Rows to skip below the table.", _COUNT),
+    "delimiter": ("Between cells: a character, 'tab' or 'space'.", {"type": _Character()}),
+    "decimal": ("The decimal mark.", {"type": click.Choice([".", ","])}),
+    "thousands": ("The mark between groups of digits.", {"type": _Character()}),
+    "encoding": ("The text encoding, such as cp1250.", {"metavar": "NAME"}),
+    "empty": (
+        "What an empty cell is.  [default: error]",
+        {"type": click.Choice(["error", "zero"])},
+    ),
+    "sheet": ("The sheet of an .xlsx file.", {"metavar": "NAME"}),
+    "variable": ("The array of a .mat or .npz file.", {"metavar": "NAME"}),
+    "max_size": ("The most that the content may take, such as 16G.", {"type": _Size()}),
+}
+
+
+def file_options(command: Command) -> Command:
+    """Add the reading flags to a command, which receives them as `read_options`."""
+    return _with_flags(command, "read_options", "")
+
+
+def rhs_file_options(command: Command) -> Command:
+    """Add the same flags for B, each beginning `--b-`. The command receives `rhs_options`."""
+    return _with_flags(command, "rhs_options", "b-")
+
+
+def _with_flags(command: Command, keyword: str, prefix: str) -> Command:
+    @functools.wraps(command)
+    def gathered(*args: Any, **kwargs: Any) -> Any:
+        values = {field: kwargs.pop(f"{keyword}_{field}") for field in _FLAGS}
+        given = {field: value for field, value in values.items() if value is not None}
+        kwargs[keyword] = ReadOptions(**given, flag_prefix=f"--{prefix}")
+        return command(*args, **kwargs)
+
+    decorated: Command = gathered
+    for field, (summary, settings) in reversed(_FLAGS.items()):
+        flag = field.replace("_", "-")
+        text = f"As --{flag}, for B." if prefix else summary
+        option = click.option(f"--{prefix}{flag}", f"{keyword}_{field}", help=text, **settings)
+        decorated = option(decorated)
+    return decorated
