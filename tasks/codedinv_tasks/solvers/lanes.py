@@ -1,0 +1,133 @@
+"""Vector operations for numba, which hold neighbouring right-hand sides in registers.
+
+Numba's own vectoriser stores a running sum back to memory after every term. These operations use
+LLVM's vector types instead, which it splits to suit any processor. None of them checks bounds.
+
+Numba notices changes only in the file of a cached function: touch sweeps.py after editing this.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import models, register_model
+
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
+
+_FUSED = ("contract",)
+_LINE = 8
+"""Doubles in a cache line."""
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    """A run of doubles. Complex numbers take two each, as they do in memory."""
+
+    def __init__(self, doubles: int) -> None:
+        self.doubles = doubles
+        super().__init__(f"Lanes({doubles})")
+
+
+def _model(manager: Any, lanes: _Lanes) -> Any:
+    return models.PrimitiveModel(manager, lanes, ir.VectorType(ir.DoubleType(), lanes.doubles))
+
+
+register_model(_Lanes)(_model)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Point to array[index], where those are the first two arguments."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(array.data, [arguments[1]])
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(vector, vector, mask)
+
+
+def _product(builder: Any, factor: Any, vector: Any) -> list[Any]:
+    """Return the terms whose sum is a real or complex factor times a vector."""
+    count = vector.type.count
+
+    def times(scalar: Any, other: Any) -> Any:
+        first = builder.insert_element(vector.type(ir.Undefined), scalar, ir.IntType(32)(0))
+        return builder.fmul(_shuffle(builder, first, [0] * count), other, flags=_FUSED)
+
+    if isinstance(factor.type, ir.DoubleType):
+        return [times(factor, vector)]
+    swapped = _shuffle(builder, vector, [lane ^ 1 for lane in range(count)])
+    times_i = builder.fmul(swapped, vector.type([-1.0, 1.0] * (count // 2)))
+    real, imaginary = (builder.extract_value(factor, part) for part in (0, 1))
+    return [times(real, vector), times(imaginary, times_i)]
+
+
+def _load(array: Any, doubles: int) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = context.get_value_type(signature.return_type).as_pointer()
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, pointer), align=8)
+
+    return _Lanes(doubles)(array, types.intp), emit
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Read 64 bytes from array[index] on."""
+    return _load(array, _LINE)
+
+
+@intrinsic
+def load_wide(_: Any, array: Any, index: Any) -> Any:
+    """Read 256 bytes from array[index] on."""
+    return _load(array, 4 * _LINE)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Write the lanes from array[index] on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        vector = arguments[2]
+        builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=8)
+
+    return types.void(array, types.intp, lanes), emit
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """Read array[index], without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return context.unpack_value(builder, signature.return_type, address)
+
+    return array.dtype(array, types.intp), emit
+
+
+@intrinsic
+def scaled(_: Any, factor: Any, lanes: Any) -> Any:
+    """Return factor * lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, *terms = _product(builder, *arguments)
+        for term in terms:
+            total = builder.fadd(total, term, flags=_FUSED)
+        return total
+
+    return lanes(factor, lanes), emit
+
+
+@intrinsic
+def minus(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
+    """Return total - factor * lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rest = arguments[0]
+        for term in _product(builder, *arguments[1:]):
+            rest = builder.fsub(rest, term, flags=_FUSED)
+        return rest
+
+    return total(total, factor, lanes), emit
