@@ -1,0 +1,149 @@
+"""Conjugate gradients: on the matrix where it is Hermitian, else on the normal equations."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from codedinv_tasks.solvers._iteration import Descent, Iterates, Method, iterate
+from codedinv_tasks.solvers._stopping import Rule
+from codedinv_tasks.solvers._system import GramSystem, System, inner, system_for
+from codedinv_tasks.solvers.interface import (
+    Array,
+    Checkpoint,
+    Matrix,
+    Problem,
+    RightHandSides,
+    Settings,
+    Solution,
+    Solver,
+    StopReason,
+    as_array,
+)
+
+_ASYMMETRY = 16 * float(np.finfo(np.float64).eps)
+_BAND = 256
+_PROBE_RESIDUAL = 1e-6
+
+
+def prepare(problem: Problem) -> Solver:
+    """Return the method of Hestenes and Stiefel, with its own recurrence for each column.
+
+    For a Hermitian S, from y = 0 and r = b::
+
+        p ← r + (‖r‖² / ‖r_old‖²) p,   α = ‖r‖² / pᴴSp,   y ← y + αp,   r ← r − αSp
+
+    S is the matrix, or Algorithm 2's Gram matrix for a wide one. If S is indefinite, pᴴSp can
+    vanish; the residual then blows up, and the panel ends in ``breakdown``. Any other matrix gets
+    the same method on MᴴMx = Mᴴb (CGLS), with Mᴴr for r in p and α, and ‖Mp‖² for pᴴSp.
+
+    `Rule` has the stopping inequalities; the default is ‖Mx − b‖ ≤ 10⁻¹⁰‖b‖. The default cap is
+    50 iterations for each row or column, whichever are fewer, and at least 2,000.
+    """
+    return _ConjugateGradients(problem.matrix, problem.settings)
+
+
+class SingularityGuard:
+    """Withholds ``converged`` until the matrix has been shown to be invertible.
+
+    On a singular matrix the gradient and the step vanish at a least-squares solution, and even the
+    residual does for right-hand sides in the range. So, once for each matrix, conjugate gradients
+    must solve for a Gaussian vector z to a residual of about 10⁻⁶. The part of z outside the range
+    of a singular matrix is that small about once in a million.
+    """
+
+    def __init__(self, system: System, settings: Settings) -> None:
+        self._system = system
+        self._max_iterations = max(_default_cap(system), settings.max_iterations or 0)
+        self._verdict: StopReason | None = "converged" if settings.pseudo else None
+
+    def vet(self, solution: Solution, checkpoint: Checkpoint) -> Solution:
+        if solution.reason != "converged":
+            return solution
+        if self._verdict is None:
+            self._verdict = self._probe(checkpoint)
+        return replace(solution, reason=self._verdict)
+
+    def _probe(self, checkpoint: Checkpoint) -> StopReason:
+        order = self._system.unknowns
+        probe = np.random.default_rng(order).standard_normal((order, 1))
+        rule = Rule(self._system, "residual", _PROBE_RESIDUAL / math.sqrt(order), pseudo=False)
+        method = _HERMITIAN if _is_hermitian(self._system.matrix) else _NORMAL
+        return iterate(method, rule, probe, self._max_iterations, checkpoint).reason
+
+
+class _ConjugateGradients:
+    def __init__(self, matrix: Matrix, settings: Settings) -> None:
+        system = system_for(matrix)
+        self._gram = isinstance(system, GramSystem)
+        # A Hermitian matrix whose pseudoinverse is wanted may be singular, and then only the
+        # normal equations lead to the solution of least norm.
+        hermitian = self._gram or (not settings.pseudo and _is_hermitian(system.matrix))
+        self._method = _HERMITIAN if hermitian else _NORMAL
+        self._matrix = matrix
+        self._rule = Rule.from_settings(system, settings)
+        cap = settings.max_iterations
+        self._max_iterations = _default_cap(system) if cap is None else cap
+        self._guard = SingularityGuard(system, settings)
+
+    def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
+        columns = as_array(rhs)
+        solution = iterate(self._method, self._rule, columns, self._max_iterations, checkpoint)
+        if self._gram and solution.reason == "breakdown":
+            # Algorithm 2 assumes full rank. The normal equations of the matrix itself do not.
+            spent = solution.iterations
+            rule = replace(self._rule, system=System(self._matrix))
+            solution = iterate(_NORMAL, rule, columns, self._max_iterations - spent, checkpoint)
+            solution = replace(solution, iterations=spent + solution.iterations)
+        return self._guard.vet(solution, checkpoint)
+
+
+def _advance_hermitian(system: System, active: Iterates, descent: Descent | None) -> Array:
+    _turn(active, active.residual, inner(active.residual, active.residual))
+    image = system.apply(active.direction)
+    return _move(active, image, inner(active.direction, image))
+
+
+def _advance_normal(system: System, active: Iterates, descent: Descent | None) -> Array:
+    assert descent is not None
+    _turn(active, descent.columns, descent.norms**2)
+    image = system.apply(active.direction)
+    return _move(active, image, inner(image, image))
+
+
+def _turn(active: Iterates, downhill: Array, weight: Array) -> None:
+    active.direction *= weight / active.weight
+    active.direction += downhill
+    active.weight = weight
+
+
+def _move(active: Iterates, image: Array, curvature: Array) -> Array:
+    length = active.weight / curvature
+    image *= length
+    active.residual -= image
+    change: Array = np.multiply(active.direction, length)
+    return change
+
+
+_HERMITIAN = Method(_advance_hermitian, uses_descent=False)
+_NORMAL = Method(_advance_normal, uses_descent=True)
+
+
+def _default_cap(system: System) -> int:
+    return max(2_000, 50 * int(min(system.matrix.shape)))
+
+
+def _is_hermitian(matrix: Matrix) -> bool:
+    """Return whether |m_ij − conj(m_ji)| is within rounding of √|m_ii m_jj| everywhere."""
+    roots = np.sqrt(np.abs(matrix.diagonal()))
+    if not isinstance(matrix, np.ndarray):
+        gaps = (matrix - matrix.T.conj()).tocoo()
+        return bool((np.abs(gaps.data) <= _ASYMMETRY * roots[gaps.row] * roots[gaps.col]).all())
+    bands = (slice(start, start + _BAND) for start in range(0, len(roots), _BAND))
+    return all(
+        (
+            np.abs(matrix[band] - matrix[:, band].T.conj())
+            <= _ASYMMETRY * np.outer(roots[band], roots)
+        ).all()
+        for band in bands
+    )
