@@ -4,8 +4,6 @@ SuperLU factorises. Its own solve serves until the compiled sweeps are worth the
 factors are laid out for those, and SuperLU's copy is freed.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
@@ -114,7 +112,7 @@ class SparseLU:
     def _scale(self, scale: Array | None) -> Array:
         if scale is None:
             return np.ones(self._size)
-        return np.require(scale, np.float64, "CA").reshape(self._size)
+        return np.require(scale, np.float64, ["C", "A"]).reshape(self._size)
 
     def _convert_if_worthwhile(self, columns: int) -> None:
         if isinstance(self._factors, StripFactors):
@@ -142,7 +140,7 @@ class SparseLU:
         if symmetry == "symmetric":
             lower = upper
         elif symmetry == "hermitian":
-            lower = replace(upper, values=upper.values.conj())
+            lower = upper.conjugate()
         else:
             lower = Triangle.of(factors.L)
         return StripFactors(lower, reciprocals, upper, rows, columns, symmetry, self._threads)

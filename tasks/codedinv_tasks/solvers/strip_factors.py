@@ -34,6 +34,10 @@ class Triangle:
         kernel.load(factor.dtype).find_groups(starts, targets, grouped)
         return cls(starts, targets, factor.data, grouped)
 
+    def conjugate(self) -> Self:
+        """Return the complex conjugate, which shares every array that it can."""
+        return replace(self, values=self.values.conj())
+
     @property
     def arrays(self) -> tuple[Array, ...]:
         return self.starts, self.targets, self.values, self.grouped
