@@ -24,9 +24,26 @@ class Source:
 
     path: Path
     options: ReadOptions
+    sheet: str | None = None
+    """The sheet being read, if places are to be named as a spreadsheet names them."""
+    margin: int = 0
+    """The empty columns left of a table."""
 
     def flag(self, name: str) -> str:
         return self.options.flag_prefix + name
+
+    def line(self, line: int) -> str:
+        return f"line {line}" if self.sheet is None else f"row {line} of {self.sheet!r}"
+
+    def cell(self, line: int, column: int) -> str:
+        """Name a cell, given its column in the table, counted from zero."""
+        number, letters = column + self.margin + 1, ""
+        if self.sheet is None:
+            return f"line {line}, column {number}"
+        while number:
+            number, letter = divmod(number - 1, 26)
+            letters = chr(ord("A") + letter) + letters
+        return f"cell {letters}{line} of {self.sheet!r}"
 
     def error(self, problem: str, place: str | None = None) -> InputError:
         where = f"{self.path}, {place}" if place else self.path

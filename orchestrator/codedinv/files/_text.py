@@ -23,7 +23,7 @@ def read_text(source: Source) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise source.error(
-            f"this is binary data, not text. Check the extension, or give {source.flag('encoding')}.",
+            f"this is not text. Check the extension, or give {source.flag('encoding')}.",
             f"line {line}",
         )
     return text
@@ -64,7 +64,7 @@ def _decode(source: Source, data: bytes | bytearray) -> str:
             return text
     line = data.count(b"\n", 0, failure.start) + 1
     raise source.error(
-        f"the text is not valid {stated or 'UTF-8 or Windows-1252'}. Name its encoding with {flag}.",
+        f"the text is not valid {stated or 'UTF-8 or Windows-1252'}. Give {flag}.",
         f"line {line}",
     )
 

@@ -8,8 +8,8 @@ from typing import BinaryIO, TextIO, cast
 from codedinv._labelled import Labelled
 from codedinv.files._atomic import atomic_path, check_destination
 from codedinv.files._formats import Format, format_of, is_gzip_name
-from codedinv.files._table_out import delimited_lines, table_shape
 from codedinv.files._source import logger
+from codedinv.files._table_out import delimited_lines, table_shape
 from codedinv_tasks._errors import InputError
 
 
