@@ -1,69 +1,192 @@
-"""From a problem to checked panels."""
+"""From a problem to checked panels: the only part of the solvers that the pipeline calls."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from traceback import clear_frames
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.linalg import splu
 
-from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers import registry
+from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
+from codedinv_tasks.solvers import _range, auto, registry
+from codedinv_tasks.solvers._magnitudes import entries, stored_bytes
+from codedinv_tasks.solvers.checked import CheckedSolver
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
     Checkpoint,
     Problem,
     RightHandSides,
-    Solution,
-    Solver,
     UnitColumns,
-    as_array,
 )
 
+_Result = TypeVar("_Result")
 
-class _Direct:
-    def __init__(self, problem: Problem) -> None:
-        matrix = problem.matrix
-        try:
-            if problem.settings.pseudo:
-                dense = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-                self._apply = np.linalg.pinv(dense).__matmul__
-            elif isinstance(matrix, np.ndarray):
-                self._apply = np.linalg.inv(matrix).__matmul__
-            else:
-                self._apply = splu(matrix).solve
-        except (RuntimeError, np.linalg.LinAlgError) as error:
-            raise SingularMatrixError("The matrix is singular. Use pinv or lstsq.") from error
 
-    def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
-        return Solution(np.asfortranarray(self._apply(as_array(rhs))))
+def prepare(problem: Problem) -> "Prepared":
+    """Prepare a matrix for the solver that its settings name.
+
+    Raises
+    ------
+    InputError
+        If the solver is unknown or does not suit the matrix.
+    SingularMatrixError
+        If an inverse is wanted and a factorisation shows that there is none.
+    NotConvergedError
+        If the solver fails.
+    MemoryError
+        If the solver does not fit in ``problem.memory``.
+    """
+    return Prepared(problem)
 
 
 class Prepared:
-    """A matrix that is ready for right-hand sides."""
+    """A matrix that is ready for right-hand sides, for this job and later ones.
+
+    Its methods raise the same errors as `prepare`, and whatever the checkpoint raises. When a
+    method of solving fails, the next one that `auto.attempts` offers takes over for good.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        name = problem.settings.solver
-        self._name = "direct" if name == "auto" else name
-        factory = _Direct if self._name == "direct" else registry.load(name)
-        self._solver: Solver = factory(problem)
-        self.nbytes: int = 16 * problem.matrix.size
+        settings, matrix = problem.settings, problem.matrix
+        self._given_bytes = stored_bytes(matrix)
+        self._scale = 1.0 if settings.scale is None else settings.scale
+        # The paper's rules compare absolute sizes, which a change of range would falsify.
+        self._normalise = settings.stop == "residual" or settings.solver in ("auto", "direct")
+        with np.errstate(all="ignore"):
+            if self._scale != 1:
+                matrix = matrix * self._scale
+                if not (self._scale and np.isfinite(entries(matrix)).all()):
+                    raise InputError(
+                        f"scale={self._scale:g} takes the matrix out of the range of double "
+                        "precision. Choose a scale near 1 over its smallest singular value."
+                    )
+            self._exponent = _range.matrix_exponent(matrix) if self._normalise else 0
+            if self._exponent:
+                matrix = _range.shifted_matrix(matrix, self._exponent)
+        self._problem = replace(problem, matrix=matrix, checkpoint=lambda: None)
+        self._solver: CheckedSolver | None = None
+        self._start_over()
+        self._run(lambda solver, checkpoint: None, problem.checkpoint)
+
+    @property
+    def nbytes(self) -> int:
+        """An estimate of the memory held, the matrix included."""
+        return self._given_bytes + (self._solver.nbytes if self._solver else 0)
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
-        """Solve for a panel and check it."""
-        checkpoint()
-        solution = self._solver.solve(rhs, checkpoint)
-        if solution.reason not in ("direct", "converged"):
-            raise NotConvergedError("The solver did not converge. Use solver='direct'.")
-        residual = float(np.abs(self._problem.matrix @ solution.values - as_array(rhs)).max())
-        return CheckedPanel(solution.values, self._name, residual, solution.iterations)
+        """Return M⁻¹ rhs, or M⁺ rhs if the settings ask for a pseudoinverse."""
+        if isinstance(rhs, UnitColumns):
+            return self._restore(self._run(lambda s, poll: s.solve(rhs, poll), checkpoint), 0)
+        dtype = self._problem.matrix.dtype
+        if rhs.dtype.kind == "c" and dtype.kind != "c":
+            panel = self.solve(np.hstack([rhs.real, rhs.imag]), checkpoint)
+            values = np.empty((len(panel.values), rhs.shape[1]), np.complex128, order="F")
+            values.real, values.imag = np.hsplit(panel.values, 2)
+            return replace(panel, values=values)
+        columns = np.asarray(rhs, dtype)
+        exponents = _range.column_exponents(columns) if self._normalise else 0
+        if np.any(exponents):
+            columns = _range.shifted(columns, exponents)
+        panel = self._run(lambda s, poll: s.solve(columns, poll), checkpoint)
+        return self._restore(panel, exponents)
 
     def diagonal(self, indices: NDArray[np.intp], checkpoint: Checkpoint) -> CheckedPanel:
-        """Return entries of the diagonal, as one row."""
-        panel = self.solve(UnitColumns(self._problem.matrix.shape[0], indices), checkpoint)
-        values: Array = panel.values[indices, np.arange(len(indices))][None]
-        return CheckedPanel(values, panel.solver, panel.residual, panel.iterations)
+        """Return the entries (i, i) of the inverse or pseudoinverse, as one row."""
+        return self._restore(self._run(lambda s, poll: s.diagonal(indices, poll), checkpoint), 0)
+
+    def _restore(self, panel: CheckedPanel, rhs_exponents: Array | int) -> CheckedPanel:
+        """Undo `scale` and the changes of range."""
+        exponents = self._exponent - rhs_exponents
+        if self._scale == 1 and not np.any(exponents):
+            return panel
+        fraction, exponent = np.frexp(self._scale)
+        with np.errstate(all="ignore"):
+            values = _range.shifted(panel.values * fraction, exponents + int(exponent))
+        _range.require_finite(values)
+        return replace(panel, values=values)
+
+    def _start_over(self) -> None:
+        self._failures: list[Exception] = []
+        self._attempts: Iterator[auto.Attempt] = auto.attempts(self._problem, self._failures)
+        self._attempt: auto.Attempt | None = None
+
+    def _run(
+        self, action: Callable[[CheckedSolver, Checkpoint], _Result], checkpoint: Checkpoint
+    ) -> _Result:
+        def poll() -> None:
+            try:
+                checkpoint()
+            except Exception as error:
+                raise _Interrupted(error) from None
+
+        try:
+            with np.errstate(all="ignore"):
+                return self._try_in_turn(action, poll)
+        except _Interrupted as interrupted:
+            error = interrupted.error
+        raise error
+
+    def _try_in_turn(
+        self, action: Callable[[CheckedSolver, Checkpoint], _Result], poll: Checkpoint
+    ) -> _Result:
+        while attempt := self._attempt or self._next_attempt():
+            self._attempt = attempt
+            poll()
+            try:
+                if self._solver is None:
+                    solver = attempt.prepare(replace(self._problem, checkpoint=poll))
+                    self._solver = CheckedSolver(self._problem, attempt.name, solver)
+                    del solver
+                return action(self._solver, poll)
+            except Exception as error:
+                self._failures.append(_translated(error, attempt.name))
+            self._solver = self._attempt = None
+        failures = self._failures
+        self._start_over()
+        # A verdict on the matrix says most. A lack of memory only explains why others were tried.
+        raise min(
+            failures,
+            key=lambda error: (
+                not isinstance(error, SingularMatrixError),
+                isinstance(error, InputError),
+                isinstance(error, MemoryError),
+            ),
+        )
+
+    def _next_attempt(self) -> auto.Attempt | None:
+        try:
+            return next(self._attempts, None)
+        except BaseException:
+            # A generator that has raised is spent, and this object may be used again.
+            self._start_over()
+            raise
 
 
-def prepare(problem: Problem) -> Prepared:
-    """Prepare a matrix for the solver that its settings name."""
-    return Prepared(problem)
+class _Interrupted(BaseException):
+    """Carries a checkpoint's exception past the handlers meant for a solver's own."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+
+def _translated(error: Exception, name: str) -> Exception:
+    """Return the error that a user should see, without the frames that hold the factors."""
+    clear_frames(error.__traceback__)
+    if isinstance(error, CodedInvError) or (type(error) is MemoryError and error.args):
+        return error
+    translated: Exception
+    if isinstance(error, MemoryError):
+        translated = MemoryError(
+            f"The solver {name!r} ran out of memory. Use workers with more memory, or a solver "
+            "that does not factorise: 'block-cg' for a definite matrix, 'lsmr' for any."
+        )
+    else:
+        whose = "codedinv's" if name in registry.BUILT_IN else "its"
+        translated = NotConvergedError(
+            f"The solver {name!r} failed with {error!r}. Try another solver, and report this to "
+            f"{whose} authors."
+        )
+    translated.__cause__ = error
+    return translated

@@ -24,12 +24,14 @@ def names() -> tuple[str, ...]:
 def load(name: str) -> "SolverFactory":
     """Return the function that prepares a problem for the solver of this name.
 
+    ``auto`` has none: it is an order in which the engine tries the others.
+
     Raises
     ------
     InputError
         If there is no such solver, or its package cannot be imported.
     """
-    if name in BUILT_IN:
+    if name in BUILT_IN and name != "auto":
         module = import_module(f"{__package__}.{name.replace('-', '_')}")
         return cast("SolverFactory", module.prepare)
     found = _entry_points()

@@ -1,0 +1,73 @@
+"""BLAS on parts of Fortran-ordered arrays, in place.
+
+SciPy's Python wrappers copy any argument that is not contiguous. Its Cython ones take a leading
+dimension, and ctypes can call them.
+"""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+
+from codedinv_tasks.solvers.interface import Array
+
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+    ("PyCapsule_GetName", ctypes.pythonapi)
+)
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+# Read as a real number, a complex one gives its real part, so these serve both types.
+_ONE = (ctypes.c_double * 2)(1.0, 0.0)
+_MINUS_ONE = (ctypes.c_double * 2)(-1.0, 0.0)
+
+
+def subtract_product(target: Array, left: Array, right: Array) -> None:
+    """Replace `target` by ``target - left @ right``."""
+    if left.shape[1] != len(right) or target.shape != (len(left), right.shape[1]):
+        raise ValueError("The shapes do not fit a product.")
+    dtype = target.dtype
+    _routine("gemm", dtype.kind)(
+        *(b"N", b"N", *map(_integer, (*target.shape, len(right))), _MINUS_ONE),
+        *(*_operand(left, dtype), *_operand(right, dtype), _ONE, *_operand(target, dtype)),
+    )
+
+
+def solve_triangle(
+    triangle: Array, target: Array, *, lower: bool, unit: bool = False, adjoint: bool = False
+) -> None:
+    """Replace `target` by T⁻¹ target, or T⁻ᴴ target. With `unit`, T's diagonal is taken as 1."""
+    if triangle.shape != (len(target), len(target)):
+        raise ValueError("The shapes do not fit a triangular system.")
+    dtype = target.dtype
+    form = (b"L" if lower else b"U", b"C" if adjoint else b"N", b"U" if unit else b"N")
+    matrix, (address, stride) = _operand(triangle, dtype), _operand(target, dtype)
+    rows, columns = map(_integer, target.shape)
+    if target.shape[1] == 1:
+        _routine("trsv", dtype.kind)(*form, rows, *matrix, address, _integer(1))
+    else:
+        _routine("trsm", dtype.kind)(b"L", *form, rows, columns, _ONE, *matrix, address, stride)
+
+
+@cache
+def _routine(name: str, kind: str) -> Callable[..., None]:
+    capsule = cython_blas.__pyx_capi__[("z" if kind == "c" else "d") + name]
+    return ctypes.CFUNCTYPE(None)(_capsule_pointer(capsule, _capsule_name(capsule)))
+
+
+def _integer(value: int) -> Any:
+    return ctypes.byref(ctypes.c_int(value))
+
+
+def _operand(array: Array, dtype: np.dtype[Any]) -> tuple[ctypes.c_void_p, Any]:
+    """Return the address and the leading dimension."""
+    rows, columns = array.shape
+    leading = array.strides[1] // array.itemsize if columns > 1 else rows
+    adjacent = rows <= 1 or array.strides[0] == array.itemsize
+    if array.dtype != dtype or dtype.char not in "dD" or not adjacent or leading < rows:
+        raise ValueError("BLAS needs double-precision columns of one type, in Fortran order.")
+    return ctypes.c_void_p(array.ctypes.data), _integer(max(leading, 1))

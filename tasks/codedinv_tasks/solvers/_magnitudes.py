@@ -1,0 +1,65 @@
+"""Sizes of columns and matrices, free of overflow and underflow."""
+
+import numpy as np
+
+from codedinv_tasks.solvers.interface import Array, Matrix
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def reciprocal_power(sizes: Array) -> Array:
+    """Return the powers of two that bring each size into [1/2, 1). Zero gets 1."""
+    return power_of_two(-np.frexp(sizes)[1])
+
+
+def power_of_two(exponents: Array) -> Array:
+    """Return 2 to each whole exponent, kept to numbers whose reciprocals exist."""
+    return np.asarray(np.ldexp(1.0, np.minimum(np.maximum(exponents, -1022), 1022).astype(np.intc)))
+
+
+def spread(scales: Array) -> float:
+    """Return the ratio of the largest scale to the smallest one that is not zero."""
+    used = scales[scales > 0]
+    return float(used.max() / used.min()) if used.size else 1.0
+
+
+def column_norms(matrix: Matrix) -> Array:
+    """Return the 2-norm of each column. One with a non-finite entry gets a non-finite norm."""
+    if not isinstance(matrix, np.ndarray):
+        magnitudes = abs(matrix).tocsc()
+        scales = reciprocal_power(magnitudes.max(axis=0).toarray().ravel())
+        magnitudes.data *= np.repeat(scales, np.diff(magnitudes.indptr))
+        return np.asarray(np.sqrt(magnitudes.power(2).sum(axis=0)) / scales)
+    norms = _plain_norms(matrix)
+    unsafe = ~((norms > 1e-140) & (norms < 1e140))
+    if unsafe.any():
+        columns = matrix[:, unsafe]
+        scales = reciprocal_power(np.abs(columns).max(axis=0))
+        norms[unsafe] = _plain_norms(columns * scales) / scales
+    return norms
+
+
+def frobenius_norm(matrix: Matrix) -> float:
+    """Return the root of the sum of the squared magnitudes of all entries."""
+    flat = entries(matrix)
+    norm = float(np.sqrt(np.vdot(flat, flat).real))
+    if 1e-140 < norm < 1e140 or not flat.size:
+        return norm
+    return float(column_norms(flat[:, None])[0])
+
+
+def entries(matrix: Matrix) -> Array:
+    """Return the stored entries as a vector, in no particular order."""
+    return np.ravel(matrix if isinstance(matrix, np.ndarray) else matrix.data, order="K")
+
+
+def stored_bytes(matrix: Matrix) -> int:
+    """Return the memory that a matrix takes."""
+    if isinstance(matrix, np.ndarray):
+        return matrix.nbytes
+    return int(matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
+
+
+def _plain_norms(columns: Array) -> Array:
+    parts = (columns.real, columns.imag) if columns.dtype.kind == "c" else (columns,)
+    return np.asarray(np.sqrt(sum(np.einsum("ij,ij->j", part, part) for part in parts)))

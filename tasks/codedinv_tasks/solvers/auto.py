@@ -1,0 +1,79 @@
+"""Which solvers to try for a problem, and in what order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from codedinv_tasks._errors import SingularMatrixError
+from codedinv_tasks.solvers import costs, direct, registry, structure
+from codedinv_tasks.solvers.interface import Problem, Solver, SolverFactory
+
+_BRIEF_SECONDS = 5.0
+"""A factorisation this short is worth its certainty, even if iterating might be quicker."""
+
+_LONG_SVD_OPERATIONS = 6000.0**3
+"""The m n min(m, n) from which a sparse matrix of doubtful rank is left to ``lsmr``."""
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A way to prepare a matrix, under the name that a user would pass for it."""
+
+    name: str
+    prepare: SolverFactory
+
+
+def attempts(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
+    """Yield the ways to solve a problem, best first.
+
+    The caller appends the reason to `failures` before it asks for the next. A solver that the
+    user named is never replaced by another.
+    """
+    name = problem.settings.solver
+    if name == "direct":
+        yield from _factorisations(direct.prepare, failures)
+    elif name != "auto":
+        yield Attempt(name, registry.load(name))
+    else:
+        yield from _choices(problem, failures)
+
+
+def _choices(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
+    matrix, settings = problem.matrix, problem.settings
+    sparse = not isinstance(matrix, np.ndarray)
+    factorise: partial[Solver] = partial(direct.prepare)
+    iterate_first = False
+    if sparse and not settings.pseudo:
+        fill = costs.predict_fill(problem)
+        factorise = partial(direct.prepare, fill=fill)
+        seconds = min(costs.sparse_seconds(problem, fill), costs.dense_seconds(problem))
+        costly = seconds > max(_BRIEF_SECONDS, costs.iteration_seconds(problem))
+        iterate_first = costly and _suits_block_cg(problem)
+    elif sparse and settings.rtol is None:
+        factorise = partial(direct.prepare, dense_operations=_LONG_SVD_OPERATIONS)
+
+    if iterate_first:
+        yield Attempt("block-cg", registry.load("block-cg"))
+    yield from _factorisations(factorise, failures)
+    # Iterating cannot beat the accuracy of a factorisation, only its memory.
+    if not isinstance(failures[-1], MemoryError):
+        return
+    if not iterate_first and _suits_block_cg(problem):
+        yield Attempt("block-cg", registry.load("block-cg"))
+    if settings.rtol is None or not settings.pseudo:
+        yield Attempt("lsmr", registry.load("lsmr"))
+
+
+def _factorisations(factorise: SolverFactory, failures: list[Exception]) -> Iterator[Attempt]:
+    yield Attempt("direct", factorise)
+    if not isinstance(failures[-1], SingularMatrixError | MemoryError):
+        yield Attempt("direct", partial(direct.prepare, cautious=True))
+
+
+def _suits_block_cg(problem: Problem) -> bool:
+    matrix = problem.matrix
+    return not problem.settings.pseudo and structure.may_be_definite(
+        matrix, structure.symmetry_of(matrix)
+    )

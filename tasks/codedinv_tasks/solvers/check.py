@@ -1,0 +1,173 @@
+"""The one place where a solver's answer is accepted or refused."""
+
+from functools import cached_property
+
+import numpy as np
+
+from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks.solvers import equilibration, rank
+from codedinv_tasks.solvers._magnitudes import column_norms, frobenius_norm
+from codedinv_tasks.solvers._products import adjoint_times, times
+from codedinv_tasks.solvers.backward_error import (
+    ConsistentTest,
+    MinimumNormTest,
+    OptimalityTest,
+    ratios,
+    worst,
+)
+from codedinv_tasks.solvers.facts import Facts, Scaling
+from codedinv_tasks.solvers.interface import (
+    Array,
+    Checkpoint,
+    Problem,
+    RightHandSides,
+    Solution,
+    Solver,
+    as_array,
+)
+
+DEFAULT_TOL = 1e-10
+
+_ROUNDING_SLACK = 2.0
+"""A solver that aims at the default tolerance computes its residual in another order than we do."""
+
+_PROBE_MARGIN = 1000.0
+_UNKNOWN_CONDITION = 1e6
+_UNKNOWN_CEILING = 1e-3
+"""Without a condition estimate, a tiny backward error may belong to a huge, meaningless answer."""
+
+
+class Check:
+    """Tests the panels of one prepared solver against the matrix itself.
+
+    Direct answers pass by backward error, iterative ones by residual, and both must meet an
+    explicit ``tol``. Under the paper's stopping rules the solver's word is taken.
+    """
+
+    def __init__(self, problem: Problem, name: str, solver: Solver, facts: Facts | None) -> None:
+        self._problem, self._name, self._solver, self._known = problem, name, solver, facts
+        self._matrix, self._settings = problem.matrix, problem.settings
+        self._ceiling = np.inf if facts else _UNKNOWN_CEILING
+        self._optimality: OptimalityTest | None = None
+        self._minimum_norm: MinimumNormTest | None = None
+
+    def values(self, rhs: RightHandSides, solution: Solution) -> Array:
+        """Return the values in the matrix's type, if they have a form that can be right."""
+        values = getattr(solution, "values", None)
+        shape, dtype = (self._matrix.shape[1], rhs.shape[1]), self._matrix.dtype
+        if not isinstance(solution, Solution) or not isinstance(values, np.ndarray):
+            found = "something other than a Solution that holds an array"
+        elif values.shape != shape or not np.can_cast(values.dtype, dtype, "same_kind"):
+            found = f"{values.dtype} values of shape {values.shape}, not {dtype} of shape {shape}"
+        else:
+            return np.asarray(values, dtype)
+        raise NotConvergedError(
+            f"The solver {self._name!r} returned {found}. Report this to its authors, "
+            "and use solver='auto'."
+        )
+
+    def accept(self, rhs: RightHandSides, solution: Solution, checkpoint: Checkpoint) -> float:
+        """Return the largest relative residual of a panel that passes.
+
+        Raises
+        ------
+        NotConvergedError
+            If any column fails.
+        """
+        values, settings = self.values(rhs, solution), self._settings
+        if solution.reason == "direct":
+            return self._accept_direct(rhs, values, checkpoint)
+        residual = float(self.residuals(rhs, values).max())
+        if settings.stop == "residual":
+            tol = DEFAULT_TOL if settings.tol is None else settings.tol
+            passed = residual <= (tol * _ROUNDING_SLACK if settings.tol is None else tol)
+            goal = f"tol={tol:g}"
+        else:
+            passed = solution.reason == "converged" and np.isfinite(residual)
+            goal = f"the {settings.stop} rule"
+        if passed and np.isfinite(values).all():
+            return residual
+        ending = {"iteration-cap": "reached its iteration cap", "breakdown": "broke down"}
+        raise NotConvergedError(
+            f"The solver {self._name!r} {ending.get(solution.reason, 'stopped')} after "
+            f"{solution.iterations} iterations without meeting {goal}; the relative residual is "
+            f"{residual:.1e}. The matrix may be singular or ill-conditioned. Raise max_iterations "
+            "or tol, or use solver='direct'."
+        )
+
+    def residuals(self, rhs: RightHandSides, values: Array) -> Array:
+        """Return each ‖r‖/‖b‖ exactly; for least squares ‖Mᴴr‖/(‖M‖_F ‖r‖) if that is smaller."""
+        targets = as_array(rhs)
+        residuals = targets - times(self._matrix, values)
+        norms = column_norms(residuals)
+        relative = ratios(norms, column_norms(targets))
+        if not self._settings.pseudo:
+            return relative
+        slopes = column_norms(adjoint_times(self._matrix, residuals))
+        return np.asarray(np.minimum(relative, ratios(slopes, self._norm * norms)))
+
+    def _accept_direct(self, rhs: RightHandSides, values: Array, checkpoint: Checkpoint) -> float:
+        def solve(probes: Array) -> Array:
+            return self.values(probes, self._solver.solve(probes, checkpoint))
+
+        matrix, settings = self._matrix, self._settings
+        rows, columns = matrix.shape
+        known_rank = self._known.rank if self._known else None
+        if settings.tol is not None and settings.stop == "residual":
+            residual = worst(*self._unweighted.estimate(rhs, values))
+            if not residual * _PROBE_MARGIN <= settings.tol:
+                residual = float(self.residuals(rhs, values).max())
+            if not residual <= settings.tol:
+                raise NotConvergedError(
+                    f"The solver {self._name!r} reached a relative residual of {residual:.1e}, "
+                    f"not tol={settings.tol:g}. The matrix is too ill-conditioned for that in "
+                    "double precision. Raise tol, or leave it out."
+                )
+        else:
+            if not settings.pseudo or known_rank == rows:
+                verdict = self._consistent(rhs, values)
+            else:
+                if self._optimality is None:
+                    self._optimality = OptimalityTest(matrix, self._facts, self._ceiling, solve)
+                verdict = self._optimality(rhs, values)
+            residual = verdict.residual
+            if not verdict.passed:
+                raise self._refusal(f"its relative residual of {residual:.1e} is not rounding")
+        if settings.pseudo and known_rank != columns:
+            if self._minimum_norm is None:
+                self._minimum_norm = MinimumNormTest(matrix, self._facts, solve)
+            if not self._minimum_norm(values):
+                raise self._refusal("it is not the solution of minimum norm")
+        return residual
+
+    def _refusal(self, reason: str) -> NotConvergedError:
+        return NotConvergedError(
+            f"The answer of the solver {self._name!r} failed the check: {reason}. The matrix may "
+            "be nearly singular. Try another solver, or pinv or lstsq with a larger rtol."
+        )
+
+    @cached_property
+    def _facts(self) -> Facts:
+        """The solver's findings, or assumptions in their place."""
+        if self._known:
+            return self._known
+        full = min(self._matrix.shape)
+        if self._settings.pseudo:
+            return Facts(self._identity(), full, _UNKNOWN_CONDITION, rank.cutoff(self._problem))
+        scaling = equilibration.by_largest_entries(self._matrix).scaling
+        return Facts(scaling, full, _UNKNOWN_CONDITION)
+
+    @cached_property
+    def _consistent(self) -> ConsistentTest:
+        return ConsistentTest(self._matrix, self._facts.scaling, self._ceiling)
+
+    @cached_property
+    def _unweighted(self) -> ConsistentTest:
+        return ConsistentTest(self._matrix, self._identity(), self._ceiling)
+
+    @cached_property
+    def _norm(self) -> float:
+        return frobenius_norm(self._matrix)
+
+    def _identity(self) -> Scaling:
+        return Scaling(*map(np.ones, self._matrix.shape))

@@ -1,0 +1,139 @@
+"""One prepared solver, from which only checked answers come."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks.solvers import registry
+from codedinv_tasks.solvers._magnitudes import EPSILON, stored_bytes
+from codedinv_tasks.solvers._products import gaussian, times
+from codedinv_tasks.solvers.check import Check
+from codedinv_tasks.solvers.facts import Facts
+from codedinv_tasks.solvers.interface import (
+    Array,
+    CheckedPanel,
+    Checkpoint,
+    Problem,
+    RightHandSides,
+    Solution,
+    Solver,
+    UnitColumns,
+    as_array,
+)
+
+_REFINEMENTS = 2
+_PANEL_BYTES = 32 << 20
+_PANEL_COLUMNS = 512
+_SPOT_CHECKS = 3
+
+
+class CheckedSolver:
+    """A solver with its check. Right-hand sides must have the type of the matrix."""
+
+    def __init__(self, problem: Problem, name: str, solver: Solver) -> None:
+        self._problem, self._name, self._solver = problem, name, solver
+        facts = getattr(solver, "facts", None)
+        self._facts = facts if isinstance(facts, Facts) else None
+        self._check = Check(problem, name, solver, self._facts)
+        settings = problem.settings
+        iterative = name in registry.BUILT_IN and self._facts is None
+        self._may_be_singular = iterative and not settings.pseudo and settings.stop == "residual"
+
+    @property
+    def nbytes(self) -> int:
+        """The solver's own figure, or else as much as the matrix, and the probes."""
+        matrix = self._problem.matrix
+        own = getattr(self._solver, "nbytes", stored_bytes(matrix))
+        return int(own + 8 * matrix.dtype.itemsize * sum(matrix.shape))
+
+    def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
+        """Solve for a panel. A factorisation's answer that fails the check is refined first."""
+        if self._may_be_singular:
+            return self._solve_with_witness(rhs, checkpoint)
+        solution = self._solver.solve(rhs, checkpoint)
+        for _ in range(_REFINEMENTS if self._facts else 0):
+            try:
+                return self._accept(rhs, solution, checkpoint)
+            except NotConvergedError:
+                checkpoint()
+                residuals = as_array(rhs) - times(self._problem.matrix, solution.values)
+                correction = self._solver.solve(residuals, checkpoint).values
+                solution = Solution(solution.values + correction)
+        return self._accept(rhs, solution, checkpoint)
+
+    def diagonal(self, indices: NDArray[np.intp], checkpoint: Checkpoint) -> CheckedPanel:
+        """Return the entries (i, i) of the inverse or pseudoinverse, as one row."""
+        if hasattr(self._solver, "diagonal") and len(indices) > _SPOT_CHECKS:
+            panel = self._fast_diagonal(indices, checkpoint)
+            if panel is not None:
+                return panel
+        matrix = self._problem.matrix
+        room = min(4 * _PANEL_BYTES, max(_PANEL_BYTES, self._problem.memory // 64))
+        width = min(_PANEL_COLUMNS, max(1, room // (matrix.dtype.itemsize * max(matrix.shape))))
+        values = np.empty((1, len(indices)), matrix.dtype)
+        residual, iterations = 0.0, 0
+        for start in range(0, len(indices), width):
+            checkpoint()
+            part = indices[start : start + width]
+            panel = self.solve(UnitColumns(matrix.shape[0], part), checkpoint)
+            values[0, start : start + width] = panel.values[part, np.arange(len(part))]
+            residual, iterations = max(residual, panel.residual), max(iterations, panel.iterations)
+        rank = self._facts.rank if self._facts else None
+        return CheckedPanel(values, self._name, residual, iterations, rank)
+
+    def _accept(
+        self, rhs: RightHandSides, solution: Solution, checkpoint: Checkpoint
+    ) -> CheckedPanel:
+        residual = self._check.accept(rhs, solution, checkpoint)
+        facts = self._facts
+        return CheckedPanel(
+            self._check.values(rhs, solution),
+            self._name,
+            residual,
+            int(solution.iterations),
+            facts.rank if facts else None,
+            facts.symmetry if facts and not self._problem.settings.pseudo else None,
+        )
+
+    def _solve_with_witness(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
+        """Solve for a random right-hand side too, which a singular matrix cannot reach.
+
+        An iteration never sees singularity as long as the right-hand sides lie in the range.
+        """
+        matrix = self._problem.matrix
+        size = matrix.shape[0]
+        witness = gaussian(size, 1, matrix.dtype, stream=5) / np.sqrt(size)
+        both = self._solver.solve(np.hstack([as_array(rhs), witness]), checkpoint)
+        panel = self._accept(rhs, replace(both, values=both.values[:, :-1]), checkpoint)
+        residual = float(self._check.residuals(witness, both.values[:, -1:])[0])
+        if not residual <= max(2 * (self._problem.settings.tol or 0), 1e-4 / np.sqrt(size)):
+            raise NotConvergedError(
+                f"The solver {self._name!r} solved these right-hand sides but not a random one "
+                f"(relative residual {residual:.1e}), so the matrix may be singular. Use pinv or "
+                "lstsq, raise max_iterations, or use solver='direct'."
+            )
+        self._may_be_singular = False
+        return panel
+
+    def _fast_diagonal(
+        self, indices: NDArray[np.intp], checkpoint: Checkpoint
+    ) -> CheckedPanel | None:
+        """Return the solver's own diagonal, if it agrees with a few whole, checked columns."""
+        matrix = self._problem.matrix
+        spots = np.random.default_rng(indices[:8]).choice(len(indices), _SPOT_CHECKS, replace=False)
+        rows = indices[spots]
+        panel = self.solve(UnitColumns(matrix.shape[0], rows), checkpoint)
+        checkpoint()
+        values: Array = np.asarray(self._solver.diagonal(indices))  # type: ignore[attr-defined]
+        if values.shape != indices.shape or not np.can_cast(values.dtype, matrix.dtype):
+            return None
+        facts = self._facts
+        scales = facts.scaling.columns if facts else np.ones(matrix.shape[1])
+        sizes = scales[rows] * np.abs(panel.values / scales[:, None]).max(axis=0)
+        allowed = 1e-10 + min(1e-6, EPSILON * facts.condition if facts else 0.0)
+        errors = np.abs(values[spots] - panel.values[rows, np.arange(_SPOT_CHECKS)])
+        if not (np.isfinite(values).all() and (errors <= allowed * sizes).all()):
+            return None
+        return replace(panel, values=values.astype(matrix.dtype)[None], symmetry=None)

@@ -1,0 +1,36 @@
+"""What a factorisation reveals about its matrix, for the check and for the report."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from codedinv_tasks.solvers.interface import Array, Solver, Symmetry
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The diagonals of R and C in the equilibrated matrix K = R M C: powers of two, or zero."""
+
+    rows: Array
+    columns: Array
+
+
+@dataclass(frozen=True)
+class Facts:
+    """The findings of a direct method."""
+
+    scaling: Scaling
+    """The scaling in which the method is backward stable."""
+    rank: int
+    condition: float
+    """An estimate of the factor by which rounding errors grow in the solutions."""
+    discarded: float = 0.0
+    """The part of K that was taken for noise, relative to the norm of K."""
+    symmetry: Symmetry | None = None
+    """As in `CheckedPanel`."""
+
+
+class DirectSolver(Solver, Protocol):
+    """A solver that has factorised its matrix."""
+
+    facts: Facts
+    nbytes: int

@@ -1,0 +1,87 @@
+"""Pseudoinverses of dense matrices of any rank, from the singular values of a QR factor."""
+
+import numpy as np
+from scipy.linalg import LinAlgError, qr, svd
+
+from codedinv_tasks.solvers import rank
+from codedinv_tasks.solvers._blas import solve_triangle
+from codedinv_tasks.solvers._magnitudes import column_norms, spread
+from codedinv_tasks.solvers._products import times
+from codedinv_tasks.solvers.dense_qr import DenseQR, coordinates
+from codedinv_tasks.solvers.facts import Facts
+from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, RightHandSides, Solution
+
+
+class TruncatedSolver:
+    """M⁺ from a complete orthogonal decomposition U Sᴴ Vᴴ of the tall one of M and Mᴴ.
+
+    U and V have orthonormal columns, as many as the rank, and S is upper triangular.
+    """
+
+    def __init__(self, left: Array, core: Array, right: Array, facts: Facts) -> None:
+        self._tall = len(facts.scaling.rows) >= len(facts.scaling.columns)
+        self._range, self._domain = (left, right) if self._tall else (right, left)
+        self._core = np.asfortranarray(core, dtype=left.dtype)
+        self.facts = facts
+        self.nbytes = left.nbytes + self._core.nbytes + right.nbytes
+
+    def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
+        """Solve for a panel."""
+        work = coordinates(self._range, rhs)
+        if self.facts.rank:
+            solve_triangle(self._core, work, lower=False, adjoint=self._tall)
+        return Solution(times(self._domain, work))
+
+
+def prepare(problem: Problem, factors: DenseQR, scales: Array) -> TruncatedSolver | None:
+    """Drop the singular values at or below the cutoff. Return None if there are none.
+
+    `factors` belong to T D, for the tall form T of the matrix and D = diag(scales). The rank is
+    that of T D ≈ U Σ Wᴴ, but the pseudoinverse is that of T ≈ U Σ (D⁻¹ W)ᴴ, which is not
+    D (T D)⁺: a further QR factorisation D⁻¹ W = V R gives the core S = R Σ.
+    """
+    settings = problem.settings
+    triangle, unit = factors.triangle, scales
+    if settings.rtol is not None and scales.any():
+        unit = np.where(scales > 0, scales[scales > 0].min(), 0.0)
+        triangle = triangle * (unit * _reciprocal(scales))
+    left, values, right = _decompose(triangle)
+    kept = int(np.count_nonzero(values > rank.cutoff(problem) * values[0]))
+    kept = min(kept, int(np.count_nonzero(scales)))
+    if kept == len(values):
+        return None
+    problem.checkpoint()
+    weighted = _reciprocal(unit)[:, None] * right[:kept].conj().T
+    if spread(unit) == 1:
+        common = unit.max() or 1.0
+        basis, core = weighted * common, np.diag(values[:kept] / common)
+    else:
+        basis, core = _graded_qr(weighted)
+        core *= values[:kept]
+    condition, discarded = 1.0, 0.0
+    if kept:
+        condition = float(values[0] / values[kept - 1]) * spread(unit)
+        discarded = float(values[kept] / column_norms(triangle).max())
+        discarded *= 1 if spread(unit) == 1 else 2
+        discarded += 0 if scales.all() else rank.noise_level(settings)
+    facts = rank.tall_facts(problem.matrix.shape, unit, kept, condition, discarded)
+    return TruncatedSolver(times(factors.basis, left[:, :kept]), core, basis, facts)
+
+
+def _reciprocal(scales: Array) -> Array:
+    return np.asarray(np.divide(1.0, scales, out=np.zeros_like(scales), where=scales > 0))
+
+
+def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
+    try:
+        left, values, right = svd(matrix, check_finite=False)
+    except LinAlgError:
+        left, values, right = svd(matrix, check_finite=False, lapack_driver="gesvd")
+    return left, values, right
+
+
+def _graded_qr(matrix: Array) -> tuple[Array, Array]:
+    """Factorise with the largest rows first, so that the small ones keep their accuracy."""
+    order = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
+    basis, triangle = qr(matrix[order], mode="economic", overwrite_a=True, check_finite=False)
+    return basis[np.argsort(order)], triangle
