@@ -17,12 +17,12 @@ from codedinv_tasks.solvers.interface import (
     Settings,
     Solution,
     Solver,
-    StopReason,
     as_array,
 )
 
 _ASYMMETRY = 16 * float(np.finfo(np.float64).eps)
 _BAND = 256
+_FLAT = 1e-15
 _PROBE_RESIDUAL = 1e-6
 
 
@@ -55,21 +55,25 @@ class SingularityGuard:
     def __init__(self, system: System, settings: Settings) -> None:
         self._system = system
         self._max_iterations = max(_default_cap(system), settings.max_iterations or 0)
-        self._verdict: StopReason | None = "converged" if settings.pseudo else None
+        self._pseudo = settings.pseudo
+        self._verdict: Solution | None = None
 
     def vet(self, solution: Solution, checkpoint: Checkpoint) -> Solution:
-        if solution.reason != "converged":
+        """Return the solution, with the probe's reason and count if that did not converge."""
+        if self._pseudo or solution.reason != "converged":
             return solution
         if self._verdict is None:
             self._verdict = self._probe(checkpoint)
-        return replace(solution, reason=self._verdict)
+        if self._verdict.reason == "converged":
+            return solution
+        return replace(self._verdict, values=solution.values)
 
-    def _probe(self, checkpoint: Checkpoint) -> StopReason:
+    def _probe(self, checkpoint: Checkpoint) -> Solution:
         order = self._system.unknowns
         probe = np.random.default_rng(order).standard_normal((order, 1))
         rule = Rule(self._system, "residual", _PROBE_RESIDUAL / math.sqrt(order), pseudo=False)
         method = _HERMITIAN if _is_hermitian(self._system.matrix) else _NORMAL
-        return iterate(method, rule, probe, self._max_iterations, checkpoint).reason
+        return iterate(method, rule, probe, self._max_iterations, checkpoint)
 
 
 class _ConjugateGradients:
@@ -101,7 +105,12 @@ class _ConjugateGradients:
 def _advance_hermitian(system: System, active: Iterates, descent: Descent | None) -> Array:
     _turn(active, active.residual, inner(active.residual, active.residual))
     image = system.apply(active.direction)
-    return _move(active, image, inner(active.direction, image))
+    curvature = inner(active.direction, image)
+    if isinstance(system, GramSystem):
+        # Along a direction that only rounding bends, the iterates would wander until the cap.
+        flat = _FLAT * system.operator_norm * inner(active.direction, active.direction)
+        curvature[curvature <= flat] = 0
+    return _move(active, image, curvature)
 
 
 def _advance_normal(system: System, active: Iterates, descent: Descent | None) -> Array:
