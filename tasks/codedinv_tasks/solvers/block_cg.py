@@ -29,7 +29,7 @@ _WELL_CONDITIONED = 1e-6
 """With a pivot below this share of the largest, one pass leaves the basis too far from unit."""
 _WORK_ARRAYS = 14
 _SPARSE_WIDTH = 32
-_DENSE_WIDTH = 512
+_DENSE_WIDTH = 600
 
 
 def prepare(problem: Problem) -> Solver:
@@ -109,7 +109,7 @@ class _BlockCg:
         values = np.zeros_like(rhs)
         smooth = self._precondition(rhs)
         weights = np.sqrt(inner(rhs, smooth))
-        basis, directions, sigma = _orthonormalise(rhs / weights, smooth / weights)
+        basis, directions, sigma = self._orthonormalise(rhs / weights, smooth / weights)
         sigma *= weights
         # ‖σ‖ is the residual in the norm of T. This turns it into a guess at the Euclidean norm.
         stretch = norms(rhs) / weights
@@ -130,11 +130,38 @@ class _BlockCg:
                 return Solution(values, "breakdown", iterations)
             values += directions @ (xi @ sigma)
             basis -= image @ xi
-            basis, smooth, zeta = _orthonormalise(basis, self._precondition(basis))
+            basis, smooth, zeta = self._orthonormalise(basis, self._precondition(basis))
             smooth += directions @ zeta.conj().T
             directions, sigma = smooth, zeta @ sigma
             iterations += 1
         return Solution(values, "converged", iterations)
+
+    def _orthonormalise(
+        self, block: Array, smooth: Array, again: bool = True
+    ) -> tuple[Array, Array, Array]:
+        """From V and TV, return W, TW and ζ, with V = Wζ and WᴴTW = I.
+
+        This is Cholesky QR with pivoting. V comes from columns of unit length, so a direction that is
+        negligible beside 1, or beside the longest column, is left out of W.
+        """
+        gram = block.conj().T @ smooth
+        largest = max(1.0, gram.diagonal().real.max())
+        cholesky, invert = get_lapack_funcs(("pstrf", "trtri"), (gram,))
+        factor, pivots, rank, _ = cholesky(gram, tol=_DEPENDENT * largest)
+        # LAPACK accepts the first pivot however small it is.
+        if not rank or not abs(factor[0, 0]) ** 2 > _DEPENDENT * largest:
+            return block[:, :0], smooth[:, :0], gram[:0]
+        factor = np.triu(factor[:rank])
+        zeta, mix = np.empty_like(factor), np.zeros((len(gram), rank), gram.dtype)
+        zeta[:, pivots - 1] = factor
+        mix[pivots[:rank] - 1] = invert(factor[:, :rank])[0]
+        block = block @ mix
+        cheap = isinstance(self._precondition, preconditioners.Diagonal)
+        smooth = self._precondition(block) if cheap else smooth @ mix
+        if again and abs(factor[rank - 1, rank - 1] / factor[0, 0]) ** 2 < _WELL_CONDITIONED:
+            block, smooth, second = self._orthonormalise(block, smooth, again=False)
+            zeta = second @ zeta
+        return block, smooth, zeta
 
 
 def _definite_inverse(matrix: Array, sign: float) -> Array | None:
@@ -145,27 +172,3 @@ def _definite_inverse(matrix: Array, sign: float) -> Array | None:
         return None
     root = invert(factor)[0]
     return np.asarray(sign * (root @ root.conj().T))
-
-
-def _orthonormalise(block: Array, smooth: Array, again: bool = True) -> tuple[Array, Array, Array]:
-    """From V and TV, return W, TW and ζ, with V = Wζ and WᴴTW = I.
-
-    This is Cholesky QR with pivoting. V comes from columns of unit length, so a direction that is
-    negligible beside 1, or beside the longest column, is left out of W.
-    """
-    gram = block.conj().T @ smooth
-    largest = max(1.0, gram.diagonal().real.max())
-    cholesky, invert = get_lapack_funcs(("pstrf", "trtri"), (gram,))
-    factor, pivots, rank, _ = cholesky(gram, tol=_DEPENDENT * largest)
-    # LAPACK accepts the first pivot however small it is.
-    if not rank or not abs(factor[0, 0]) ** 2 > _DEPENDENT * largest:
-        return block[:, :0], smooth[:, :0], gram[:0]
-    factor = np.triu(factor[:rank])
-    zeta, mix = np.empty_like(factor), np.zeros((len(gram), rank), gram.dtype)
-    zeta[:, pivots - 1] = factor
-    mix[pivots[:rank] - 1] = invert(factor[:, :rank])[0]
-    block, smooth = block @ mix, smooth @ mix
-    if again and abs(factor[rank - 1, rank - 1] / factor[0, 0]) ** 2 < _WELL_CONDITIONED:
-        block, smooth, second = _orthonormalise(block, smooth, again=False)
-        zeta = second @ zeta
-    return block, smooth, zeta

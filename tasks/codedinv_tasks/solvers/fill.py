@@ -124,7 +124,7 @@ def _bisect(piece: csr_array, start: int) -> tuple[int, Array]:
     rims = near & (piece @ far > 0), far & (piece @ near > 0)
     separator = min(rims, key=np.count_nonzero)
     side = max(near & ~separator, far & ~separator, key=np.count_nonzero)
-    return np.count_nonzero(separator), np.flatnonzero(side)
+    return int(np.count_nonzero(separator)), np.flatnonzero(side)
 
 
 def _border(rows: csr_array, nodes: Array) -> int:

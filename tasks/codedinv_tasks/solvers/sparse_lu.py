@@ -7,12 +7,11 @@ factors are laid out for those, and SuperLU's copy is freed.
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
-from scipy.sparse.linalg import SuperLU
 
 from codedinv_tasks.solvers import kernel
 from codedinv_tasks.solvers.interface import Array, RightHandSides, Symmetry, UnitColumns, as_array
 from codedinv_tasks.solvers.strip_factors import StripFactors, Triangle
-from codedinv_tasks.solvers.superlu import factorise
+from codedinv_tasks.solvers.superlu import NativeFactors, factorise
 
 _COLUMNS_TO_CONVERT = 12
 """Laying the factors out costs about as much as this many of SuperLU's solves."""
@@ -53,7 +52,7 @@ class SparseLU:
         self._size, self._dtype = matrix.shape[0], matrix.dtype
         self._threads = threads
         self._expected, self._solved = columns, 0
-        self._factors: SuperLU | StripFactors = factorise(matrix, cautious=cautious)
+        self._factors: NativeFactors | StripFactors = factorise(matrix, cautious=cautious)
         # A product with K, by which one triangle can later be shown to stand for both.
         self._probe = None if cautious else _probe(matrix)
         self._convert_if_worthwhile(0)
@@ -63,7 +62,7 @@ class SparseLU:
         """The memory that the factors hold."""
         if isinstance(self._factors, StripFactors):
             return self._factors.nbytes
-        return int(self._factors.nnz * (self._dtype.itemsize + 4) + 64 * self._size)
+        return int(self._factors.lu.nnz * (self._dtype.itemsize + 4) + 64 * self._size)
 
     def solve(
         self,
@@ -90,7 +89,7 @@ class SparseLU:
         self._check(panel)
         if isinstance(self._factors, StripFactors):
             return self._factors.solve_adjoint(panel).reshape(rhs.shape)
-        return np.asarray(self._factors.solve(rhs, "H"))
+        return self._factors.solve(rhs, adjoint=True)
 
     def diagonal(self, indices: NDArray[np.intp]) -> Array:
         """Return the entries (i, i) of K⁻¹, in the order of the indices."""
@@ -119,16 +118,16 @@ class SparseLU:
             return
         self._solved += columns
         columns = max(self._expected, self._solved)
-        work = columns * (self._factors.nnz + 16 * self._size) * self._dtype.itemsize / 8
-        if columns < _COLUMNS_TO_CONVERT:
-            return
-        if kernel.is_loaded(self._dtype) or work >= _WORK_TO_LOAD:
+        work = columns * (self._factors.lu.nnz + 16 * self._size) * self._dtype.itemsize / 8
+        affordable = kernel.is_loaded(self._dtype) or work >= _WORK_TO_LOAD
+        if affordable and columns >= _COLUMNS_TO_CONVERT:
             self._factors = self._convert(self._factors)
             self._probe = None
 
-    def _convert(self, factors: SuperLU) -> StripFactors:
-        rows, columns = factors.perm_r.astype(np.uint32), factors.perm_c.astype(np.uint32)
-        by_rows = factors.U.tocsr()
+    @np.errstate(all="ignore")  # A pivot that overflows shows in every answer.
+    def _convert(self, factors: NativeFactors) -> StripFactors:
+        rows, columns = factors.row_order, factors.column_order
+        by_rows = factors.lu.U.tocsr()
         pivots = by_rows.data[by_rows.indptr[:-1]]
         reciprocals = 1 / pivots
         by_rows.data *= np.repeat(reciprocals, np.diff(by_rows.indptr))
@@ -142,7 +141,7 @@ class SparseLU:
         elif symmetry == "hermitian":
             lower = upper.conjugate()
         else:
-            lower = Triangle.of(factors.L)
+            lower = Triangle.of(factors.lu.L)
         return StripFactors(lower, reciprocals, upper, rows, columns, symmetry, self._threads)
 
 
