@@ -141,8 +141,8 @@ class _BlockCg:
     ) -> tuple[Array, Array, Array]:
         """From V and TV, return W, TW and ζ, with V = Wζ and WᴴTW = I.
 
-        This is Cholesky QR with pivoting. V comes from columns of unit length, so a direction that is
-        negligible beside 1, or beside the longest column, is left out of W.
+        This is Cholesky QR with pivoting. V comes from columns of unit length, so a direction
+        that is negligible beside 1, or beside the longest column, is left out of W.
         """
         gram = block.conj().T @ smooth
         largest = max(1.0, gram.diagonal().real.max())
