@@ -9,7 +9,6 @@ import numpy as np
 from codedinv_tasks.solvers._products import times
 from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, UnitColumns
 
-_SLAB_ENTRIES = 1 << 16
 _FEW_ROWS = 2
 
 
@@ -30,13 +29,7 @@ class ResidualProbes:
 
 def sketch(rows: Array, columns: Array) -> Array:
     """Return ``rows @ columns`` for a few rows."""
-    if len(rows) > _FEW_ROWS or not columns.flags.f_contiguous:
+    if len(rows) > _FEW_ROWS:
         return np.asarray(rows @ columns)
-    # A matrix product would first repack the panel. Vector products on a slab in cache do not.
-    result = np.empty((len(rows), columns.shape[1]), np.result_type(rows, columns))
-    width = max(4, _SLAB_ENTRIES // len(columns) // 4 * 4)
-    for start in range(0, columns.shape[1], width):
-        slab = columns[:, start : start + width]
-        for row, out in zip(rows, result, strict=True):
-            np.dot(row, slab, out=out[start : start + width])
-    return result
+    # A matrix product would first repack the panel, which takes longer than reading it twice.
+    return np.array([row @ columns for row in rows])

@@ -1,17 +1,17 @@
 """Which solvers to try for a problem, and in what order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from codedinv_tasks._errors import SingularMatrixError
-from codedinv_tasks.solvers import costs, direct, registry, structure
+from codedinv_tasks.solvers import costs, direct, laplacian, registry, structure
+from codedinv_tasks.solvers._magnitudes import EPSILON
 from codedinv_tasks.solvers.interface import Problem, Solver, SolverFactory
 
-_BRIEF_SECONDS = 5.0
-"""A factorisation this short is worth its certainty, even if iterating might be quicker."""
+_TYPICAL_ITERATIONS = 400
 
 _LONG_SVD_OPERATIONS = 6000.0**3
 """The m n min(m, n) from which a sparse matrix of doubtful rank is left to ``lsmr``."""
@@ -43,25 +43,30 @@ def attempts(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
 def _choices(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
     matrix, settings = problem.matrix, problem.settings
     sparse = not isinstance(matrix, np.ndarray)
-    factorise: partial[Solver] = partial(direct.prepare)
-    iterate_first = False
+    factorise: SolverFactory = direct.prepare
+    iterate_first, cap = False, settings.max_iterations
     if sparse and not settings.pseudo:
         fill = costs.predict_fill(problem)
         factorise = partial(direct.prepare, fill=fill)
         seconds = min(costs.sparse_seconds(problem, fill), costs.dense_seconds(problem))
-        costly = seconds > max(_BRIEF_SECONDS, costs.iteration_seconds(problem))
+        break_even = seconds / costs.iteration_seconds(problem)
+        costly = seconds > costs.BRIEF_SECONDS and break_even > _TYPICAL_ITERATIONS
         iterate_first = costly and _suits_block_cg(problem)
+        if settings.max_iterations is None and costs.sparse_bytes(problem, fill) <= problem.memory:
+            # Iterating gives way to factorising once it has cost as much as that would.
+            cap = min(int(break_even), 10 * matrix.shape[0])
     elif sparse and settings.rtol is None:
         factorise = partial(direct.prepare, dense_operations=_LONG_SVD_OPERATIONS)
 
     if iterate_first:
-        yield Attempt("block-cg", registry.load("block-cg"))
+        _refuse_laplacian(problem)
+        yield Attempt("block-cg", partial(_block_cg, cap))
     yield from _factorisations(factorise, failures)
     # Iterating cannot beat the accuracy of a factorisation, only its memory.
     if not isinstance(failures[-1], MemoryError):
         return
     if not iterate_first and _suits_block_cg(problem):
-        yield Attempt("block-cg", registry.load("block-cg"))
+        yield Attempt("block-cg", partial(_block_cg, settings.max_iterations))
     if settings.rtol is None or not settings.pseudo:
         yield Attempt("lsmr", registry.load("lsmr"))
 
@@ -70,6 +75,21 @@ def _factorisations(factorise: SolverFactory, failures: list[Exception]) -> Iter
     yield Attempt("direct", factorise)
     if not isinstance(failures[-1], SingularMatrixError | MemoryError):
         yield Attempt("direct", partial(direct.prepare, cautious=True))
+
+
+def _block_cg(cap: int | None, problem: Problem) -> Solver:
+    settings = replace(problem.settings, max_iterations=cap)
+    return registry.load("block-cg")(replace(problem, settings=settings))
+
+
+def _refuse_laplacian(problem: Problem) -> None:
+    """Spare the iteration its commonest singular matrix, which it would be slow to give up on."""
+    exact = replace(problem, settings=replace(problem.settings, epsilon=EPSILON))
+    if laplacian.is_laplacian(exact):
+        raise SingularMatrixError(
+            "The matrix is singular: its rows sum to zero, as a graph Laplacian's do. "
+            "Use pinv or lstsq, or ground one node of each connected component."
+        )
 
 
 def _suits_block_cg(problem: Problem) -> bool:

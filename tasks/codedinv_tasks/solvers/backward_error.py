@@ -28,13 +28,18 @@ class Verdict:
 
 
 class ConsistentTest:
-    """‖R(b − M x)‖ ≤ τ (‖K‖_F ‖y‖ + ‖R b‖), and never above `ceiling` times ‖R b‖."""
+    """‖R(b − M x)‖ ≤ τ (‖K‖_F ‖y‖ + ‖R b‖), and never above `ceiling` times ‖R b‖.
 
-    def __init__(self, matrix: Matrix, scaling: Scaling, ceiling: float) -> None:
+    Columns that `count` probes leave in doubt have their residuals computed exactly.
+    """
+
+    def __init__(self, matrix: Matrix, scaling: Scaling, ceiling: float, count: int) -> None:
         self._matrix, self._scaling, self._ceiling = matrix, scaling, ceiling
-        probes = gaussian(matrix.shape[0], _probe_count(matrix), matrix.dtype, stream=1)
+        probes = gaussian(matrix.shape[0], count, matrix.dtype, stream=1)
         self._probes = ResidualProbes(matrix, scaling.rows[:, None] * probes)
         self._norm = _scaled_norm(matrix, scaling, self._probes.rows * scaling.columns)
+        # A solution has ‖y‖ ≥ ‖R b‖ / ‖K‖₂, so a residual this small passes without a look at y.
+        self._surely = BACKWARD_ERROR * (1 + self._norm / _two_norm_bound(matrix, scaling))
 
     def estimate(self, rhs: RightHandSides, values: Array) -> tuple[Array, Array]:
         """Return estimates of ‖R(b − M x)‖, and ‖R b‖."""
@@ -42,7 +47,7 @@ class ConsistentTest:
 
     def __call__(self, rhs: RightHandSides, values: Array) -> Verdict:
         errors, targets = self.estimate(rhs, values)
-        passed = errors <= BACKWARD_ERROR * targets
+        passed = errors <= self._surely * targets
         if not passed.all():
             # Some of the rows give a lower bound on ‖y‖, which only makes the test stricter.
             rows = _sample(self._matrix)
@@ -136,8 +141,13 @@ def worst(errors: Array, sizes: Array) -> float:
     return float(ratios(errors, sizes).max())
 
 
-def _probe_count(matrix: Matrix) -> int:
-    return 4 if isinstance(matrix, np.ndarray) else 2
+def _two_norm_bound(matrix: Matrix, scaling: Scaling) -> float:
+    """Return √(‖K‖₁ ‖K‖∞) ≥ ‖K‖₂ for a sparse matrix. For a dense one it is not worth a pass."""
+    if isinstance(matrix, np.ndarray):
+        return np.inf
+    magnitudes, rows, columns = abs(matrix), scaling.rows, scaling.columns
+    product = (rows * (magnitudes @ columns)).max() * (columns * (rows @ magnitudes)).max()
+    return float(np.sqrt(product)) or np.inf
 
 
 def _sample(matrix: Matrix) -> slice:

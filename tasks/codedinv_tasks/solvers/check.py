@@ -31,7 +31,8 @@ DEFAULT_TOL = 1e-10
 _ROUNDING_SLACK = 2.0
 """A solver that aims at the default tolerance computes its residual in another order than we do."""
 
-_PROBE_MARGIN = 1000.0
+_PROBES = 4
+_PROBE_MARGIN = 100.0
 _UNKNOWN_CONDITION = 1e6
 _UNKNOWN_CEILING = 1e-3
 """Without a condition estimate, a tiny backward error may belong to a huge, meaningless answer."""
@@ -159,11 +160,14 @@ class Check:
 
     @cached_property
     def _consistent(self) -> ConsistentTest:
-        return ConsistentTest(self._matrix, self._facts.scaling, self._ceiling)
+        # A sparse solve is so quick that a second pass over its panel would show in the time.
+        lean = self._known and not isinstance(self._matrix, np.ndarray)
+        count = 1 if lean else _PROBES
+        return ConsistentTest(self._matrix, self._facts.scaling, self._ceiling, count)
 
     @cached_property
     def _unweighted(self) -> ConsistentTest:
-        return ConsistentTest(self._matrix, self._identity(), self._ceiling)
+        return ConsistentTest(self._matrix, self._identity(), self._ceiling, _PROBES)
 
     @cached_property
     def _norm(self) -> float:

@@ -1,5 +1,8 @@
 """Rough costs of the methods. They need only tell apart choices that differ severalfold."""
 
+import numpy as np
+from scipy.sparse import csc_array
+
 from codedinv_tasks.solvers import fill
 from codedinv_tasks.solvers.fill import FillEstimate
 from codedinv_tasks.solvers.interface import Problem
@@ -10,8 +13,11 @@ _SPARSE_FACTOR_RATE = 4e9
 _SPARSE_SOLVE_RATE = 8e9
 _ITERATION_RATE = 2e9
 
-_TYPICAL_ITERATIONS = 1000
-_ALWAYS_AFFORDABLE_ORDER = 1000
+SMALL_ORDER = 200
+"""Up to this order a dense factorisation is done before a sparse one is set up."""
+
+BRIEF_SECONDS = 5.0
+"""A factorisation this short is worth its certainty, even if iterating might be quicker."""
 
 
 def require_memory(problem: Problem, needed: float) -> None:
@@ -25,11 +31,19 @@ def require_memory(problem: Problem, needed: float) -> None:
 
 
 def predict_fill(problem: Problem) -> FillEstimate:
-    """Predict the cost of a sparse LU, without analysis where no outcome could be costly."""
-    matrix = problem.matrix
+    """Predict the cost of a sparse LU.
+
+    A banded LU is no cheaper. Where even that would do, the analysis of the graph is skipped.
+    """
+    matrix: csc_array = problem.matrix
     size = matrix.shape[0]
-    if size <= _ALWAYS_AFFORDABLE_ORDER and 4 * dense_bytes(problem) <= problem.memory:
-        return FillEstimate(matrix.nnz, matrix.nnz**2 / size)
+    columns = np.flatnonzero(np.diff(matrix.indptr))
+    first, last = (matrix.indices[matrix.indptr[columns + end] - end] for end in (0, 1))
+    band = int(np.maximum(columns - first, last - columns).max(initial=0))
+    banded = FillEstimate(min(size * (2 * band + 1), size**2), 2.0 * size * band**2)
+    quick = sparse_seconds(problem, banded) < min(BRIEF_SECONDS, dense_seconds(problem))
+    if (quick or size <= SMALL_ORDER) and sparse_bytes(problem, banded) <= problem.memory:
+        return banded
     return fill.estimate(matrix)
 
 
@@ -57,7 +71,6 @@ def sparse_seconds(problem: Problem, factors: FillEstimate) -> float:
 
 
 def iteration_seconds(problem: Problem) -> float:
-    """Return the time of conjugate gradients on a sparse matrix of ordinary difficulty."""
-    matrix = problem.matrix
-    step = 2.0 * (matrix.nnz + 10 * matrix.shape[0])
-    return float(problem.columns * _TYPICAL_ITERATIONS * step / _ITERATION_RATE)
+    """Return the time of one step of conjugate gradients on a sparse matrix, for all columns."""
+    matrix: csc_array = problem.matrix
+    return float(problem.columns * 2.0 * (matrix.nnz + 10 * matrix.shape[0]) / _ITERATION_RATE)

@@ -1,13 +1,17 @@
 """Pseudoinverses of dense matrices, by the cheapest factorisation that is accurate."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from codedinv_tasks.solvers import condition, gram, rank, svd
 from codedinv_tasks.solvers._blas import solve_triangle
+from codedinv_tasks.solvers._magnitudes import column_norms, reciprocal_power, spread
 from codedinv_tasks.solvers._products import adjoint_times, times
 from codedinv_tasks.solvers.costs import require_memory
 from codedinv_tasks.solvers.dense_qr import DenseQR
 from codedinv_tasks.solvers.facts import DirectSolver, Facts
+from codedinv_tasks.solvers.graded import GradedSolver
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -17,19 +21,21 @@ from codedinv_tasks.solvers.interface import (
     as_array,
 )
 
+_GRADED = 1e4
+"""The condition number, and the ratio between rows, from which the order of the rows matters."""
+
 
 class FullRankSolver:
     """M⁺ from T D = Q R, where T is the tall one of M and Mᴴ and D scales its columns."""
 
     def __init__(self, factors: DenseQR, scales: Array, facts: Facts) -> None:
         self._factors, self._scales = factors, scales
-        self._tall = len(facts.scaling.rows) >= len(facts.scaling.columns)
         self.facts = facts
         self.nbytes = factors.nbytes
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
         """Return D R⁻¹ Qᴴ rhs for a tall matrix, and Q R⁻ᴴ D rhs for a wide one."""
-        if self._tall:
+        if self.facts.is_tall:
             return Solution(self._factors.solve(rhs, column_scale=self._scales))
         return Solution(self._factors.solve_adjoint(self._scales[:, None] * as_array(rhs)))
 
@@ -43,19 +49,39 @@ def prepare(problem: Problem, *, cautious: bool = False) -> DirectSolver:
     if not cautious and len(tall) > len(scales) and (quick := gram.prepare(problem, scales)):
         return quick
     problem.checkpoint()
-    needed = tall.nbytes + tall.itemsize * len(scales) ** 2
-    require_memory(problem, needed)
-    scaled = np.multiply(tall, scales, order="F")
-    if wide and scaled.dtype.kind == "c":
-        np.conjugate(scaled, out=scaled)
-    factors = DenseQR(scaled)
+    require_memory(problem, tall.nbytes + tall.itemsize * len(scales) ** 2)
+
+    def scaled() -> Array:
+        fresh: Array = np.multiply(tall, scales, order="F")
+        return np.conjugate(fresh, out=fresh) if wide and fresh.dtype.kind == "c" else fresh
+
+    factors = DenseQR(scaled())
     facts = rank.tall_facts(matrix.shape, scales, len(scales), _condition(factors.triangle))
+    if facts.condition > _GRADED and _rows_are_to_blame(problem, scaled, facts.condition):
+        del factors
+        return GradedSolver(scaled(), scales, facts)
     if not rank.is_clearly_full(problem, facts.condition, facts.scaling):
         problem.checkpoint()
         require_memory(problem, 2 * tall.nbytes + 7 * factors.triangle.nbytes)
         if truncated := svd.prepare(problem, factors, scales):
             return truncated
     return FullRankSolver(factors, scales, facts)
+
+
+def _rows_are_to_blame(problem: Problem, scaled: Callable[[], Array], estimate: float) -> bool:
+    """Return whether an ill-conditioned matrix is well conditioned once its rows are scaled."""
+    if problem.settings.rtol is not None or 4 * problem.matrix.nbytes > problem.memory:
+        return False
+    balanced = scaled()
+    weights = rank.column_scales(balanced.T, problem.settings)
+    if spread(weights) < _GRADED:
+        return False
+    problem.checkpoint()
+    balanced *= weights[:, None]
+    balanced *= reciprocal_power(column_norms(balanced))
+    remaining = _condition(DenseQR(balanced).triangle)
+    # Small rows may have lost digits to cancellation, so only a wide margin counts.
+    return bool(remaining < min(estimate / 100, rank.cutoff(problem) ** -0.5, 1e6))
 
 
 def _condition(triangle: Array) -> float:

@@ -7,12 +7,11 @@ from functools import partial
 import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers import costs, dense_direct, dense_least_squares, rank
+from codedinv_tasks.solvers import costs, dense_direct, dense_least_squares, laplacian, rank
 from codedinv_tasks.solvers.facts import DirectSolver
 from codedinv_tasks.solvers.fill import FillEstimate
 from codedinv_tasks.solvers.interface import Problem
 
-_SMALL_ENTRIES = 200**2
 _SMALL_LEAST_SQUARES = 1e8
 """Operations of a dense factorisation below which a sparse least-squares method gains nothing."""
 
@@ -64,7 +63,7 @@ def _square(problem: Problem, *, cautious: bool, fill: FillEstimate | None = Non
     dense_bytes = costs.dense_bytes(problem)
     if not isinstance(problem.matrix, np.ndarray):
         dense_fits = 3 * dense_bytes <= problem.memory
-        if not (dense_fits and problem.matrix.shape[0] ** 2 <= _SMALL_ENTRIES):
+        if not (dense_fits and problem.matrix.shape[0] <= costs.SMALL_ORDER):
             fill = fill or costs.predict_fill(problem)
             if not dense_fits or costs.sparse_seconds(problem, fill) < costs.dense_seconds(problem):
                 from codedinv_tasks.solvers import sparse_direct
@@ -88,11 +87,8 @@ def _without_rank_decision(problem: Problem, cautious: bool) -> DirectSolver | N
     factorise = partial(_square, cautious=cautious)
     if rows == columns:
         with suppress(SingularMatrixError):
-            if sparse and settings.rtol is None:
-                from codedinv_tasks.solvers import laplacian
-
-                if laplacian.is_laplacian(problem):
-                    return laplacian.LaplacianSolver(problem, factorise)
+            if sparse and settings.rtol is None and laplacian.is_laplacian(problem):
+                return laplacian.LaplacianSolver(problem, factorise)
             if not rank.has_noise(matrix, settings):
                 solver = factorise(problem)
                 if rank.is_clearly_full(problem, solver.facts.condition, solver.facts.scaling):

@@ -50,10 +50,13 @@ class Prepared:
 
     def __init__(self, problem: Problem) -> None:
         settings, matrix = problem.settings, problem.matrix
+        if settings.solver in ("auto", "direct") and settings.stop != "residual":
+            # The paper's rules, and their ε, mean nothing to a factorisation.
+            settings = replace(settings, stop="residual", tol=None)
         self._given_bytes = stored_bytes(matrix)
         self._scale = 1.0 if settings.scale is None else settings.scale
         # The paper's rules compare absolute sizes, which a change of range would falsify.
-        self._normalise = settings.stop == "residual" or settings.solver in ("auto", "direct")
+        self._normalise = settings.stop == "residual"
         with np.errstate(all="ignore"):
             if self._scale != 1:
                 matrix = matrix * self._scale
@@ -65,7 +68,7 @@ class Prepared:
             self._exponent = _range.matrix_exponent(matrix) if self._normalise else 0
             if self._exponent:
                 matrix = _range.shifted_matrix(matrix, self._exponent)
-        self._problem = replace(problem, matrix=matrix, checkpoint=lambda: None)
+        self._problem = replace(problem, matrix=matrix, settings=settings, checkpoint=lambda: None)
         self._solver: CheckedSolver | None = None
         self._start_over()
         self._run(lambda solver, checkpoint: None, problem.checkpoint)

@@ -28,9 +28,17 @@ class Facts:
     symmetry: Symmetry | None = None
     """As in `CheckedPanel`."""
 
+    @property
+    def is_tall(self) -> bool:
+        """Whether the matrix has at least as many rows as columns."""
+        return len(self.scaling.rows) >= len(self.scaling.columns)
+
 
 class DirectSolver(Solver, Protocol):
     """A solver that has factorised its matrix."""
 
     facts: Facts
-    nbytes: int
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held beside the matrix."""

@@ -26,7 +26,7 @@ def is_laplacian(problem: Problem) -> bool:
 
     Its rows must sum to zero to the precision that the entries came with.
     """
-    matrix = problem.matrix
+    matrix: csc_array = problem.matrix
     if matrix.dtype.kind == "c" or matrix.shape[0] != matrix.shape[1]:
         return False
     degrees = matrix.diagonal()

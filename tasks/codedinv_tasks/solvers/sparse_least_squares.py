@@ -109,13 +109,13 @@ def prepare(
 
     Return None if the rank is in doubt or the factors do not fit.
     """
-    tall = csc_array(problem.matrix.T) if _is_wide(problem) else problem.matrix
+    tall = csc_array(problem.matrix.T if _is_wide(problem) else problem.matrix)
     scales = rank.column_scales(tall, problem.settings)
     if not scales.all():
         return None
     # One dense row is enough to fill the Gram matrix.
     row_lengths = np.bincount(tall.indices).astype(np.float64)
-    gram_entries = min(row_lengths @ row_lengths, float(len(scales)) ** 2)
+    gram_entries = min(float(row_lengths @ row_lengths), float(len(scales)) ** 2)
     sparse_gram = gram_entries <= _GRAM_GROWTH * tall.nnz and 64 * gram_entries <= problem.memory
     for augmented in (False, True) if sparse_gram and not cautious else (True,):
         with suppress(SingularMatrixError, NotConvergedError, MemoryError):

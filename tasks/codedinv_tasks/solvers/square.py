@@ -32,7 +32,9 @@ _MIRROR_RESIDUAL = 1e-12
 class Factors(Protocol):
     """A factorisation of an equilibrated square matrix K."""
 
-    nbytes: int
+    @property
+    def nbytes(self) -> int:
+        """The memory that the factors hold."""
 
     def solve(
         self,
@@ -59,7 +61,11 @@ class SquareSolver:
         ):
             symmetry = None
         self.facts = Facts(scaled.scaling, size, estimate, symmetry=symmetry)
-        self.nbytes = factors.nbytes
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the factors hold."""
+        return self._factors.nbytes
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
         """Solve for a panel."""
@@ -91,9 +97,8 @@ def best_scaled(
         del solver
         problem.checkpoint()
         solver = factorise(lambda: equilibration.by_geometric_means(problem.matrix))
-        if first.condition < min(solver.facts.condition / 10, SINGULAR_CONDITION) or (
-            first.condition < SINGULAR_CONDITION <= solver.facts.condition
-        ):
+        tolerable = min(10 * first.condition, SINGULAR_CONDITION)
+        if first.condition < tolerable <= solver.facts.condition:
             del solver
             solver = factorise(equilibrate)
     require_regular(solver.facts.condition)

@@ -9,6 +9,7 @@ from codedinv_tasks.solvers._magnitudes import column_norms, spread
 from codedinv_tasks.solvers._products import times
 from codedinv_tasks.solvers.dense_qr import DenseQR, coordinates
 from codedinv_tasks.solvers.facts import Facts
+from codedinv_tasks.solvers.graded import largest_rows_first
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, RightHandSides, Solution
 
 
@@ -19,8 +20,7 @@ class TruncatedSolver:
     """
 
     def __init__(self, left: Array, core: Array, right: Array, facts: Facts) -> None:
-        self._tall = len(facts.scaling.rows) >= len(facts.scaling.columns)
-        self._range, self._domain = (left, right) if self._tall else (right, left)
+        self._range, self._domain = (left, right) if facts.is_tall else (right, left)
         self._core = np.asfortranarray(core, dtype=left.dtype)
         self.facts = facts
         self.nbytes = left.nbytes + self._core.nbytes + right.nbytes
@@ -29,7 +29,7 @@ class TruncatedSolver:
         """Solve for a panel."""
         work = coordinates(self._range, rhs)
         if self.facts.rank:
-            solve_triangle(self._core, work, lower=False, adjoint=self._tall)
+            solve_triangle(self._core, work, lower=False, adjoint=self.facts.is_tall)
         return Solution(times(self._domain, work))
 
 
@@ -58,12 +58,10 @@ def prepare(problem: Problem, factors: DenseQR, scales: Array) -> TruncatedSolve
     else:
         basis, core = _graded_qr(weighted)
         core *= values[:kept]
-    condition, discarded = 1.0, 0.0
-    if kept:
-        condition = float(values[0] / values[kept - 1]) * spread(unit)
-        discarded = float(values[kept] / column_norms(triangle).max())
-        discarded *= 1 if spread(unit) == 1 else 2
-        discarded += 0 if scales.all() else rank.noise_level(settings)
+    condition = float(values[0] / values[kept - 1]) * spread(unit) if kept else 1.0
+    discarded = float(values[kept] / (column_norms(triangle).max() or 1.0))
+    if not scales.all():
+        discarded += rank.noise_level(settings)
     facts = rank.tall_facts(problem.matrix.shape, unit, kept, condition, discarded)
     return TruncatedSolver(times(factors.basis, left[:, :kept]), core, basis, facts)
 
@@ -82,6 +80,6 @@ def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
 
 def _graded_qr(matrix: Array) -> tuple[Array, Array]:
     """Factorise with the largest rows first, so that the small ones keep their accuracy."""
-    order = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
+    order = largest_rows_first(matrix)
     basis, triangle = qr(matrix[order], mode="economic", overwrite_a=True, check_finite=False)
     return basis[np.argsort(order)], triangle
