@@ -1,0 +1,8 @@
+"""Run a worker that is set up by its environment, as a local cluster does."""
+
+import sys
+
+from codedinv_tasks._worker import serve
+
+if __name__ == "__main__":
+    serve(sys.argv[1])

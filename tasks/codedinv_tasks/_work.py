@@ -1,0 +1,100 @@
+"""What a job computes, and how one panel of it is computed. The same on a worker and in-process."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from codedinv_tasks.solvers.interface import (
+    CheckedPanel,
+    Checkpoint,
+    Matrix,
+    Problem,
+    Settings,
+    UnitColumns,
+)
+
+if TYPE_CHECKING:
+    from codedinv_tasks.solvers.engine import Prepared
+
+ColumnSource = Callable[[int, int], Matrix]
+"""Gives the columns from `start` up to `stop` of the right-hand sides."""
+
+
+@dataclass(frozen=True)
+class Work:
+    """Every operation is some columns of M⁺B, where M is A or its transpose.
+
+    B is the user's, or else columns of the identity.
+    """
+
+    settings: Settings
+    count: int
+    """How many columns there are to solve."""
+    height: int
+    """How many entries of each are kept."""
+    is_complex: bool
+    transposed: bool = False
+    """Whether M is the transpose, so that the columns solved are the rows of the result."""
+    units: tuple[int, ...] | None = None
+    """Which columns of the identity B holds, if not the first `count`."""
+    keep: tuple[int, ...] | None = None
+    """Which entries of each column are kept, if not all."""
+    diagonal: bool = False
+    """Whether each column is wanted for its diagonal entry alone."""
+
+    @property
+    def dtype(self) -> np.dtype[np.float64] | np.dtype[np.complex128]:
+        return np.dtype(np.complex128) if self.is_complex else np.dtype(np.float64)
+
+    @property
+    def column_bytes(self) -> int:
+        return self.height * self.dtype.itemsize
+
+
+def prepare(
+    work: Work, matrix: Matrix, *, columns: int, threads: int, memory: int, checkpoint: Checkpoint
+) -> "Prepared":
+    """Factorise or precondition the user's matrix, which may be of any numeric type."""
+    from codedinv_tasks.solvers import engine
+
+    matrix = _widened(matrix.T if work.transposed else matrix)
+    if sparse.issparse(matrix):
+        matrix = sparse.csc_array(matrix)
+    elif not matrix.flags.forc:
+        matrix = np.ascontiguousarray(matrix)
+    return engine.prepare(Problem(matrix, work.settings, columns, threads, memory, checkpoint))
+
+
+def columns_of(work: Work, shape: tuple[int, ...], rhs: Matrix | None) -> ColumnSource | int:
+    """Return the `rhs` for `solve_panel`, given the shape of A and the user's B, if any."""
+    return shape[work.transposed] if rhs is None else lambda start, stop: rhs[:, start:stop]
+
+
+def solve_panel(
+    work: Work,
+    prepared: "Prepared",
+    rhs: ColumnSource | int,
+    span: tuple[int, int],
+    checkpoint: Checkpoint,
+) -> CheckedPanel:
+    """Solve and check the columns in `span`. An integer `rhs` is the order of the identity."""
+    start, stop = span
+    if isinstance(rhs, int):
+        indices = np.arange(start, stop) if work.units is None else np.array(work.units[start:stop])
+        if work.diagonal:
+            panel = prepared.diagonal(indices, checkpoint)
+        else:
+            panel = prepared.solve(UnitColumns(rhs, indices), checkpoint)
+    else:
+        columns = _widened(rhs(start, stop))
+        dense = columns if isinstance(columns, np.ndarray) else columns.toarray()
+        panel = prepared.solve(dense, checkpoint)
+    values = panel.values if work.keep is None else panel.values[list(work.keep)]
+    return replace(panel, values=values.astype(work.dtype, copy=False))
+
+
+def _widened(matrix: Matrix) -> Matrix:
+    return matrix.astype(np.complex128 if matrix.dtype.kind == "c" else np.float64, copy=False)

@@ -1,0 +1,69 @@
+"""The one wire format: frozen dataclasses as versioned msgpack maps."""
+
+import dataclasses
+import functools
+import types
+import typing
+from typing import Any, TypeVar
+
+import msgpack
+import xxhash
+
+from codedinv_tasks._errors import ClusterError
+
+FORMAT = 1
+"""The version of everything in Redis: keys, records, chunks and task arguments."""
+
+Record = TypeVar("Record")
+
+
+class FormatError(ClusterError):
+    """A record was written in another format, or is damaged."""
+
+
+def encode(record: Any) -> bytes:
+    packed: bytes = msgpack.packb({"format": FORMAT, **vars(record)}, default=vars)
+    return packed
+
+
+def decode(kind: type[Record], packed: bytes) -> Record:
+    """Rebuild a record. Fields that `kind` does not have are passed over."""
+    content = peek(packed)
+    if content.get("format") != FORMAT:
+        raise FormatError(
+            f"A record in Redis has format {content.get('format')}, and this codedinv reads format "
+            f"{FORMAT}. Use the same release everywhere."
+        )
+    try:
+        record: Record = _build(kind, content)
+    except (TypeError, AttributeError) as error:
+        raise FormatError(f"A record in Redis is damaged ({error}). Submit again.") from error
+    return record
+
+
+def peek(packed: bytes) -> dict[str, Any]:
+    """Open a record of any format, without checking it."""
+    try:
+        return dict(msgpack.unpackb(packed, use_list=False))
+    except (ValueError, TypeError) as error:
+        raise FormatError("A record in Redis is damaged. Submit again.") from error
+
+
+def checksum(data: bytes | memoryview) -> bytes:
+    return xxhash.xxh3_128_digest(data)
+
+
+def _build(kind: Any, value: Any) -> Any:
+    if value is None:
+        return None
+    if isinstance(kind, types.UnionType):
+        kind = typing.get_args(kind)[0]
+    if not dataclasses.is_dataclass(kind):
+        return value
+    hints = _hints(kind)  # type: ignore[arg-type]
+    return kind(  # type: ignore[operator]
+        **{name: _build(hints[name], item) for name, item in value.items() if name in hints}
+    )
+
+
+_hints = functools.cache(typing.get_type_hints)

@@ -1,0 +1,170 @@
+"""The orchestrator's side of a job in Redis."""
+
+import contextlib
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from codedinv_tasks._errors import ClusterError, InputError, JobCancelled
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.store import codec, keys, matrices
+from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.records import Ending, Event, JobLabels, JobSpec, Receipt
+
+
+class PanelLost(ClusterError):
+    """A chunk of a delivered panel is missing or fails its checksum."""
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """What Redis believes about a job. All is empty if it has lost the job."""
+
+    owner: str
+    round: str
+    events: int
+
+
+@dataclass(frozen=True)
+class JobSummary:
+    spec: JobSpec
+    state: str
+    columns_done: int
+    age: int
+
+
+class JobRecord:
+    """One orchestrator's handle on a job. Whoever opened the latest round owns the job."""
+
+    def __init__(self, store: Store, spec: JobSpec, labels: JobLabels) -> None:
+        self._store = store
+        self._spec = spec
+        self._encoded = (codec.encode(spec), codec.encode(labels))
+        self._position = b"0"
+        self.owner = keys.new_id()
+
+    def open(self, round_id: str, window: int, capped: bool) -> tuple[float, list[Receipt]]:
+        """Start a round. Return the server's time and the receipts of earlier rounds."""
+        reply = self._call("open", round_id, *self._encoded, window, int(capped))
+        if reply is None:
+            raise _cancelled(self._spec.id)
+        self._position = b"0"
+        seconds, microseconds, receipts = reply
+        now = int(seconds) + int(microseconds) / 1e6
+        return now, [codec.decode(Receipt, receipt) for receipt in receipts]
+
+    def offer(self, blocks: Sequence[Sequence[int]]) -> None:
+        """Say which panels the replicas of each block may claim."""
+        pairs = ((block, f"{panel:08}") for block, panels in enumerate(blocks) for panel in panels)
+        self._call("offer", *(item for pair in pairs for item in pair))
+
+    def events(self, wait: float) -> list[Event]:
+        """Return all events since the last call, after waiting for one for up to `wait` seconds."""
+        stream = {f"{keys.job(self._spec.id)}:events": self._position}
+        with self._store.client() as client:
+            reply = client.xread(stream, block=round(1000 * wait) or None)
+        entries = reply[0][1] if reply else []
+        if entries:
+            self._position = entries[-1][0]
+        return [_event(position, fields) for position, fields in entries]
+
+    def chunks(self, receipt: Receipt) -> Iterator[tuple[int, Array]]:
+        """Yield a panel's chunks, each as its first column and an array with a row per column."""
+        spec = self._spec
+        start, _ = spec.span(receipt.panel)
+        height = spec.work.height - (start if receipt.symmetry else 0)
+        for index, checksum in enumerate(receipt.checksums):
+            with self._store.client() as client:
+                data = client.get(keys.panel_chunk(spec.id, receipt.attempt, index))
+            if data is None or codec.checksum(data) != checksum:
+                raise PanelLost(f"Panel {receipt.panel} in Redis is missing or corrupt.")
+            values = np.frombuffer(data, spec.work.dtype.newbyteorder("<")).reshape(-1, height)
+            yield start + index * receipt.chunk_columns, values
+
+    def take(self, panels: Collection[int], how: Literal["keep", "release", "discard"]) -> None:
+        if panels:
+            self._call("take", how, *panels)
+
+    def pulse(self, columns_done: int, capped: bool) -> Pulse:
+        """Renew the lease that keeps workers going."""
+        reply = self._call("pulse", columns_done, int(capped))
+        status, owner, round_id, events = ((item or b"").decode() for item in reply)
+        if status == "cancelled":
+            raise _cancelled(self._spec.id)
+        return Pulse(owner, round_id, int(events or 0))
+
+    def renew(self) -> None:
+        """Give every key of the job, and its matrices, a full lifetime again."""
+        self._call("renew")
+        for header in self._spec.inputs:
+            matrices.hold(self._store, header, self._spec.id)
+
+    def follow(self) -> bool:
+        """Ask the owner to leave the result in Redis. Return whether it is still collecting."""
+        return bool(self._call("follow"))
+
+    def rest(self, state: Literal["paused", "complete"], columns_done: int) -> None:
+        self._call("rest", state, columns_done)
+
+    def cancel(self) -> None:
+        self._call("cancel")
+
+    def remove(self) -> None:
+        self._call("remove")
+        matrices.evict(self._store)
+
+    def _call(self, script: str, *arguments: Any) -> Any:
+        return self._store.script(script, self._spec.id, self.owner, *arguments)
+
+
+def load(store: Store, job_id: str) -> tuple[JobSpec, JobLabels]:
+    with store.client() as client:
+        status, spec, labels = client.hmget(keys.job(job_id), "status", "spec", "labels")
+    if status == b"cancelled":
+        raise _cancelled(job_id)
+    if spec is None:
+        raise _unknown(job_id)
+    return codec.decode(JobSpec, spec), codec.decode(JobLabels, labels)
+
+
+def cancel(store: Store, job_id: str) -> None:
+    keys.job(job_id)
+    if not store.script("cancel", job_id, ""):
+        raise _unknown(job_id)
+
+
+def summaries(store: Store) -> list[JobSummary]:
+    """List the jobs of this format, oldest first."""
+    found = []
+    for spec, status, done, age, leased in store.script("list", "", ""):
+        state = "abandoned" if status == b"running" and not leased else status.decode()
+        with contextlib.suppress(codec.FormatError):
+            found.append(JobSummary(codec.decode(JobSpec, spec), state, int(done), age))
+    return sorted(found, key=lambda job: -job.age)
+
+
+def _event(position: bytes, fields: dict[bytes, bytes]) -> Event:
+    kind: Any = fields[b"kind"].decode()
+    return Event(
+        number=int(fields[b"number"]),
+        time=int(position.partition(b"-")[0]) / 1000,
+        kind=kind,
+        round=fields[b"round"].decode(),
+        replica=int(fields[b"replica"]),
+        panel=int(fields[b"panel"]),
+        receipt=codec.decode(Receipt, fields[b"data"]) if kind == "delivered" else None,
+        ending=codec.decode(Ending, fields[b"data"]) if kind == "ended" else None,
+    )
+
+
+def _cancelled(job_id: str) -> JobCancelled:
+    return JobCancelled(f"Job {job_id} was cancelled. Submit it again if it is still wanted.")
+
+
+def _unknown(job_id: str) -> InputError:
+    return InputError(
+        f"There is no job {job_id} in this Redis: its result was taken, it expired, or the ID is "
+        "wrong. `codedinv status` lists the jobs."
+    )

@@ -1,0 +1,154 @@
+"""What is stored. A change to any of these that old readers cannot pass over needs a new format."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from codedinv_tasks._work import Work
+from codedinv_tasks.solvers.interface import Symmetry
+
+Scheme: TypeAlias = Literal["shared", "paper"]
+
+
+@dataclass(frozen=True)
+class MatrixHeader:
+    """All that is needed to fetch a matrix and to know that it is whole."""
+
+    digest: str
+    shape: tuple[int, int]
+    layout: Literal["C", "F", "csc"]
+    parts: tuple[tuple[str, int], ...]
+    """The type and length of each flat array: one if dense; data, indices and indptr if sparse."""
+    checksums: tuple[bytes, ...]
+    """One for each chunk. Every part starts a new chunk."""
+    nbytes: int
+
+
+@dataclass(frozen=True)
+class JobSpec:
+    """Everything about a job that stays the same, whoever collects it."""
+
+    id: str
+    operation: str
+    work: Work
+    matrix: MatrixHeader
+    rhs: MatrixHeader | None
+    edges: tuple[int, ...]
+    """Panel p is the columns from ``edges[p]`` up to ``edges[p + 1]``."""
+    scheme: Scheme
+    stragglers: int
+    vector: bool
+    """Whether the result has one dimension."""
+    mirror: bool
+    """Whether half of a symmetric inverse may be sent for the whole."""
+    out: str | None
+
+    @property
+    def panels(self) -> range:
+        return range(len(self.edges) - 1)
+
+    @property
+    def inputs(self) -> tuple[MatrixHeader, ...]:
+        return (self.matrix,) if self.rhs is None else (self.matrix, self.rhs)
+
+    @property
+    def panel_bytes(self) -> int:
+        return max(map(self.width, self.panels)) * self.work.column_bytes
+
+    def span(self, panel: int) -> tuple[int, int]:
+        return self.edges[panel], self.edges[panel + 1]
+
+    def width(self, panel: int) -> int:
+        return self.edges[panel + 1] - self.edges[panel]
+
+
+@dataclass(frozen=True)
+class JobLabels:
+    """The labels and level names of a result's two axes. Workers never read them."""
+
+    rows: tuple[tuple[object, ...], tuple[object, ...]] | None
+    columns: tuple[tuple[object, ...], tuple[object, ...]] | None
+    as_frame: bool
+
+
+@dataclass(frozen=True)
+class Order:
+    """The arguments of one replica's Celery task."""
+
+    job: str
+    round: str
+    replica: int
+    worker: str
+    name: str
+    block: int
+    panels: tuple[int, ...] | None
+    """The panels to solve, or None to share the block with its other replicas."""
+    columns: int
+    """How many columns a worker can expect in this job."""
+    neighbours: int
+    """How many workers share this one's machine, itself included."""
+
+    @property
+    def task_id(self) -> str:
+        return f"{self.job}-{self.round}-{self.replica}"
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """A delivered panel: where its chunks are, who solved it and how well."""
+
+    panel: int
+    attempt: str
+    checksums: tuple[bytes, ...]
+    chunk_columns: int
+    symmetry: Symmetry | None
+    """If set, each column starts at the panel's first diagonal entry, and the rest is mirrored."""
+    worker: str
+    name: str
+    solver: str
+    residual: float
+    iterations: int
+    rank: int | None
+    claimed: float
+    """When work on it began, by the Redis server's clock."""
+    seconds: float
+
+
+Outcome: TypeAlias = Literal["done", "not needed", "leaving", "input lost", "unable", "failed"]
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Why a replica stopped. ``unable`` is about one worker; ``failed`` holds for any."""
+
+    outcome: Outcome
+    error: str = ""
+    message: str = ""
+
+
+@dataclass(frozen=True)
+class Event:
+    """One entry in a job's log."""
+
+    number: int
+    time: float
+    kind: Literal["began", "ready", "claimed", "delivered", "repeated", "ended"]
+    round: str
+    replica: int
+    panel: int
+    receipt: Receipt | None = None
+    ending: Ending | None = None
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    """A worker's sign of life. Every format keeps the fields ``format`` and ``name``."""
+
+    id: str
+    name: str
+    host: str
+    pid: int
+    threads: int
+    solvers: tuple[str, ...]
+    beat: int
+    tasks: tuple[str, ...]
+    """The Celery tasks that it is running or holding."""

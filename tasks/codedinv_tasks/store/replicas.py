@@ -1,0 +1,109 @@
+"""A replica's side of a job in Redis."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from codedinv_tasks.solvers.interface import CheckedPanel
+from codedinv_tasks.store import codec, keys
+from codedinv_tasks.store.connection import CHUNK_BYTES, Store
+from codedinv_tasks.store.records import Ending, JobSpec, Order, Receipt
+
+Refusal = Literal["done", "not needed", "leaving", "wait"]
+
+
+@dataclass(frozen=True)
+class Claim:
+    panel: int
+    time: float
+    capped: bool
+    """Whether Redis has a ``maxmemory``, so that room must be looked for before writing."""
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A panel that is ready to be sent. Sending it twice does no harm."""
+
+    receipt: Receipt
+    chunks: tuple[memoryview, ...]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(chunk.nbytes for chunk in self.chunks)
+
+
+class ReplicaRecord:
+    """What one replica reads from its job and writes to it."""
+
+    def __init__(self, store: Store, order: Order) -> None:
+        keys.job(order.job)
+        self._store = store
+        self._order = order
+        self._identity = (order.job, order.round, order.replica, order.worker)
+
+    def begin(self) -> JobSpec | None:
+        """Announce the replica, and return its job unless that is over."""
+        spec = self._call("begin")
+        return None if spec is None else codec.decode(JobSpec, spec)
+
+    def ready(self) -> None:
+        self._call("note", "ready", "")
+
+    def end(self, ending: Ending) -> None:
+        self._call("note", "ended", codec.encode(ending))
+
+    def wanted(self, panel: int | None) -> bool:
+        """Say whether the job goes on and, if a panel is named, still lacks that one."""
+        return bool(self._call("wanted", -1 if panel is None else panel))
+
+    def claim(self, panel: int | None, *, again: bool) -> Claim | Refusal:
+        """Take `panel`, or the block's next. With `again`, take it even if it was delivered."""
+        reply = self._call("claim", self._order.block, -1 if panel is None else panel, int(again))
+        if reply[0] != b"claimed":
+            refusal: Refusal = reply[0].decode()
+            return refusal
+        return Claim(reply[1], int(reply[2].partition(b"-")[0]) / 1000, bool(reply[3]))
+
+    def pack(self, spec: JobSpec, claim: Claim, solved: CheckedPanel, seconds: float) -> Parcel:
+        symmetry = solved.symmetry if spec.mirror else None
+        columns = solved.values.T[:, spec.edges[claim.panel] if symmetry else 0 :]
+        columns = np.ascontiguousarray(columns, spec.work.dtype.newbyteorder("<"))
+        step = max(1, CHUNK_BYTES // columns[0].nbytes)
+        chunks = tuple(
+            columns[start : start + step].reshape(-1).view(np.uint8).data
+            for start in range(0, len(columns), step)
+        )
+        receipt = Receipt(
+            panel=claim.panel,
+            attempt=keys.new_id(),
+            checksums=tuple(map(codec.checksum, chunks)),
+            chunk_columns=step,
+            symmetry=symmetry,
+            worker=self._order.worker,
+            name=self._order.name,
+            solver=solved.solver,
+            residual=float(solved.residual),
+            iterations=int(solved.iterations),
+            rank=None if solved.rank is None else int(solved.rank),
+            claimed=claim.time,
+            seconds=seconds,
+        )
+        return Parcel(receipt, chunks)
+
+    def deliver(self, parcel: Parcel) -> None:
+        """Write a panel in one transaction, so that a death on the way leaves nothing."""
+        receipt, store = parcel.receipt, self._store
+        names = [
+            keys.panel_chunk(self._order.job, receipt.attempt, index)
+            for index in range(len(parcel.chunks))
+        ]
+        arguments = (*self._identity, receipt.panel, codec.encode(receipt), " ".join(names))
+        with store.client() as client, client.pipeline() as transaction:
+            for name, chunk in zip(names, parcel.chunks, strict=True):
+                transaction.set(name, chunk, px=round(1000 * store.timings.keep))
+            transaction.execute_command(*store.script_command("deliver", *arguments))
+            transaction.execute()
+
+    def _call(self, script: str, *arguments: Any) -> Any:
+        return self._store.script(script, *self._identity, *arguments)

@@ -1,0 +1,45 @@
+"""Who is alive. Only the Redis server's clock decides."""
+
+from dataclasses import dataclass
+
+from codedinv_tasks.store import codec, keys
+from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.records import Heartbeat
+
+# Kombu keeps these without a lifetime, so the workers that need them give them one.
+_BROKER_TABLES = tuple(
+    f"{keys.BROKER}_kombu.{name}"
+    for name in ("binding_deadlines", "binding.codedinv", "binding.codedinv.pidbox")
+)
+
+
+@dataclass(frozen=True)
+class Roster:
+    workers: tuple[Heartbeat, ...]
+    strangers: tuple[str, ...]
+    """A sentence about each live worker that speaks another format."""
+
+
+def beat(store: Store, heartbeat: Heartbeat) -> None:
+    store.script("beat", heartbeat.id, codec.encode(heartbeat), *_BROKER_TABLES)
+
+
+def leave(store: Store, worker_id: str) -> None:
+    """Take a worker off the roster, and stop its replica after the panel in hand."""
+    store.script("leave", worker_id)
+
+
+def read(store: Store) -> Roster:
+    workers, strangers = [], []
+    for packed in store.script("roster"):
+        try:
+            workers.append(codec.decode(Heartbeat, packed))
+        except codec.FormatError:
+            content = codec.peek(packed)
+            strangers.append(
+                f"Worker {content.get('name')} is left out: it speaks format "
+                f"{content.get('format')}, and this codedinv format {codec.FORMAT}. "
+                "Install the same release on both."
+            )
+    workers.sort(key=lambda worker: (worker.host, worker.name, worker.id))
+    return Roster(tuple(workers), tuple(sorted(strangers)))
