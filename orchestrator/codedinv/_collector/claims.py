@@ -1,0 +1,62 @@
+"""Panels that are claimed and not delivered, and when each is worth solving a second time."""
+
+from collections import OrderedDict
+
+_LEAST_SECONDS = 0.05
+_LATE = 1.3
+"""A claim is overdue at this multiple of the usual time for a panel."""
+_BACKOFF = 4.0
+
+
+class OpenClaims:
+    """A panel that nobody holds is due at once. Each holder makes the wait `_BACKOFF` times longer.
+
+    Panels queue by their number of holders, so the next one due is at the head of a queue.
+    """
+
+    def __init__(self, most_holders: int) -> None:
+        self._holders: dict[int, set[int]] = {}
+        self._queues: list[OrderedDict[int, float]] = [OrderedDict() for _ in range(most_holders)]
+        self.usual_seconds: float | None = None
+
+    def measure(self, seconds: float) -> None:
+        """Step towards the median time for a panel, which a few slow workers do not move."""
+        usual = self.usual_seconds
+        self.usual_seconds = min(max(seconds, usual / 1.25), usual * 1.25) if usual else seconds
+
+    def hold(self, panel: int, replica: int, now: float) -> None:
+        self._unqueue(panel).add(replica)
+        self._queue(panel, now)
+
+    def drop(self, panel: int, replica: int | None, now: float) -> None:
+        """Note that a replica no longer holds a panel, or with None that one is unaccounted for."""
+        self._unqueue(panel).discard(-1 if replica is None else replica)
+        self._queue(panel, now)
+
+    def close(self, panel: int) -> None:
+        self._unqueue(panel)
+        del self._holders[panel]
+
+    def postpone(self, panel: int, now: float) -> None:
+        """Give a replica that was just sent for `panel` the time to claim it."""
+        holders = self._unqueue(panel)
+        self._queues[max(1, len(holders))][panel] = now
+
+    def next_due(self) -> tuple[float, int] | None:
+        """Return the time at which the first panel is due, and that panel."""
+        wait = max(_LEAST_SECONDS, _LATE * (self.usual_seconds or 0.0))
+        due = []
+        for holders, queue in enumerate(self._queues):
+            if queue:
+                panel, since = next(iter(queue.items()))
+                due.append((since + (holders and wait * _BACKOFF ** (holders - 1)), panel))
+        return min(due, default=None)
+
+    def _unqueue(self, panel: int) -> set[int]:
+        for queue in self._queues:
+            queue.pop(panel, None)
+        return self._holders.setdefault(panel, set())
+
+    def _queue(self, panel: int, now: float) -> None:
+        if (holders := len(self._holders[panel])) < len(self._queues):
+            self._queues[holders][panel] = now

@@ -1,0 +1,110 @@
+"""What the collector hears and what it asks for. Events may be lost, late or repeated."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+
+@dataclass(frozen=True, slots=True)
+class Began:
+    replica: int
+
+
+@dataclass(frozen=True, slots=True)
+class Ready:
+    """The replica has prepared the matrix."""
+
+    replica: int
+
+
+@dataclass(frozen=True, slots=True)
+class Claimed:
+    replica: int
+    panel: int
+
+
+@dataclass(frozen=True, slots=True)
+class Delivered:
+    """A replica has finished a panel. It is `in_hand` if this is the copy that was fetched.
+
+    The replica is None if it belongs to an earlier round.
+    """
+
+    replica: int | None
+    panel: int
+    in_hand: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Ended:
+    """The replica stopped by itself. It was `exhausted` if its block had nothing left to claim."""
+
+    replica: int
+    exhausted: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Refused:
+    """The replica's worker cannot do this job, though another might."""
+
+    replica: int
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Vanished:
+    """A live worker does not have the replica: its message was lost, or its process died."""
+
+    replica: int
+
+
+@dataclass(frozen=True, slots=True)
+class Joined:
+    worker: str
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Lost:
+    worker: str
+    died: bool = True
+    """False if it shut down between two panels."""
+
+
+@dataclass(frozen=True, slots=True)
+class Tick:
+    """Time has passed."""
+
+
+Event: TypeAlias = (
+    Began | Ready | Claimed | Delivered | Ended | Refused | Vanished | Joined | Lost | Tick
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Dispatch:
+    """Send a replica to a worker. With no `panels`, it shares the block's unclaimed ones."""
+
+    replica: int
+    worker: str
+    block: int
+    residue_class: int | None
+    """None for a helper, which has no place in the code."""
+    panels: tuple[int, ...] | None
+
+
+@dataclass(frozen=True, slots=True)
+class Decode:
+    """Every panel is in hand, and the scheme is satisfied."""
+
+    residue_class: int | None
+    suppliers: Mapping[int, str]
+    """The worker that the decoding matrix picks for each panel. Empty for mixed classes."""
+
+
+@dataclass(frozen=True, slots=True)
+class Fail:
+    reason: str
+
+
+Action: TypeAlias = Dispatch | Decode | Fail

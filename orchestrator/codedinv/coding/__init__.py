@@ -1,0 +1,1 @@
+"""Blocks, the encoding and decoding matrices, and placement. Pure, and internal."""
