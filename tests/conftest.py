@@ -3,7 +3,50 @@ import os
 # Tests run side by side with worker processes, so BLAS threads would only fight for cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+QUICK_TIMINGS = {"CODEDINV_SILENCE": "3", "CODEDINV_STALL": "8"}
+
+
+@pytest.fixture(autouse=True)
+def _no_outside_cluster(monkeypatch):
+    for name in list(os.environ):
+        if name.startswith("CODEDINV_"):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="session")
+def _shared_rig():
+    from rig import Rig
+
+    with Rig(settings=QUICK_TIMINGS) as shared:
+        yield shared
+
+
+@pytest.fixture
+def rig(_shared_rig, monkeypatch):
+    """A Redis with no jobs. Starting workers is slow, so `rig.resize` reuses those it can."""
+    for name, value in QUICK_TIMINGS.items():
+        monkeypatch.setenv(name, value)
+    shared = _shared_rig
+    shared.order()
+    shared.forget_solved()
+    yield shared
+    if shared.server.poll() is not None:
+        shared.start_server()
+    shared.redis.config_set("maxmemory", 0)
+    for pattern in ("codedinv:job*", "codedinv:matri*", "filler*"):
+        for key in shared.redis.keys(pattern):
+            shared.redis.delete(key)
+
+
+@pytest.fixture
+def client(rig):
+    import codedinv
+
+    with codedinv.Client(rig.url) as connected:
+        yield connected

@@ -1,1 +1,64 @@
-"""Matrix inverses and pseudoinverses on Celery workers."""
+"""Matrix inverses and pseudoinverses on Celery workers, on time when some of them are not.
+
+The names in ``__all__`` are the public interface. Every module inside the package is internal.
+"""
+
+import logging as _logging
+
+from codedinv._client import Client, WorkerInfo
+from codedinv._functions import inv, inv_diagonal, lstsq, pinv, pinv_diagonal, solve
+from codedinv._job import Job
+from codedinv._local_cluster import LocalCluster
+from codedinv._measures import (
+    ErrorBound,
+    corollary2_bound,
+    corrected_bound,
+    err_frobenius,
+    err_l2,
+    err_relative_frobenius,
+    proposition1_bound,
+)
+from codedinv._report import Report, Span, WorkerReport
+from codedinv_tasks._errors import (
+    ClusterError,
+    CodedInvError,
+    InputError,
+    JobCancelled,
+    JobTimeout,
+    NotConvergedError,
+    SingularMatrixError,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Client",
+    "ClusterError",
+    "CodedInvError",
+    "ErrorBound",
+    "InputError",
+    "Job",
+    "JobCancelled",
+    "JobTimeout",
+    "LocalCluster",
+    "NotConvergedError",
+    "Report",
+    "SingularMatrixError",
+    "Span",
+    "WorkerInfo",
+    "WorkerReport",
+    "corollary2_bound",
+    "corrected_bound",
+    "err_frobenius",
+    "err_l2",
+    "err_relative_frobenius",
+    "inv",
+    "inv_diagonal",
+    "lstsq",
+    "pinv",
+    "pinv_diagonal",
+    "proposition1_bound",
+    "solve",
+]
+
+_logging.getLogger("codedinv").addHandler(_logging.NullHandler())

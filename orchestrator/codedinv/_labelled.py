@@ -1,7 +1,8 @@
 """A matrix with labels on its axes, with no need for pandas."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from codedinv_tasks.solvers.interface import Matrix
 
@@ -13,6 +14,8 @@ class Axis:
     labels: tuple[Hashable, ...]
     names: tuple[Hashable, ...] = (None,)
     """One name, or None, for each level."""
+    source: Any = field(default=None, compare=False, repr=False)
+    """The pandas index that this came from, which knows its own type."""
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,63 @@
-"""The command line."""
+"""The command line. Its commands and flags are public; its modules are internal."""
+
+import logging
+from typing import Any
+
+import click
+
+from codedinv.cli import cluster, compute, demo, paper
+from codedinv_tasks._errors import (
+    CodedInvError,
+    InputError,
+    NotConvergedError,
+    SingularMatrixError,
+)
+
+_INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    """Turns our errors into a line on standard error and an exit code."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except CodedInvError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(_exit_code(error))
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(_INTERRUPTED)
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        click.echo(prefix + record.getMessage(), err=True)
+
+
+def _exit_code(error: CodedInvError) -> int:
+    if isinstance(error, SingularMatrixError | NotConvergedError):
+        return 3
+    return 2 if isinstance(error, InputError) else 4
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit codes: 0 done, 2 bad usage or input, 3 singular or not converged, "
+    "4 cluster trouble or timeout.",
+)
+@click.version_option(package_name="codedinv")
+@click.pass_context
+def main(ctx: click.Context) -> None:
+    """Inverses and pseudoinverses on Celery workers, on time when some of them are not."""
+    if ctx.invoked_subcommand not in ("worker", "flower"):
+        logger, handler = logging.getLogger("codedinv"), _Messages()
+        logger.addHandler(handler)
+        ctx.call_on_close(lambda: logger.removeHandler(handler))
+        logging.getLogger("codedinv.files").setLevel(logging.INFO)
+
+
+for _command in (*compute.COMMANDS, *cluster.COMMANDS, demo.demo, paper.paper):
+    main.add_command(_command)

@@ -1,0 +1,263 @@
+"""The connection to a cluster."""
+
+import logging
+import time
+import weakref
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self, Unpack
+
+from codedinv import _panels
+from codedinv._clock import Clock
+from codedinv._dispatcher import Dispatcher
+from codedinv._file_sink import partial_path
+from codedinv._in_process import InProcess
+from codedinv._job import Job
+from codedinv._layout import Layout
+from codedinv._options import OptionArguments, Options, choose
+from codedinv._request import Request, make_request
+from codedinv._run import Run
+from codedinv._sinks import open_sink, require_room
+from codedinv_tasks._errors import ClusterError, InputError
+from codedinv_tasks._timings import Timings
+from codedinv_tasks.solvers import registry
+from codedinv_tasks.store import jobs, keys, matrices, roster
+from codedinv_tasks.store.address import Address
+from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.records import Heartbeat, JobSpec
+
+logger = logging.getLogger("codedinv")
+
+_FIRST_WORKER_SECONDS = 2.0
+"""Long enough for the heartbeats to come back to a Redis that has just restarted."""
+
+
+@dataclass(frozen=True)
+class WorkerInfo:
+    """A live worker.
+
+    Attributes
+    ----------
+    name, host : str
+    pid : int
+        Of its main process, on its own host.
+    threads : int
+    busy : bool
+        Whether it had a task at its last heartbeat.
+    """
+
+    name: str
+    host: str
+    pid: int
+    threads: int
+    busy: bool
+
+
+class Client:
+    """Submits jobs to the workers on one Redis. Threads may share a client.
+
+    Parameters
+    ----------
+    url : str, optional
+        ``redis://``, ``rediss://`` or ``unix://``. The default is ``$CODEDINV_URL``.
+
+    Raises
+    ------
+    ClusterError
+        If Redis cannot be reached.
+    """
+
+    def __init__(self, url: str | None = None) -> None:
+        self._store = Store(Address.resolve(url), Timings.from_environment())
+        self._store.ping()
+        self._dispatcher = Dispatcher(self._store)
+        self._jobs: weakref.WeakValueDictionary[str, Job] = weakref.WeakValueDictionary()
+        self._strangers: set[str] = set()
+        self._resumable = True
+
+    def __repr__(self) -> str:
+        return f"<codedinv.Client {self._store.address}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Disconnect. Unfinished jobs pause, and `job` can take them up again."""
+        for job in list(self._jobs.values()):
+            job._stop(cancel=False)
+        self._dispatcher.close()
+        self._store.close()
+
+    def workers(self) -> list[WorkerInfo]:
+        """Return the live workers."""
+        return [WorkerInfo(w.name, w.host, w.pid, w.threads, bool(w.tasks)) for w in self._live()]
+
+    def submit(
+        self,
+        operation: str,
+        A: Any,
+        B: Any = None,
+        *,
+        columns: Any = None,
+        rows: Any = None,
+        **options: Unpack[OptionArguments],
+    ) -> Job:
+        """Check the input, upload it and start a job, without waiting for the result.
+
+        Parameters
+        ----------
+        operation : str
+            ``"inv"``, ``"pinv"``, ``"solve"``, ``"lstsq"``, ``"inv_diagonal"`` or
+            ``"pinv_diagonal"``.
+        A, B, columns, rows, **options
+            As for the function of that name.
+        """
+        clock = Clock()
+        request = make_request(operation, A, B, {**options, "columns": columns, "rows": rows})
+        return self._start(request, clock)
+
+    def job(
+        self,
+        id: str,
+        *,
+        out: str | PathLike[str] | None = None,
+        timeout: float | None = None,
+        progress: bool = False,
+    ) -> Job:
+        """Attach to a job, from any process, and carry it on from what was delivered.
+
+        Parameters
+        ----------
+        id : str
+        out : path, optional
+            For a job that streams to a file: where, if not the path that it was given.
+        timeout, progress
+            As for `codedinv.inv`. The job's earlier deadline no longer counts.
+        """
+        clock = Clock()
+        options = Options.parse({"out": out, "timeout": timeout, "progress": progress})
+        keys.job(id)
+        known = self._jobs.get(id)
+        if known is not None and not known._failed():
+            return known
+        clock.timeout = options.timeout
+        spec, labels = jobs.load(self._store, id)
+        path = _output_of(spec, options.out)
+        spec = replace(spec, out=str(path) if path else None)
+        layout = Layout.restore(spec.vector, labels)
+        # Hold the inputs, as the first orchestrator did, in case Redis loses them.
+        uploads = [matrices.Upload.of_stored(self._store, header) for header in spec.inputs]
+        sink = open_sink(spec.work, layout, spec.edges, path, spec.id)
+        run = Run(self._store, self._dispatcher, spec, layout, uploads, sink, clock)
+        job = self._jobs[id] = Job(run, progress=options.progress)
+        return job
+
+    def inv(
+        self, A: Any, *, columns: Any = None, rows: Any = None, **options: Unpack[OptionArguments]
+    ) -> Any:
+        """Run `codedinv.inv` on this cluster."""
+        return self.submit("inv", A, columns=columns, rows=rows, **options).result()
+
+    def pinv(
+        self, A: Any, *, columns: Any = None, rows: Any = None, **options: Unpack[OptionArguments]
+    ) -> Any:
+        """Run `codedinv.pinv` on this cluster."""
+        return self.submit("pinv", A, columns=columns, rows=rows, **options).result()
+
+    def solve(self, A: Any, B: Any, **options: Unpack[OptionArguments]) -> Any:
+        """Run `codedinv.solve` on this cluster."""
+        return self.submit("solve", A, B, **options).result()
+
+    def lstsq(self, A: Any, B: Any, **options: Unpack[OptionArguments]) -> Any:
+        """Run `codedinv.lstsq` on this cluster."""
+        return self.submit("lstsq", A, B, **options).result()
+
+    def inv_diagonal(self, A: Any, **options: Unpack[OptionArguments]) -> Any:
+        """Run `codedinv.inv_diagonal` on this cluster."""
+        return self.submit("inv_diagonal", A, **options).result()
+
+    def pinv_diagonal(self, A: Any, **options: Unpack[OptionArguments]) -> Any:
+        """Run `codedinv.pinv_diagonal` on this cluster."""
+        return self.submit("pinv_diagonal", A, **options).result()
+
+    def _start(self, request: Request, clock: Clock) -> Job:
+        options = request.options
+        clock.timeout = options.timeout
+        if request.is_empty:
+            return Job(InProcess(request, clock), progress=False)
+        workers = self._require_workers(options, clock)
+        uploads = [matrices.Upload(request.matrix)]
+        if request.rhs is not None:
+            uploads.append(matrices.Upload(request.rhs, by_columns=True))
+        spec = self._specify(request, len(workers), uploads)
+        sink = open_sink(spec.work, request.layout, spec.edges, options.out, spec.id)
+        run = Run(self._store, self._dispatcher, spec, request.layout, uploads, sink, clock)
+        run.begin(workers, resumable=self._resumable)
+        job = self._jobs[spec.id] = Job(run, progress=options.progress)
+        return job
+
+    def _specify(self, request: Request, workers: int, uploads: list[matrices.Upload]) -> JobSpec:
+        options, work = request.options, request.work
+        stragglers = min(1, workers - 1) if options.stragglers is None else options.stragglers
+        whole = request.operation == "inv" and work.units is None and work.keep is None
+        return JobSpec(
+            id=keys.new_id(),
+            operation=request.operation,
+            work=work,
+            matrix=uploads[0].header,
+            rhs=None if request.rhs is None else uploads[1].header,
+            edges=_panels.cut(request, workers, stragglers, self._store.memory()),
+            scheme=options.scheme,
+            stragglers=stragglers,
+            vector=request.layout.vector,
+            mirror=whole and options.out is None,
+            out=str(options.out) if options.out else None,
+        )
+
+    def _require_workers(self, options: Options, clock: Clock) -> tuple[Heartbeat, ...]:
+        deadline = time.monotonic() + _FIRST_WORKER_SECONDS
+        while not (workers := self._live()):
+            if time.monotonic() > deadline:
+                raise ClusterError(
+                    f"No workers are on {self._store.address}. Start one with `codedinv worker`, "
+                    f"or pass workers=0. {' '.join(sorted(self._strangers))}".rstrip()
+                )
+            clock.pause(0.05)
+        if options.stragglers is not None and options.stragglers >= len(workers):
+            raise InputError(
+                f"stragglers={options.stragglers} needs {options.stragglers + 1} workers, and "
+                f"there are {len(workers)}. Lower it, or start more workers."
+            )
+        if not any(options.solver in worker.solvers for worker in workers):
+            offered = {name for worker in workers for name in worker.solvers}
+            choose("solver", options.solver, [*registry.BUILT_IN, *offered - {*registry.BUILT_IN}])
+        return workers
+
+    def _live(self) -> tuple[Heartbeat, ...]:
+        found = roster.read(self._store)
+        for message in set(found.strangers) - self._strangers:
+            logger.warning("%s", message)
+        self._strangers = set(found.strangers)
+        return found.workers
+
+
+def _output_of(spec: JobSpec, out: Path | None) -> Path | None:
+    """Say where a job that is taken up again streams to."""
+    if spec.out is None and out is not None:
+        raise InputError(
+            f"Job {spec.id} was submitted without out=, so it cannot stream to a file."
+        )
+    # A path that comes from Redis is written to only if this job has been writing there.
+    path = out or (None if spec.out is None else Path(spec.out))
+    if path is None or not partial_path(path, spec.id).is_file():
+        if path is not None and out is None:
+            raise InputError(
+                f"Job {spec.id} streams to {path}, and its partial file is not on this machine. "
+                "Resume it where it began, or name a file to write with out= or -o."
+            )
+        require_room(spec.work, path)
+    return path

@@ -1,0 +1,139 @@
+"""Streaming a result into a ``.npy`` file, by way of a partial file that a resume can go on with.
+
+Partial format 1 is the ``.npy`` file with two differences. In place of its header stands the line
+``codedinv partial result 1 JOB``, so NumPy refuses it. After the data come 16 bytes a panel: its
+checksum once it is written. A resume trusts only panels that match theirs, so nothing is flushed
+on the way.
+"""
+
+import fcntl
+import io
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import xxhash
+from numpy.lib import format as npy
+
+from codedinv_tasks._errors import InputError
+from codedinv_tasks._machine import size_text
+from codedinv_tasks._work import Work
+from codedinv_tasks.solvers.interface import Array, Symmetry
+
+_CHECKSUM_BYTES = 16
+_READ_BYTES = 2**22
+
+
+def partial_path(out: Path, job_id: str) -> Path:
+    return out.with_name(f"{out.name}.{job_id}.partial")
+
+
+def require_disk(out: Path, work: Work) -> None:
+    if out.is_dir() or not out.parent.is_dir() or not os.access(out.parent, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write {out}. Name a file in a folder that you can write to.")
+    size, free = work.count * work.column_bytes, shutil.disk_usage(out.parent).free
+    if size > free:
+        raise InputError(
+            f"The result needs {size_text(size)}, but {out.parent} has {size_text(free)} free. "
+            "Choose another disk, or ask for part of it with columns=, rows= or the diagonal."
+        )
+
+
+class FileSink:
+    durable = True
+
+    def __init__(
+        self, work: Work, shape: tuple[int, ...], edges: tuple[int, ...], out: Path, job_id: str
+    ) -> None:
+        self._work = work
+        self._edges = edges
+        self._out = out
+        self._path = partial_path(out, job_id)
+        self._dtype = work.dtype.newbyteorder("<")
+        header = io.BytesIO()
+        by_columns = len(shape) == 2 and not work.transposed
+        description = {"descr": self._dtype.str, "fortran_order": by_columns, "shape": shape}
+        npy.write_array_header_1_0(header, description)
+        self._header = header.getvalue()
+        self._mark = f"codedinv partial result 1 {job_id}\n".encode().ljust(len(self._header))
+        self._end = self._offset(work.count)
+        self._hash = xxhash.xxh3_128()
+        with self._writing():
+            self._file = open(os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", 0)  # noqa: SIM115
+            try:
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                self._file.close()
+                raise InputError(
+                    f"Another process is still writing job {job_id} to {out}. Wait, or end it."
+                ) from None
+            self._resumed = self._read(0, len(self._mark)) == self._mark
+            self._write(0, self._mark)
+            self._file.truncate(self._end + _CHECKSUM_BYTES * (len(edges) - 1))
+
+    def recover(self) -> set[int]:
+        return set(filter(self._is_whole, range(len(self._edges) - 1))) if self._resumed else set()
+
+    def write(self, first: int, columns: Array) -> None:
+        data = np.ascontiguousarray(columns, self._dtype).reshape(-1).view(np.uint8).data
+        if first in self._edges:
+            self._hash.reset()
+        self._hash.update(data)
+        with self._writing():
+            self._write(self._offset(first), data)
+
+    def seal(self, panel: int, symmetry: Symmetry | None) -> None:
+        with self._writing():
+            self._write(self._end + _CHECKSUM_BYTES * panel, self._hash.digest())
+
+    def finish(self) -> Array:
+        with self._writing(), self._file:
+            os.fsync(self._file.fileno())
+            self._file.truncate(self._end)
+            self._write(0, self._header)
+            os.fsync(self._file.fileno())
+            self._path.replace(self._out)
+        result: Array = np.load(self._out, mmap_mode="r" if self._end > len(self._header) else None)
+        return result
+
+    def abandon(self, *, keep: bool) -> None:
+        self._file.close()
+        if not keep:
+            self._path.unlink(missing_ok=True)
+
+    def _is_whole(self, panel: int) -> bool:
+        recorded = self._read(self._end + _CHECKSUM_BYTES * panel, _CHECKSUM_BYTES)
+        if not any(recorded):
+            return False
+        found = xxhash.xxh3_128()
+        start, stop = map(self._offset, self._edges[panel : panel + 2])
+        for offset in range(start, stop, _READ_BYTES):
+            found.update(self._read(offset, min(_READ_BYTES, stop - offset)))
+        return found.digest() == recorded
+
+    def _offset(self, column: int) -> int:
+        return len(self._header) + column * self._work.column_bytes
+
+    def _read(self, offset: int, size: int) -> bytes:
+        return os.pread(self._file.fileno(), size, offset)
+
+    def _write(self, offset: int, data: bytes | memoryview) -> None:
+        written = 0
+        while written < len(data):
+            written += os.pwrite(self._file.fileno(), memoryview(data)[written:], offset + written)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise OutputError(
+                f"Cannot write {self._path} ({error.strerror}). Free some space or mend its folder."
+            ) from error
+
+
+class OutputError(InputError):
+    """The disk failed the job. What was written before is kept."""

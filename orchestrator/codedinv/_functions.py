@@ -1,0 +1,152 @@
+"""The operations, for those who do not want to think about a cluster."""
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+from codedinv import _default
+from codedinv._clock import Clock
+from codedinv._options import OptionArguments
+from codedinv._request import make_request
+
+
+def inv(
+    A: Any,
+    *,
+    columns: Any = None,
+    rows: Any = None,
+    workers: int | None = None,
+    **options: Unpack[OptionArguments],
+) -> Any:
+    """Compute the inverse of a square matrix, or some of its rows or columns.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or DataFrame
+        Real or complex. It is never modified.
+    columns, rows : sequence, optional
+        The part of the inverse to compute: positions or labels, in the order wanted.
+    workers : int, optional
+        0 computes in this process, and any other number on a local cluster of that size. By
+        default the job goes to ``$CODEDINV_URL``, or else to a local cluster kept until exit.
+    stragglers : int, optional
+        How many workers may fail without delaying the job. Default 1, or 0 on one worker.
+    scheme : {"shared", "paper"}
+    solver : {"auto", "direct", "sd", "cg", "block-cg", "lsmr"} or an installed solver's name
+    tol : float, optional
+        The relative residual to reach, or the paper's ε under its stopping rules.
+    stop : {"residual", "gradient", "step"}
+    max_iterations : int, optional
+    scale : float, optional
+        The paper's scalar preconditioner d.
+    timeout : float, optional
+        A deadline, in seconds.
+    progress : bool
+        Show a progress bar in a terminal or a notebook.
+    out : path, optional
+        A ``.npy`` file that the result streams into. It is returned memory-mapped and read-only.
+
+    Returns
+    -------
+    numpy.ndarray or pandas.DataFrame
+        In double precision. A DataFrame's labels are kept, with the axes swapped.
+
+    Raises
+    ------
+    InputError, SingularMatrixError, NotConvergedError, ClusterError, JobTimeout
+    """
+    return _compute("inv", A, None, workers, {**options, "columns": columns, "rows": rows})
+
+
+def pinv(
+    A: Any,
+    *,
+    columns: Any = None,
+    rows: Any = None,
+    workers: int | None = None,
+    **options: Unpack[OptionArguments],
+) -> Any:
+    """Compute the Moore-Penrose pseudoinverse of a matrix of any shape and rank, or part of it.
+
+    Parameters
+    ----------
+    A, columns, rows, workers, **options
+        As for `inv`.
+    rtol : float, optional
+        Singular values up to this fraction of the largest count as zero.
+
+    Returns
+    -------
+    numpy.ndarray or pandas.DataFrame
+    """
+    return _compute("pinv", A, None, workers, {**options, "columns": columns, "rows": rows})
+
+
+def solve(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]) -> Any:
+    """Solve AX = B for a square A.
+
+    Parameters
+    ----------
+    A, workers, **options
+        As for `inv`.
+    B : array_like, sparse matrix, DataFrame or Series
+        A vector or a matrix. If both A and B have row labels, rows are matched by label.
+
+    Returns
+    -------
+    numpy.ndarray, pandas.DataFrame or pandas.Series
+        With as many dimensions as B.
+    """
+    return _compute("solve", A, B, workers, options)
+
+
+def lstsq(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]) -> Any:
+    """Find the X of least norm that minimises ‖AX − B‖, for an A of any shape and rank.
+
+    Parameters
+    ----------
+    A, B, workers, **options
+        As for `solve`, and `rtol` as for `pinv`.
+
+    Returns
+    -------
+    numpy.ndarray, pandas.DataFrame or pandas.Series
+        With as many dimensions as B.
+    """
+    return _compute("lstsq", A, B, workers, options)
+
+
+def inv_diagonal(A: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]) -> Any:
+    """Compute the diagonal of the inverse, without forming the rest.
+
+    Parameters
+    ----------
+    A, workers, **options
+        As for `inv`.
+
+    Returns
+    -------
+    numpy.ndarray or pandas.Series
+    """
+    return _compute("inv_diagonal", A, None, workers, options)
+
+
+def pinv_diagonal(A: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]) -> Any:
+    """Compute the diagonal of the pseudoinverse, without forming the rest.
+
+    Parameters
+    ----------
+    A, workers, **options
+        As for `pinv`.
+
+    Returns
+    -------
+    numpy.ndarray or pandas.Series
+    """
+    return _compute("pinv_diagonal", A, None, workers, options)
+
+
+def _compute(
+    operation: str, a: Any, b: Any, workers: int | None, options: Mapping[str, Any]
+) -> Any:
+    clock = Clock()
+    return _default.start(make_request(operation, a, b, options), clock, workers).result()

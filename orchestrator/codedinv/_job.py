@@ -1,0 +1,137 @@
+"""The handle on a submitted job."""
+
+import math
+import threading
+import time
+from concurrent.futures import Future, wait
+from typing import Any, Protocol
+
+from codedinv._clock import Clock
+from codedinv._history import Progress
+from codedinv._labelled import Labelled
+from codedinv._layout import Layout
+from codedinv._options import positive_number
+from codedinv._progress import progress_display
+from codedinv._report import Report
+from codedinv_tasks._errors import JobTimeout
+from codedinv_tasks.solvers.interface import Array
+
+_REFRESH_SECONDS = 0.1
+_STOP_SECONDS = 5.0
+_GRACE_SECONDS = 2.0
+"""How far past its deadline a job may be stuck, on a silent Redis or in a factorisation."""
+
+
+class Runner(Protocol):
+    """What computes a job: a cluster, or this process."""
+
+    id: str
+    layout: Layout
+    clock: Clock
+    progress: Progress
+
+    def drive(self) -> tuple[Array, Report]: ...
+
+    def clean_up(self) -> None: ...
+
+
+class Job:
+    """A job that runs in the background. Get one from `Client.submit` or `Client.job`.
+
+    Attributes
+    ----------
+    id : str
+        Identifies the job to `Client.job`, ``codedinv resume`` and ``codedinv cancel``.
+    """
+
+    def __init__(self, runner: Runner, *, progress: bool) -> None:
+        self.id = runner.id
+        self._runner = runner
+        self._progress = progress
+        self._outcome: Future[tuple[Array, Report]] = Future()
+        self._taken = False
+        threading.Thread(target=self._drive, name=f"codedinv-{self.id}", daemon=True).start()
+
+    def __repr__(self) -> str:
+        progress = self._runner.progress
+        return f"<codedinv.Job {self.id}: {progress.done} of {progress.total} columns>"
+
+    def result(self, timeout: float | None = None) -> Any:
+        """Wait for the result, then remove the job from Redis. Ctrl-C cancels the job.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            Seconds to wait. The job goes on after that. To stop it too, call `cancel`, or give
+            ``timeout=`` when submitting.
+
+        Returns
+        -------
+        numpy.ndarray, pandas.DataFrame or pandas.Series
+
+        Raises
+        ------
+        JobTimeout, JobCancelled, ClusterError, SingularMatrixError, NotConvergedError
+        """
+        self._wait(timeout if timeout == 0 else positive_number("timeout", timeout))
+        result = self._runner.layout.present(self._outcome.result()[0])
+        self._release()
+        return result
+
+    @property
+    def report(self) -> Report:
+        """How the job went. Waits for it, and raises what `result` would."""
+        self._wait(None)
+        return self._outcome.result()[1]
+
+    def done(self) -> bool:
+        """Return whether the job has ended, with a result or an error."""
+        return self._outcome.done()
+
+    def cancel(self) -> bool:
+        """Stop the job and discard its work. Return False if it had ended already."""
+        if self.done():
+            return False
+        self._stop(cancel=True)
+        return not self.done() or self._failed()
+
+    def _failed(self) -> bool:
+        return self.done() and self._outcome.exception() is not None
+
+    def _labelled(self) -> Labelled:
+        return self._runner.layout.labelled(self._outcome.result()[0])
+
+    def _release(self) -> None:
+        if not self._taken:
+            self._taken = True
+            self._runner.clean_up()
+
+    def _stop(self, *, cancel: bool) -> None:
+        self._runner.clock.stop(cancel=cancel)
+        wait([self._outcome], _STOP_SECONDS)
+
+    def _drive(self) -> None:
+        try:
+            self._outcome.set_result(self._runner.drive())
+        except BaseException as error:
+            self._outcome.set_exception(error)
+
+    def _wait(self, timeout: float | None) -> None:
+        if self.done():
+            return
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        try:
+            with progress_display(self._progress) as show:
+                while not self.done():
+                    show(self._runner.progress)
+                    self._runner.clock.check(grace=_GRACE_SECONDS)
+                    if (left := deadline - time.monotonic()) <= 0:
+                        raise JobTimeout(
+                            f"Job {self.id} was not done in {timeout:g} s, and goes on. "
+                            "Ask for its result again, or cancel it."
+                        )
+                    wait([self._outcome], min(left, _REFRESH_SECONDS))
+                show(self._runner.progress)
+        except KeyboardInterrupt:
+            self.cancel()
+            raise

@@ -1,0 +1,114 @@
+"""The options that every operation takes, and their checks."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, TypedDict
+
+from codedinv_tasks._errors import InputError
+from codedinv_tasks.solvers.interface import Settings, StopRule
+from codedinv_tasks.store.records import Scheme
+
+
+class OptionArguments(TypedDict, total=False):
+    """The keyword arguments of every operation, for type checkers."""
+
+    stragglers: int | None
+    scheme: Scheme
+    solver: str
+    tol: float | None
+    stop: StopRule
+    max_iterations: int | None
+    scale: float | None
+    rtol: float | None
+    timeout: float | None
+    progress: bool
+    out: str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    stragglers: int | None = None
+    scheme: Scheme = "shared"
+    solver: str = "auto"
+    tol: float | None = None
+    stop: StopRule = "residual"
+    max_iterations: int | None = None
+    scale: float | None = None
+    rtol: float | None = None
+    timeout: float | None = None
+    progress: bool = False
+    out: Path | None = None
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> "Options":
+        names = [item.name for item in fields(cls)]
+        for name in given:
+            choose("option", name, names)
+        values = {**vars(cls()), **{k: v for k, v in given.items() if v is not None}}
+        choose("scheme", values["scheme"], ("shared", "paper"))
+        choose("stop", values["stop"], ("residual", "gradient", "step"))
+        if not isinstance(values["solver"], str):
+            raise InputError(f"solver is {values['solver']!r}. Give its name, such as 'auto'.")
+        if values["stop"] != "residual" and values["solver"] in _RESIDUAL_ONLY:
+            raise InputError(f"stop={values['stop']!r} is a rule for solver='sd' or solver='cg'.")
+        values["stragglers"] = whole_number("stragglers", values["stragglers"], 0)
+        values["max_iterations"] = whole_number("max_iterations", values["max_iterations"], 1)
+        for name in ("tol", "scale", "timeout"):
+            values[name] = positive_number(name, values[name])
+        if not (isinstance(values["rtol"], numbers.Real) and values["rtol"] == 0):
+            positive_number("rtol", values["rtol"], below=1)
+        values["rtol"] = None if values["rtol"] is None else float(values["rtol"])
+        if values["progress"] not in (True, False):
+            raise InputError(f"progress is {values['progress']!r}. Give True or False.")
+        values["out"] = npy_path(values["out"])
+        return cls(**values)
+
+    def settings(self, *, pseudo: bool, epsilon: float) -> Settings:
+        if self.rtol is not None and not pseudo:
+            raise InputError("rtol is the rank cutoff of pinv and lstsq. For accuracy, use tol.")
+        shared = {item.name for item in fields(Settings)} & vars(self).keys()
+        return Settings(pseudo=pseudo, epsilon=epsilon, **{n: getattr(self, n) for n in shared})
+
+
+_RESIDUAL_ONLY = ("auto", "direct", "block-cg", "lsmr")
+
+
+def choose(what: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        near = difflib.get_close_matches(str(value), choices, 1)
+        hint = f"Did you mean {near[0]!r}? " if near else ""
+        raise InputError(f"Unknown {what} {value!r}. {hint}Choose from: {', '.join(choices)}.")
+
+
+def whole_number(name: str, value: Any, least: int) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    return min(int(value), 2**62)
+
+
+def positive_number(name: str, value: Any, below: float = math.inf) -> float | None:
+    if value is None:
+        return None
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < below
+    ):
+        limit = "" if below == math.inf else f" below {below:g}"
+        raise InputError(f"{name} is {value!r}. Give a positive number{limit}.")
+    return float(value)
+
+
+def npy_path(out: object) -> Path | None:
+    if out is None:
+        return None
+    if not isinstance(out, str | os.PathLike) or Path(out).suffix.lower() != ".npy":
+        raise InputError("out must be the path of a .npy file, such as out='inverse.npy'.")
+    return Path(out).expanduser().absolute()

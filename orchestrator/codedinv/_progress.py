@@ -1,0 +1,88 @@
+"""The progress bar: columns done, time left and who lags."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from codedinv._history import Progress
+
+Show = Callable[[Progress], None]
+
+_NAMES_SHOWN = 3
+
+
+@contextmanager
+def progress_display(wanted: bool) -> Iterator[Show]:
+    """Lend a function that shows progress in a notebook or a terminal, and nowhere else."""
+    if wanted and _in_notebook():
+        yield _notebook_bar()
+    elif wanted and sys.stderr is not None and sys.stderr.isatty():
+        with _terminal_bar() as show:
+            yield show
+    else:
+        yield lambda progress: None
+
+
+class Caption:
+    """Words for a job's progress. The pace is taken from the first columns on, after preparing."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, int] | None = None
+
+    def __call__(self, progress: Progress, now: float) -> str:
+        parts = [f"{progress.done:,}/{progress.total:,} columns"]
+        if self._first is None and progress.done:
+            self._first = now, progress.done
+        if self._first is None:
+            parts.append("preparing")
+        elif self._first[1] < progress.done < progress.total:
+            pace = (now - self._first[0]) / (progress.done - self._first[1])
+            minutes, seconds = divmod(round(pace * (progress.total - progress.done)), 60)
+            parts.append(f"{minutes}:{seconds:02} left")
+        if progress.lagging:
+            names = ", ".join(progress.lagging[:_NAMES_SHOWN])
+            more = len(progress.lagging) - _NAMES_SHOWN
+            parts.append(f"lagging: {names}" + (f" and {more} more" if more > 0 else ""))
+        return " · ".join(parts)
+
+
+@contextmanager
+def _terminal_bar() -> Iterator[Show]:
+    from rich import console
+    from rich import progress as bars
+
+    columns = bars.BarColumn(24), bars.TextColumn("{task.description}", markup=False)
+    screen = console.Console(stderr=True)
+    caption = Caption()
+    with bars.Progress(*columns, console=screen, auto_refresh=False, redirect_stdout=False) as bar:
+        task = bar.add_task("")
+
+        def show(progress: Progress) -> None:
+            text = caption(progress, time.monotonic())
+            done, total = progress.done, progress.total
+            bar.update(task, description=text, completed=done, total=total, refresh=True)
+
+        yield show
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _notebook_bar() -> Show:
+    import html
+    import importlib
+
+    display: Any = importlib.import_module("IPython.display")
+    handle = display.display({"text/plain": ""}, raw=True, display_id=True)
+    caption = Caption()
+
+    def show(progress: Progress) -> None:
+        text = caption(progress, time.monotonic())
+        bar = f'<progress value="{progress.done}" max="{progress.total}"></progress>'
+        handle.update({"text/plain": text, "text/html": f"{bar} {html.escape(text)}"}, raw=True)
+
+    return show

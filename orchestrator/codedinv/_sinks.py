@@ -1,0 +1,97 @@
+"""Where panels go as they come: into an array, or into a ``.npy`` file."""
+
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from codedinv._file_sink import FileSink, require_disk
+from codedinv._layout import Layout
+from codedinv_tasks import _machine
+from codedinv_tasks._errors import InputError
+from codedinv_tasks._work import Work
+from codedinv_tasks.solvers.interface import Array, Symmetry
+
+_SURELY_FITS = 2**24
+
+
+class Sink(Protocol):
+    """Holds each solved column as a row, so that a panel is one run of memory or of the file."""
+
+    durable: bool
+    """Whether what it holds outlives this process."""
+
+    def recover(self) -> set[int]:
+        """Return the panels that an earlier process left in it."""
+
+    def write(self, first: int, columns: Array) -> None:
+        """Put columns in place. Short ones lack their top, which is mirrored in `seal`."""
+
+    def seal(self, panel: int, symmetry: Symmetry | None) -> None:
+        """Note that all of a panel is written."""
+
+    def finish(self) -> Array:
+        """Return the result, once every panel is sealed."""
+
+    def abandon(self, *, keep: bool) -> None:
+        """Let go of an unfinished result. With `keep`, a resume can use what is durable."""
+
+
+def open_sink(
+    work: Work, layout: Layout, edges: tuple[int, ...], out: Path | None, job_id: str
+) -> Sink:
+    if out is None:
+        return MemorySink(work, layout.shape(work), edges)
+    return FileSink(work, layout.shape(work), edges, out, job_id)
+
+
+def require_room(work: Work, out: Path | None) -> None:
+    """Refuse a result that cannot fit where it is to go."""
+    if out is not None:
+        return require_disk(out, work)
+    size = work.count * work.column_bytes
+    if size > _SURELY_FITS and size > (free := _machine.free_memory()):
+        raise InputError(
+            f"The result has {work.count:,}×{work.height:,} entries and needs "
+            f"{_machine.size_text(size)}, but {_machine.size_text(free)} of memory is free. Stream "
+            "it to a file with out='result.npy', ask for part of it with columns= or rows=, or "
+            "use inv_diagonal or pinv_diagonal."
+        )
+
+
+class MemorySink:
+    durable = False
+
+    def __init__(self, work: Work, shape: tuple[int, ...], edges: tuple[int, ...]) -> None:
+        self._work = work
+        self._shape = shape
+        self._edges = edges
+        self._columns: Array = np.empty((work.count, work.height), work.dtype)
+        self._sealed: dict[int, Symmetry | None] = {}
+
+    def recover(self) -> set[int]:
+        return set()
+
+    def write(self, first: int, columns: Array) -> None:
+        self._columns[first : first + len(columns), -columns.shape[1] :] = columns
+
+    def seal(self, panel: int, symmetry: Symmetry | None) -> None:
+        for other, other_symmetry in self._sealed.items():
+            if other < panel and symmetry:
+                self._mirror(other, panel, symmetry)
+            elif other > panel and other_symmetry:
+                self._mirror(panel, other, other_symmetry)
+        self._sealed[panel] = symmetry
+
+    def finish(self) -> Array:
+        columns = self._columns if self._work.transposed else self._columns.T
+        return columns.reshape(self._shape)
+
+    def abandon(self, *, keep: bool) -> None:
+        self._columns = np.empty((0, 0))
+
+    def _mirror(self, earlier: int, later: int, symmetry: Symmetry) -> None:
+        """Fill the tile of panel `later` above the diagonal from its twin in panel `earlier`."""
+        top, side = (slice(*self._edges[panel : panel + 2]) for panel in (earlier, later))
+        twin = self._columns[top, side].T
+        self._columns[side, top] = twin.conj() if symmetry == "hermitian" else twin

@@ -1,0 +1,82 @@
+"""Drawing a report: each worker's panels over time."""
+
+import importlib.util
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from codedinv import files
+from codedinv_tasks._errors import InputError
+
+if TYPE_CHECKING:
+    from codedinv._report import Report
+
+_FORMATS = (".png", ".svg", ".pdf")
+_BLOCK_COLOURS = ("#4477aa", "#44aa99", "#ddaa33", "#aa4499", "#66ccee", "#999933")
+_ALARM = "#cc3311"
+_STYLES: dict[str, dict[str, Any]] = {
+    "prepare": {"label": "preparing", "facecolor": "#cccccc", "edgecolor": "white"},
+    "panel": {"label": "panel (colour: block)", "facecolor": "#4477aa", "edgecolor": "white"},
+    "spare": {"label": "copy not needed", "facecolor": "white", "edgecolor": "#888888"},
+    "unfinished": {
+        "label": "unfinished",
+        "facecolor": "white",
+        "edgecolor": _ALARM,
+        "hatch": "///",
+    },
+}
+
+
+def check(path: str | os.PathLike[str] | None) -> None:
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError("A timeline needs matplotlib. Install codedinv with its `plot` extra.")
+    if path is not None and Path(path).suffix.lower() not in _FORMATS:
+        raise InputError(f"Cannot draw to {path}. End its name in {', '.join(_FORMATS)}.")
+
+
+def draw(report: "Report", path: str | os.PathLike[str] | None) -> Any:
+    check(path)
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+
+    class Timeline(Figure):
+        def _repr_png_(self) -> bytes:
+            """Show in a notebook, also one that has not imported pyplot."""
+            import io
+
+            self.savefig(picture := io.BytesIO(), format="png")
+            return picture.getvalue()
+
+    workers = sorted(report.workers, key=lambda w: (w.block is None, w.block, w.residue_class))
+    figure = Timeline(figsize=(9, min(30, 1.6 + 0.4 * len(workers))), dpi=120, layout="constrained")
+    axes = figure.subplots()
+    kinds = set()
+    for row, worker in enumerate(workers):
+        for kind, block in dict.fromkeys((span.kind, span.block) for span in worker.spans):
+            spans = [span for span in worker.spans if (span.kind, span.block) == (kind, block)]
+            style: dict[str, Any] = {**_STYLES[kind], "linewidth": 0.6}
+            if kind == "panel" and block is not None:
+                style["facecolor"] = _BLOCK_COLOURS[block % len(_BLOCK_COLOURS)]
+            axes.broken_barh([(s.start, s.end - s.start) for s in spans], (row - 0.3, 0.6), **style)
+            kinds.add(kind)
+    names = [worker.name + ("\nstraggler" if worker.straggled else "") for worker in workers]
+    axes.set_yticks(range(len(workers)), names, parse_math=False)
+    for label, worker in zip(axes.get_yticklabels(), workers, strict=True):
+        label.set_color(_ALARM if worker.straggled else "black")
+    source = "mixed classes" if report.residue_class is None else f"class {report.residue_class}"
+    axes.axvline(report.seconds, color="black", linestyle="--")
+    axes.set_title(f"decoded at {report.seconds:.2f} s from {source}", loc="right", fontsize=10)
+    shape = "×".join(map(str, report.shape))
+    title = f"{report.operation} {shape}, {report.scheme}, s={report.stragglers}"
+    axes.set_title(title, loc="left", fontsize=10)
+    earliest = min((span.start for worker in workers for span in worker.spans), default=0.0)
+    axes.set_xlim(min(0.0, earliest), report.seconds * 1.01)
+    axes.set_ylim(len(workers) - 0.5, -0.5)
+    axes.set_xlabel("seconds")
+    axes.spines[["top", "right"]].set_visible(False)
+    handles = [Patch(**style) for kind, style in _STYLES.items() if kind in kinds]
+    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+    if path is not None:
+        with files.atomic_path(Path(path)) as temporary:
+            figure.savefig(temporary, format=Path(path).suffix[1:].lower())
+    return figure

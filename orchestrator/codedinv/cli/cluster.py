@@ -1,0 +1,101 @@
+"""The commands that run a cluster and look after it."""
+
+import json
+import os
+import re
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from codedinv._client import Client
+from codedinv.cli.options import url_option
+from codedinv.cli.tables import print_table
+from codedinv_tasks._errors import InputError
+from codedinv_tasks.store import jobs
+from codedinv_tasks.store.address import Address
+
+_STATUS_FORMAT = 1
+
+
+@click.command()
+@url_option
+@click.option("--name", help="Default: a unique one.")
+@click.option("--threads", type=click.IntRange(1), help="Default: every core that it may use.")
+@click.option(
+    "--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info"
+)
+def worker(url: str | None, name: str | None, threads: int | None, log_level: str) -> None:
+    """Run a worker. It waits for Redis, and on SIGTERM or Ctrl-C finishes its panel and leaves."""
+    Address.resolve(url)
+    if name is not None and not re.fullmatch(r"[\w.-]+(@[\w.-]+)?", name):
+        raise InputError(f"The name {name!r} may hold only letters, digits, '.', '-' and one '@'.")
+    # The worker's modules read these as they are imported, as they do under plain `celery`.
+    if url and url != os.environ.get("CODEDINV_URL"):
+        os.environ["CODEDINV_URL"] = url
+        os.environ.pop("CODEDINV_PASSWORD", None)
+    if threads:
+        os.environ["CODEDINV_THREADS"] = str(threads)
+    from codedinv_tasks._worker import serve
+
+    serve(name, log_level)
+
+
+@click.command()
+@url_option
+@click.option("--json", "as_json", is_flag=True, help="For programs.")
+def status(url: str | None, as_json: bool) -> None:
+    """List the workers, and the jobs with their progress."""
+    with Client(url) as client:
+        workers = [asdict(worker) for worker in client.workers()]
+        listed = [_job_row(job) for job in jobs.summaries(client._store)]
+    if as_json:
+        content = {"format": _STATUS_FORMAT, "workers": workers, "jobs": listed}
+        click.echo(json.dumps(content, indent=2))
+        return
+    print_table(
+        f"{len(workers)} worker(s)",
+        ("name", "pid", "threads", "state"),
+        [(w["name"], w["pid"], w["threads"], "busy" if w["busy"] else "idle") for w in workers],
+    )
+    print_table(
+        f"{len(listed)} job(s)",
+        ("id", "operation", "matrix", "state", "columns", "age"),
+        [
+            (
+                job["id"],
+                job["operation"],
+                "×".join(map(str, job["shape"])),
+                job["state"],
+                f"{job['columns_done']:,}/{job['columns']:,}",
+                f"{job['age_seconds']} s",
+            )
+            for job in listed
+        ],
+    )
+
+
+@click.command()
+@click.argument("job_id", metavar="ID")
+@url_option
+def cancel(job_id: str, url: str | None) -> None:
+    """End a job, and discard its work."""
+    with Client(url) as client:
+        jobs.cancel(client._store, job_id)
+    click.echo(f"Cancelled job {job_id}.")
+
+
+def _job_row(job: jobs.JobSummary) -> dict[str, Any]:
+    return {
+        "id": job.spec.id,
+        "operation": job.spec.operation,
+        "shape": job.spec.matrix.shape,
+        "scheme": job.spec.scheme,
+        "state": job.state,
+        "columns_done": job.columns_done,
+        "columns": job.spec.work.count,
+        "age_seconds": job.age,
+    }
+
+
+COMMANDS = (worker, status, cancel)

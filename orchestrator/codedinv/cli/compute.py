@@ -1,0 +1,118 @@
+"""The commands that run a job."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+
+from codedinv import _default, files
+from codedinv._client import Client
+from codedinv._clock import Clock
+from codedinv._labelled import Labelled
+from codedinv._layout import Layout
+from codedinv._request import make_request
+from codedinv.cli.file_options import file_options, rhs_file_options
+from codedinv.cli.options import (
+    FILE,
+    job_options,
+    output_options,
+    part_options,
+    rtol_option,
+)
+from codedinv.cli.outputs import Outputs
+from codedinv_tasks._errors import InputError
+from codedinv_tasks.store import jobs
+
+
+@click.command()
+@click.argument("a", metavar="FILE", type=FILE)
+@job_options
+@part_options
+@file_options
+def inv(**options: Any) -> None:
+    """Invert a square matrix."""
+    _compute("inv", options)
+
+
+@click.command()
+@click.argument("a", metavar="FILE", type=FILE)
+@job_options
+@rtol_option
+@part_options
+@file_options
+def pinv(**options: Any) -> None:
+    """Compute the pseudoinverse of any matrix."""
+    _compute("pinv", options)
+
+
+@click.command()
+@click.argument("a", type=FILE)
+@click.argument("b", type=FILE)
+@job_options
+@file_options
+@rhs_file_options
+def solve(**options: Any) -> None:
+    """Solve AX = B for a square A."""
+    _compute("solve", options)
+
+
+@click.command()
+@click.argument("a", type=FILE)
+@click.argument("b", type=FILE)
+@job_options
+@rtol_option
+@file_options
+@rhs_file_options
+def lstsq(**options: Any) -> None:
+    """Solve AX = B by least squares, for any A."""
+    _compute("lstsq", options)
+
+
+@click.command()
+@click.argument("a", metavar="FILE", type=FILE)
+@click.option("--pinv", "pseudo", is_flag=True, help="Of the pseudoinverse.")
+@job_options
+@rtol_option
+@file_options
+def diagonal(pseudo: bool, **options: Any) -> None:
+    """Compute the diagonal of the inverse."""
+    _compute("pinv_diagonal" if pseudo else "inv_diagonal", options)
+
+
+@click.command()
+@click.argument("job_id", metavar="ID")
+@output_options
+def resume(job_id: str, url: str | None, **options: Any) -> None:
+    """Carry on a job whose orchestrator has stopped."""
+    outputs = Outputs.take_from(options)
+    with Client(url) as client:
+        spec, labels = jobs.load(client._store, job_id)
+        if spec.out is None:
+            outputs.check_shape(Layout.restore(spec.vector, labels).shape(spec.work))
+        outputs.write(client.job(job_id, out=outputs.stream if spec.out else None, **options))
+
+
+def _compute(operation: str, options: dict[str, Any]) -> None:
+    url, workers = options.pop("url"), options.pop("workers")
+    if url and workers is not None:
+        raise InputError("--workers asks for a local cluster and --url for another. Give one.")
+    outputs = Outputs.take_from(options)
+    a = _read(options.pop("a"), options.pop("read_options"))
+    b = _read(options.pop("b"), options.pop("rhs_options")) if "b" in options else None
+    clock = Clock()
+    request = make_request(operation, a, b, {**options, "out": outputs.stream})
+    outputs.check_shape(request.layout.shape(request.work))
+    job = _default.start(request, clock, workers, url)
+    if workers is None and (url or os.environ.get("CODEDINV_URL")):
+        click.echo(f"Job {job.id} submitted.", err=True)
+    outputs.write(job)
+
+
+def _read(path: Path, options: files.ReadOptions) -> Labelled:
+    table = files.read_matrix(path, options)
+    click.echo(f"Read {path}: {files.describe(table)}", err=True)
+    return table
+
+
+COMMANDS = (inv, pinv, solve, lstsq, diagonal, resume)

@@ -1,0 +1,66 @@
+"""``codedinv demo``: an inverse on a local cluster, with a worker frozen on the way."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+import click
+import numpy as np
+from scipy import sparse
+
+from codedinv._client import Client
+from codedinv._local_cluster import LocalCluster
+from codedinv._report import Report
+from codedinv.cli.options import FILE
+from codedinv.cli.outputs import Outputs, summary
+from codedinv.cli.tables import print_table
+from codedinv_tasks._errors import NotConvergedError
+
+_WORKERS = 4
+
+
+@click.command()
+@click.option("--side", type=click.IntRange(8, 30), default=17, help="Of the cubic grid.")
+@click.option("--timeline", type=FILE, help="Draw who did what: a .png, .svg or .pdf file.")
+def demo(side: int, timeline: Path | None) -> None:
+    """Invert a sparse matrix on a local cluster, and freeze a worker on the way."""
+    Outputs.take_from({"out": None, "report": None, "timeline": timeline})
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    matrix = sparse.kronsum(sparse.kronsum(line, line), line, format="csc")
+    order = side**3
+    click.echo(f"A is the 3-D Poisson matrix of order {order:,}, with {matrix.nnz:,} nonzeros.")
+    click.echo(f"Starting Redis and {_WORKERS} Celery workers. The first run compiles a kernel.")
+    with LocalCluster(_WORKERS) as cluster, Client(cluster.url) as client:
+        client.inv_diagonal(matrix / 2)  # so that no worker is still loading in the job proper
+        victim = client.workers()[1]
+        job = client.submit("inv", matrix, stragglers=1, progress=True)
+        while not job.done() and job._runner.progress.done < order // 5:
+            time.sleep(0.002)
+        os.killpg(victim.pid, signal.SIGSTOP)
+        done = job._runner.progress.done
+        click.echo(f"Froze {victim.name} (SIGSTOP) with {done:,} columns in. It stays frozen.")
+        inverse = job.result()
+    _show_workers(job.report, victim.name)
+    click.echo(summary(job.report))
+    error = matrix @ inverse
+    error[np.diag_indices(order)] -= 1
+    residual = np.linalg.norm(error) / np.sqrt(order)
+    click.echo(f"Checked here on every column: ‖AX − I‖/‖I‖ = {residual:.1e}")
+    if not residual < 1e-10:
+        raise NotConvergedError("That residual is too large. Please report this.")
+    if timeline:
+        job.report.plot(timeline)
+        click.echo(f"Wrote {timeline}.")
+
+
+def _show_workers(report: Report, frozen: str) -> None:
+    rows = []
+    for worker in sorted(report.workers, key=lambda worker: worker.name):
+        helped = sum(
+            s.columns for s in worker.spans if s.kind == "panel" and s.block != worker.block
+        )
+        note = "frozen" if worker.name == frozen else ""
+        rows.append((worker.name, worker.block, worker.residue_class, worker.columns, helped, note))
+    header = ("worker", "block", "class", "columns", "as helper", "")
+    print_table(f"Who did what ({report.work_ratio:.2f}× the least work):", header, rows)

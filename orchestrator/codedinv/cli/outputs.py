@@ -1,0 +1,90 @@
+"""Where a job's result, report and timeline go."""
+
+import json
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from codedinv import _timeline, files
+from codedinv._job import Job
+from codedinv._labelled import Labelled
+from codedinv._report import Report
+from codedinv_tasks._errors import InputError
+
+_MOST_ENTRIES_SHOWN = 2500
+
+
+@dataclass(frozen=True)
+class Outputs:
+    out: Path | None
+    report: Path | None
+    timeline: Path | None
+
+    @classmethod
+    def take_from(cls, options: dict[str, Any]) -> "Outputs":
+        """Remove the output flags from a command's options, and check them before any work."""
+        outputs = cls(options.pop("out"), options.pop("report"), options.pop("timeline"))
+        if outputs.out:
+            files.check_output(outputs.out)
+        if outputs.timeline:
+            _timeline.check(outputs.timeline)
+        for path in filter(None, (outputs.report, outputs.timeline)):
+            if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+                raise InputError(f"Cannot write {path}. Name a file in a folder you can write to.")
+        paths = [path.resolve() for path in vars(outputs).values() if path]
+        if len(set(paths)) < len(paths):
+            raise InputError("--out, --report and --timeline must name different files.")
+        return outputs
+
+    @property
+    def stream(self) -> Path | None:
+        """The file that the result can stream into, if it is of that kind."""
+        return self.out if self.out and self.out.suffix.lower() == ".npy" else None
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        if self.out:
+            files.check_output(self.out, shape)
+        elif sys.stdout.isatty() and np.prod(shape) > _MOST_ENTRIES_SHOWN:
+            click.echo("Only the corners of the result will be shown. Keep it with -o.", err=True)
+
+    def write(self, job: Job) -> None:
+        """Wait for the job and write it out. It leaves Redis only once that has succeeded."""
+        report = job.report
+        result = job._labelled()
+        streamed = isinstance(result.values, np.memmap) and Path(result.values.filename or "")
+        if self.out is None and not streamed:
+            _show(result)
+        elif self.out and not (streamed and streamed.resolve() == self.out.resolve()):
+            files.write_matrix(self.out, result)
+        elif result.rows or result.columns:
+            click.echo("Warning: a .npy file holds no labels. CSV, xlsx and Parquet do.", err=True)
+        job._release()
+        if self.report:
+            with files.atomic_path(self.report) as temporary:
+                temporary.write_text(json.dumps(report.to_dict(), indent=2) + "\n")
+        if self.timeline:
+            report.plot(self.timeline)
+        written = self.out or streamed
+        click.echo(summary(report) + (f" Wrote {written}." if written else ""), err=True)
+
+
+def summary(report: Report) -> str:
+    rank = "" if report.rank is None else f", rank {report.rank}"
+    stragglers = ", ".join(worker.name for worker in report.workers if worker.straggled)
+    return (
+        f"Done in {report.seconds:.2f} s: {'×'.join(map(str, report.shape))}, solver "
+        f"{report.solver}{rank}, residual {report.residual:.1e}."
+        + (f" Straggled: {stragglers}." if stragglers else "")
+    )
+
+
+def _show(result: Labelled) -> None:
+    if sys.stdout.isatty() and result.values.size > _MOST_ENTRIES_SHOWN:
+        click.echo(np.array2string(result.values, precision=4))
+    else:
+        files.write_csv(sys.stdout, result)

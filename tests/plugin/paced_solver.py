@@ -1,0 +1,56 @@
+"""An outside solver, found through its entry point, that is as slow or as ill as a rig says.
+
+It solves for real, then sleeps out the rest of a set time for each column.
+"""
+
+import json
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from codedinv_tasks.solvers.interface import Solution, as_array
+
+
+def orders():
+    """Read what the rig wants of this worker. Workers run in the rig's folder."""
+    everyone = json.loads(Path("orders.json").read_text())
+    return {**everyone.get("*", {}), **everyone.get(os.environ["RIG_WORKER"], {})}
+
+
+class Paced:
+    def __init__(self, problem):
+        wanted = orders()
+        if wanted.get("fault") == "memory":
+            np.empty(2**60, np.uint8)
+        if wanted.get("fault") == "die preparing":
+            os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(wanted.get("prepare", 0))
+        self.matrix = sparse.csc_array(problem.matrix)
+        is_diagonal = self.matrix.nnz == np.count_nonzero(self.matrix.diagonal())
+        self.factors = None if is_diagonal else splu(self.matrix)
+
+    def solve(self, rhs, checkpoint):
+        wanted = orders()
+        until = time.monotonic() + wanted.get("pace", 0) * rhs.shape[1]
+        columns = getattr(rhs, "indices", np.array([], int)).tolist()
+        with open("solved.log", "a") as log:
+            log.write(json.dumps([os.environ["RIG_WORKER"], columns]) + "\n")
+        if wanted.get("poison") in columns:
+            os.kill(os.getpid(), signal.SIGKILL)
+        if wanted.get("fault") == "hang":
+            time.sleep(3600)
+        if self.factors:
+            values = self.factors.solve(as_array(rhs).astype(self.matrix.dtype))
+        else:
+            values = as_array(rhs) / self.matrix.diagonal()[:, None]
+        if wanted.get("fault") == "lie":
+            values[0, 0] += 1e-3
+        while (left := until - time.monotonic()) > 0:
+            time.sleep(min(left, 0.2))
+            checkpoint()
+        return Solution(values)

@@ -1,0 +1,161 @@
+"""A real Redis server and real workers that tests and benchmarks can harm."""
+
+import contextlib
+import itertools
+import json
+import os
+import signal
+import socket
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import redis
+from scipy import sparse
+
+from codedinv._local_cluster import start_worker
+from codedinv._processes import ProcessYard, server_program
+from codedinv_tasks._timings import Timings
+from codedinv_tasks.store import roster
+from codedinv_tasks.store.address import Address
+from codedinv_tasks.store.connection import Store
+
+PLUGIN = str(Path(__file__).with_name("plugin"))
+if PLUGIN not in sys.path:
+    sys.path.append(PLUGIN)
+
+
+def wait_until(condition, seconds=60):
+    """Return the first true value of `condition`."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still waiting after {seconds} s"
+        time.sleep(0.01)
+    return value
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def banded(order, seed=0):
+    """Return a well-conditioned sparse matrix that is not symmetric."""
+    rng = np.random.default_rng(seed)
+    bands = [rng.uniform(-1, 1, order - 1), rng.uniform(3, 4, order), rng.uniform(-1, 1, order - 1)]
+    return sparse.diags_array(bands, offsets=[-1, 0, 1], format="csc")
+
+
+def assert_inverse(matrix, inverse):
+    np.testing.assert_allclose(matrix @ inverse, np.eye(matrix.shape[0]), rtol=0, atol=1e-10)
+
+
+class Rig:
+    """Workers are known by name. `settings` are environment variables for them."""
+
+    def __init__(self, workers=0, settings=None):
+        self.yard = ProcessYard()
+        self.folder = self.yard.folder
+        self.settings = dict(settings or {})
+        self.url = f"unix://{self.folder}/redis.sock"
+        self.redis = redis.Redis.from_url(self.url)
+        self.store = Store(Address.resolve(self.url), Timings(silence=1))
+        self.workers = {}
+        self._numbers = itertools.count()
+        self.order()
+        self.start_server()
+        self.resize(workers)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.redis.close()
+        self.store.close()
+        self.yard.close()
+
+    def start_server(self):
+        listen = ["--port", "0", "--unixsocket", f"{self.folder}/redis.sock"]
+        self.server = self.yard.start("redis", [server_program(), *listen, "--save", ""])
+
+        def answers():
+            with contextlib.suppress(redis.RedisError):
+                return self.redis.ping()
+
+        wait_until(answers)
+
+    def restart_server(self):
+        """Kill Redis. It comes back with its last snapshot, if `redis.save()` made one."""
+        self.yard.end(self.server)
+        self.start_server()
+        (self.folder / "dump.rdb").unlink(missing_ok=True)
+
+    def add_worker(self, name=None, *, node=None, wait=True):
+        name = name or f"w{next(self._numbers)}"
+        settings = {**self.settings, "RIG_WORKER": name}
+        self.workers[name] = start_worker(self.yard, node or name, self.url, 1, settings)
+        if wait:
+            wait_until(lambda: self.heartbeat(name))
+        return name
+
+    def heartbeat(self, name):
+        beats = roster.read(self.store).workers
+        return next((beat for beat in beats if beat.pid == self.workers[name].pid), None)
+
+    def resize(self, count):
+        """Have exactly `count` healthy workers on the roster, and return their names."""
+        for name, process in list(self.workers.items()):
+            if process.poll() is not None or len(self.workers) > count:
+                self.kill(name)
+            else:
+                self.thaw(name)
+        while len(self.workers) < count:
+            self.add_worker(wait=False)
+        pids = {process.pid for process in self.workers.values()}
+
+        def settled():
+            beats = roster.read(self.store).workers
+            for beat in beats:
+                if beat.pid not in pids:
+                    roster.leave(self.store, beat.id)
+            return {beat.pid for beat in beats if not beat.tasks} == pids and len(beats) == count
+
+        wait_until(settled, 120)
+        return sorted(self.workers)
+
+    def freeze(self, name):
+        os.killpg(self.workers[name].pid, signal.SIGSTOP)
+
+    def thaw(self, name):
+        os.killpg(self.workers[name].pid, signal.SIGCONT)
+
+    def kill(self, name):
+        self.yard.end(self.workers.pop(name))
+
+    def child(self, name):
+        """Return a worker's solving process."""
+        return wait_until(psutil.Process(self.workers[name].pid).children)[0]
+
+    def order(self, workers=None, **everyone):
+        """Tell the paced solver how to behave: on all workers, and on those named."""
+        (self.folder / "orders.new").write_text(json.dumps({"*": everyone, **(workers or {})}))
+        (self.folder / "orders.new").replace(self.folder / "orders.json")
+
+    def solved(self, name=None):
+        """List the columns that the paced solver has begun, on one worker or on all."""
+        log = self.folder / "solved.log"
+        lines = log.read_text().split("\n")[:-1] if log.exists() else []
+        entries = map(json.loads, lines)
+        return [column for who, columns in entries if name in (None, who) for column in columns]
+
+    def forget_solved(self):
+        (self.folder / "solved.log").unlink(missing_ok=True)
+
+    def job_keys(self):
+        return self.redis.keys("codedinv:job*")
+
+    def idle(self):
+        return not any(beat.tasks for beat in roster.read(self.store).workers)
