@@ -42,14 +42,25 @@ class Row:
         return next(column for column, cell in enumerate(self.cells) if cell.strip())
 
     @property
+    def is_caption(self) -> bool:
+        """Whether it is one cell of text, as titles and notes are."""
+        return self.indent == len(self.cells) - 1 and not looks_numeric(self.cells[-1])
+
+    @property
     def excerpt(self) -> str:
         return repr(" ".join(filter(None, map(str.strip, self.cells[:30])))[:60])
 
 
-_DIGITS = r"(?:[0-9]{1,3}(?:[.,'’ \xa0\u202f\u2009][0-9]{3})+|[0-9]+)"
-_REAL = rf"(?:(?:{_DIGITS}(?:[.,][0-9]*)?|[.,][0-9]+)(?:[ed][-+−]?[0-9]+)?|nan|inf(?:inity)?)"
+SPELLINGS = str.maketrans(
+    "０１２３４５６７８９．＋－−–’\xa0\u202f\u2009Dd", "0123456789.+---'   ee"
+)
+"""Other ways to write the characters of a number."""
+
+_LONGEST_NUMBER = 2000
+_DIGITS = r"(?:[0-9]{1,3}(?:[.,' ][0-9]{3})+|[0-9]+)"
+_REAL = rf"(?:(?:{_DIGITS}(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf(?:inity)?)"
 _NUMBER = re.compile(
-    rf"[-+−–($€£¥ ]*{_REAL}(?:[ij]| ?[-+−] ?{_REAL}[ij]m?)?[-)%$€£¥*\xa0 ]*", re.IGNORECASE
+    rf"[-+($€£¥ ]*{_REAL}(?:[ij]| ?[-+]-? ?{_REAL}[ij]m?)?[-)%$€£¥* ]*", re.IGNORECASE
 )
 _MISSING = re.compile(r"n/?a|null|none|#[a-z/0]+[!?]|#n/a|[-–—?.:]+", re.IGNORECASE)
 _WHOLE = re.compile(r"[0-9]{1,18}")
@@ -57,7 +68,8 @@ _WHOLE = re.compile(r"[0-9]{1,18}")
 
 def looks_numeric(cell: str) -> bool:
     """Say whether a value is meant. `$5` and `12%` count, so they are refused, not made labels."""
-    return _NUMBER.fullmatch(cell.strip()) is not None
+    cell = cell.strip().translate(SPELLINGS)
+    return len(cell) <= _LONGEST_NUMBER and _NUMBER.fullmatch(cell) is not None
 
 
 def looks_missing(cell: str) -> bool:

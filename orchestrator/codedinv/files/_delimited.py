@@ -12,7 +12,8 @@ from codedinv.files._table import Table, read_table
 from codedinv.files._table_out import FORMULA, delimited_lines
 from codedinv.files._text import read_text
 
-_DECLARED = re.compile(r'"?sep=(.)"?[^\w\n]*\n', re.IGNORECASE)
+_DECLARED = re.compile(r"sep=(.)[^\w\n]*\n", re.IGNORECASE)
+_FENCE = re.compile(r"^```.*", re.MULTILINE)
 _COMMENTS = re.compile(r"(?:\s*+[#%]++(?: .*)?\n)+")
 
 
@@ -21,6 +22,8 @@ def read(source: Source) -> Labelled:
     text = read_text(source)
     if text.lstrip()[:14].lower() == "%%matrixmarket":
         raise source.error("this is a Matrix Market file. Give it the extension .mtx.")
+    if text.lstrip().startswith("```"):
+        text = _FENCE.sub("", text)
     start, declared = _start(source, text)
     line, text = text.count("\n", 0, start) + 1, text[start:]
     delimiter = options.delimiter or declared or find_delimiter(source, text)
@@ -79,7 +82,8 @@ def _check_commas(source: Source, rows: list[Row]) -> None:
     ):
         raise source.error(
             f"{','.join(split[0].cells)!r} could be one number or two. "
-            f"Give {source.flag('decimal')} ',' for one, or {source.flag('delimiter')} ',' for two.",
+            f"Give {source.flag('decimal')} ',' for one, "
+            f"or {source.flag('delimiter')} ',' for two.",
             f"line {split[0].line}",
         )
 

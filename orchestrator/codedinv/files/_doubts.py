@@ -1,4 +1,8 @@
-"""Stop where a row or column of numbers could as well be labels."""
+"""Stop where a row or column of numbers could as well be labels or totals."""
+
+import re
+
+import numpy as np
 
 from codedinv.files._cells import (
     Row,
@@ -11,6 +15,9 @@ from codedinv.files._cells import (
 )
 from codedinv.files._layout import Layout
 from codedinv.files._source import Source
+from codedinv_tasks.solvers.interface import Array
+
+_TOTAL = re.compile(r"\b(totals?|sum|summe|gesamt|all)\b", re.IGNORECASE)
 
 
 def check_first_row(source: Source, layout: Layout, body: list[Row], height: int) -> None:
@@ -22,7 +29,7 @@ def check_first_row(source: Source, layout: Layout, body: list[Row], height: int
     fractional = are_fractional([cell for row in body[1:6] for cell in row.cells[depth:]])
     one_too_many = height == layout.width - depth + 1
     if layout.header:
-        labels = layout.header[-1].cells[depth:]
+        labels = [layout.header[-1].cell(column) for column in range(depth, layout.width)]
         doubt = len(set(labels)) < len(labels) and are_whole(cells) and (fractional or one_too_many)
     elif depth or first.indent:
         doubt = are_whole(cells) and len(set(cells)) == len(cells) > 1
@@ -48,8 +55,10 @@ def check_first_column(source: Source, layout: Layout, body: list[Row], height: 
     one_too_many = bool(layout.header) and layout.width - depth == height + 1
     if depth:
         doubt = are_codes(cells) or (fractional and are_years(cells))
-        doubt = doubt or (are_whole(cells) and one_too_many and fractional)
+        doubt = doubt or (are_whole(cells) and one_too_many)
         doubt = doubt and not (layout.header and layout.header[-1].indent == depth)
+        # Only an outer level of labels has merged cells, so there must be an inner one.
+        doubt = doubt or (are_whole(cells) and not all(row.cell(depth - 1) for row in body))
     else:
         distinct = are_whole(cells) and len(set(cells)) == len(cells)
         doubt = _looks_like_labels(cells, fractional) or (distinct and one_too_many)
@@ -59,6 +68,20 @@ def check_first_column(source: Source, layout: Layout, body: list[Row], height: 
             f"{', '.join(cells[:3])}, ... could be row labels or values. "
             f"Give {flag} {depth + 1} for labels, or {flag} {depth} for values.",
             source.cell(body[0].line, depth),
+        )
+
+
+def check_last_row(source: Source, label: list[str], values: Array) -> None:
+    """Raise if the last row is called a total and is one."""
+    if source.options.skip_footer is not None or len(values) < 3:
+        return
+    name = " ".join(label).strip()
+    if _TOTAL.search(name) and np.allclose(values[:-1].sum(axis=0), values[-1], rtol=0.01, atol=0):
+        flag = source.flag("skip-footer")
+        raise source.error(
+            f"{name!r} is the sum of the rows above. "
+            f"Give {flag} 1 to leave it out, or {flag} 0 to keep it.",
+            "last row",
         )
 
 

@@ -22,6 +22,7 @@ class Format:
     may_be_gzipped: bool = False
     packages: tuple[str, ...] = ()
     """What it needs from the `pandas` extra."""
+    needs_distinct_columns: bool = False
     largest: tuple[int, int] | None = None
 
     def read(self, source: Source) -> Labelled:
@@ -34,7 +35,9 @@ class Format:
 
 
 _PLAIN_TEXT = Format("._delimited", writer=None, may_be_gzipped=True)
-_PARQUET = Format("._parquet", keeps_labels=True, packages=("pandas", "pyarrow"))
+_PARQUET = Format(
+    "._parquet", keeps_labels=True, packages=("pandas", "pyarrow"), needs_distinct_columns=True
+)
 _FORMATS = {
     ".npy": Format("._npy"),
     ".npz": Format("._npz", writer=None),

@@ -1,5 +1,6 @@
 """Find the titles, the header rows and the label columns in the first rows of a table."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from codedinv.files._cells import (
     looks_missing,
     looks_numeric,
 )
+from codedinv.files._numbers import Notation, reads_two_ways
 from codedinv.files._options import ReadOptions
 
 
@@ -45,14 +47,16 @@ class _Finder:
     def __init__(self, head: list[Row], options: ReadOptions, width: int | None) -> None:
         self.head, self.options = head, options
         # Quotes mean nothing in a file that quotes its values too.
-        self.quotes_mark_text = any(
-            looks_numeric(row.cells[-1]) and not isinstance(row.cells[-1], Quoted) for row in head
+        ends = [row.cells[-1] for row in head if not isinstance(row.cells[-1], Quoted)]
+        self.quotes_mark_text = any(map(looks_numeric, ends))
+        self.has_points = any(
+            re.search("[.eE]|inf|nan", cell) for cell in ends if looks_numeric(cell)
         )
         numeric = [row for row in head if self.is_numeric(row)] or head
-        lengths = Counter(len(row.cells) for row in reversed(numeric))
-        self.width = width or lengths.most_common(1)[0][0]
+        self.padded_width = Counter(row.length for row in reversed(numeric)).most_common(1)[0][0]
+        usual = [row for row in numeric if row.length == self.padded_width]
+        self.width = width or max(len(row.cells) for row in usual)
         self.body = [row for row in numeric if width or len(row.cells) == self.width]
-        self.padded_width = self.body[-1].length
         self.depth = self.text_columns() if options.label_columns is None else options.label_columns
 
     def layout(self) -> Layout:
@@ -76,8 +80,12 @@ class _Finder:
         return Layout(head[:start], header, names, depth, width, body[0].line if body else None)
 
     def is_text(self, cell: str) -> bool:
-        if isinstance(cell, Quoted) and self.quotes_mark_text and "," not in cell:
-            return bool(cell)
+        if isinstance(cell, Quoted) and self.quotes_mark_text:
+            # A number with a comma in it is quoted too, because it must be.
+            if "," not in cell:
+                return bool(cell)
+            if self.has_points and not reads_two_ways(cell) and Notation().number(cell) is None:
+                return True
         return bool(cell.strip()) and not looks_numeric(cell) and not looks_missing(cell)
 
     def is_numeric(self, row: Row) -> bool:
@@ -95,6 +103,7 @@ class _Finder:
         return count
 
     def is_title(self, position: int) -> bool:
+        """Say whether a row begins with text and yet is neither a header nor a labelled row."""
         row, below = self.head[position], self.head[position + 1]
         if not self.is_text(row.cells[row.indent]):
             return False
@@ -142,6 +151,7 @@ class _Finder:
         return [*could, False].index(False)
 
     def is_header(self, start: int, position: int) -> bool:
+        """Say whether a row holds column labels, given that those from `start` up to it do."""
         row, below = self.head[position], self.head[position + 1 :]
         if position > start + 1 and self.is_names_row(position):
             return False
@@ -152,9 +162,11 @@ class _Finder:
             return True
         if not numbers:
             return False
+        # The row has numbers in it, so something else must show that they are labels.
         if position > start:
             above = self.head[position - 1]
-            return (row.indent > 0 and above.indent > 0) or self.is_names_row(position + 1)
+            no_labels = min(row.indent, above.indent) >= max(1, self.depth)
+            return no_labels or (self.is_text(row.cells[0]) and self.is_names_row(position + 1))
         if row.indent >= self.depth > 0 or (texts > len(numbers) and are_whole(numbers)):
             return True
         if self.is_text(row.cells[0]) and not self.is_numeric(below[0]) and len(below) > 1:
@@ -189,13 +201,12 @@ def _numbered_like_labels(row: Row, below: list[Row]) -> bool:
     """Tell an empty corner from a missing first value."""
     across, down = row.cells[row.indent :], [other.cell(0) for other in below]
     values = [cell for other in below[:5] for cell in other.cells[row.indent :]]
-    return (below[0].indent > 0 and not are_fractional(across) and are_fractional(values)) or (
-        are_whole(across)
-        and (
-            _mirrors(row, below, row.indent)
-            or count_from(0, across)
-            or (len(down) > 1 and count_from(0, down))
-            or (are_rising(across) and are_years(across))
-            or (are_whole(down) and are_fractional(values))
-        )
+    if not are_whole(across):
+        return False
+    return (
+        count_from(0, across)
+        or (len(down) > 1 and count_from(0, down))
+        or _mirrors(row, below, row.indent)
+        or (are_rising(across) and are_years(across))
+        or ((are_whole(down) or below[0].indent > 0) and are_fractional(values))
     )

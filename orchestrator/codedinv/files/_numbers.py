@@ -6,20 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codedinv.files._cells import Stored
+from codedinv.files._cells import SPELLINGS, Stored
 from codedinv_tasks.solvers.interface import Array
 
-_SPELLINGS = str.maketrans(
-    {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " ", "D": "e", "d": "e"}
-)
-_TWO_WAYS = re.compile(r"[-+−–]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_TWO_WAYS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}(\D)[0-9]{3}(?:\2[0-9]{3})*)([.,][0-9]*)?")
+ACCOUNTING = re.compile(r"\(([0-9.,' ]+)\)|([0-9.,' ]+)-")
+"""A negative number as `(2.5)` or `2.5-`."""
 _COMPLEX = re.compile(r"\(?(.*[0-9.fn])(?:[ij]|im)\)?", re.IGNORECASE)
+
+
+def _signed(cell: str) -> str:
+    """Return the cell in plain characters, with any sign in front."""
+    text = cell.strip().translate(SPELLINGS)
+    negative = ACCOUNTING.fullmatch(text)
+    return "-" + (negative[1] or negative[2]).strip() if negative else text
 
 
 def reads_two_ways(cell: str) -> bool:
     """Say whether the mark could be decimal or could group digits, as in `1,234`."""
-    return _TWO_WAYS.fullmatch(cell.strip()) is not None and not isinstance(cell, Stored)
+    return _TWO_WAYS.fullmatch(_signed(cell)) is not None and not isinstance(cell, Stored)
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Notation:
         if "_" in joined or (self.decimal == "," and "." in joined):
             return None
         if self.decimal == "," or "D" in joined or "d" in joined or not joined.isascii():
-            plain = joined.translate(_SPELLINGS).replace(self.decimal, ".")
+            plain = joined.translate(SPELLINGS).replace(self.decimal, ".")
             if not plain.isascii() or plain.count("\n") >= len(cells):
                 return None
             cells = plain.split("\n")
@@ -48,7 +54,7 @@ class Notation:
         """Convert one cell, or return None if it is not certainly a number."""
         if isinstance(cell, Stored):
             return float(cell)
-        text = self._ungrouped(cell.strip().translate(_SPELLINGS))
+        text = self._ungrouped(_signed(cell))
         if "_" in text or not text.isascii() or (self.decimal == "," and "." in text):
             return None
         text = text.replace(self.decimal, ".")
@@ -63,7 +69,7 @@ class Notation:
         match = _GROUPED.fullmatch(text)
         if match is None or match[2] == self.decimal:
             return text
-        stated = self.thousands and self.thousands.translate(_SPELLINGS)
+        stated = self.thousands and self.thousands.translate(SPELLINGS)
         if match[2] == stated or (not stated and match[2] in ".,' " and not reads_two_ways(text)):
             return match[1].replace(match[2], "") + (match[3] or "")
         return text

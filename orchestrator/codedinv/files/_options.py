@@ -12,7 +12,7 @@ class ReadOptions:
     label_columns: int | None = None
     skip_rows: int | None = None
     """Lines above the table, empty ones included."""
-    skip_footer: int = 0
+    skip_footer: int | None = None
     """Rows below the table, not counting empty ones."""
     delimiter: str | None = None
     """One character. A space stands for any run of white space."""

@@ -66,7 +66,7 @@ def _table(values: Array, rows: Any, columns: Any) -> Any:
         # Parquet has no complex type.
         cells = np.frompyfunc(lambda z: {"real": z.real, "imag": z.imag}, 1, 1)(cells)
     frame = pd.DataFrame(cells, rows, columns, copy=False)
-    return pa.Table.from_pandas(frame, preserve_index=rows is not None)
+    return pa.Table.from_pandas(frame, preserve_index=None if rows is None else True)
 
 
 def _index(axis: Axis) -> Any:

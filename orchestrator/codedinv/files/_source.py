@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -53,7 +54,7 @@ class Source:
         """Tell the user of something skipped or inferred."""
         logger.info("%s: %s", self.path, remark)
 
-    @property
+    @cached_property
     def limit(self) -> int:
         """The bytes that this file's content may take."""
         if self.options.max_size is not None:

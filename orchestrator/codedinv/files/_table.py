@@ -5,12 +5,13 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, pairwise
+from unicodedata import normalize
 
 import numpy as np
 
 from codedinv._labelled import Axis, Labelled
 from codedinv.files._cells import Row, looks_numeric
-from codedinv.files._doubts import check_first_column, check_first_row
+from codedinv.files._doubts import check_first_column, check_first_row, check_last_row
 from codedinv.files._layout import Layout, find_layout
 from codedinv.files._source import Source
 from codedinv.files._values import ValueReader, find_notation
@@ -34,11 +35,12 @@ class Table:
 
 def read_table(source: Source, table: Table) -> Labelled:
     options = source.options
-    margin = min((row.indent for row in _head(_rows(source, table, 0))), default=None)
-    if margin is None:
+    head = _head(_rows(source, table, 0))
+    if not head:
         raise source.error("it holds no table. Check the file, and any rows that you skip.")
+    margin = min((row.indent for row in head if not row.is_caption), default=0)
     source = replace(source, margin=margin)
-    head = _head(_rows(source, table, margin))
+    head = _head(_rows(source, table, margin)) if margin else head
     widest = None
     if options.empty == "zero":
         rows = _rows(source, table, margin)
@@ -60,11 +62,8 @@ def read_table(source: Source, table: Table) -> Labelled:
     values, labels = _read_body(source, ValueReader(source, layout, notation), body())
     check_first_row(source, layout, first[: len(values)], len(values))
     check_first_column(source, layout, first[: len(values)], len(values))
-    if depth and re.match(r"(grand )?totals?\b|sum$", labels[-1][0], re.IGNORECASE):
-        source.note(
-            f"the last row, {labels[-1][0]!r}, is read as part of the matrix. "
-            f"To leave it out, give {source.flag('skip-footer')} 1."
-        )
+    if depth:
+        check_last_row(source, labels[-1], values)
     return Labelled(values, _row_axis(table, layout, labels), _column_axis(table, layout))
 
 
@@ -73,16 +72,17 @@ def _rows(source: Source, table: Table, margin: int) -> Iterator[Row]:
     held: deque[Row] = deque()
     for row in table.rows():
         held.append(row)
-        if len(held) <= source.options.skip_footer:
+        if len(held) <= (source.options.skip_footer or 0):
             continue
         row = held.popleft()
-        if margin and row.indent < margin:
+        cut = min(margin, row.indent) if margin else 0
+        if cut < margin and not row.is_caption:
             raise source.error(
                 f"{row.excerpt} begins to the left of the table. Remove it, or leave it out with "
                 f"{source.flag('skip-footer')}.",
                 source.line(row.line),
             )
-        yield replace(row, cells=row.cells[margin:], length=row.length - margin) if margin else row
+        yield replace(row, cells=row.cells[cut:], length=row.length - cut) if cut else row
 
 
 def _head(rows: Iterator[Row]) -> list[Row]:
@@ -112,7 +112,7 @@ def _read_body(
                 raise
             source.note(f"skipped the notes from {source.line(row.line)} on, {row.excerpt}.")
             break
-        if values and row.after_gap:
+        if row.after_gap and (values or (reader.layout.width == 1 and reader.layout.header)):
             gaps.append(row.line - 1)
         values.append(numbers)
         labels.append([row.cell(column) for column in range(reader.layout.label_columns)])
@@ -120,6 +120,8 @@ def _read_body(
         source.note(f"skipped empty rows among the values, first at {source.line(gaps[0])}.")
     if reader.zeros:
         source.note(f"read {reader.zeros:,} empty cells as zero.")
+    if reader.negatives:
+        source.note(f"read {reader.negatives:,} cells such as (2.5) or 2.5- as negative.")
     return np.array(values), labels
 
 
@@ -156,7 +158,8 @@ def _axis(table: Table, labels: Sequence[list[str]], names: list[str]) -> Axis:
             if label[level]:
                 break
             label[level] = before[level]
-    levels = [tuple(map(table.label, label)) for label in labels]
+    # macOS stores accents apart from their letters, and such a label would equal nothing typed.
+    levels = [tuple(normalize("NFC", table.label(part)) for part in label) for label in labels]
     return Axis(
         tuple(label if len(names) > 1 else label[0] for label in levels),
         tuple(table.label(name) or None for name in names),

@@ -2,6 +2,8 @@
 
 import codecs
 import gzip
+import re
+from contextlib import suppress
 
 from codedinv.files._source import Source
 
@@ -13,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CHUNK = 1 << 20
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 
 
 def read_text(source: Source) -> str:
@@ -29,23 +32,22 @@ def read_text(source: Source) -> str:
     return text
 
 
-def _read_bytes(source: Source) -> bytes | bytearray:
+def _read_bytes(source: Source) -> bytes:
     source.check_size(source.path.stat().st_size, "its text")
     with source.path.open("rb") as stream:
         packed = stream.read(2) == b"\x1f\x8b"
         stream.seek(0)
         if not packed:
             return stream.read()
-        # The size in a gzip trailer may lie, so the count is kept while unpacking.
-        data = bytearray()
+        # The size in a gzip trailer may lie, so count first, keeping nothing.
         with gzip.GzipFile(fileobj=stream) as unpacked:
-            while chunk := unpacked.read(_CHUNK):
-                source.check_size(len(data) + len(chunk), "unpacking it")
-                data += chunk
-        return data
+            while unpacked.read(_CHUNK):
+                source.check_size(unpacked.tell(), "unpacking it")
+            unpacked.seek(0)
+            return unpacked.read()
 
 
-def _decode(source: Source, data: bytes | bytearray) -> str:
+def _decode(source: Source, data: bytes) -> str:
     flag = source.flag("encoding")
     stated = source.options.encoding or _evident_encoding(data)
     try:
@@ -53,23 +55,23 @@ def _decode(source: Source, data: bytes | bytearray) -> str:
     except LookupError:
         raise source.error(f"{flag} {stated} is not a known encoding. Try cp1252.") from None
     except UnicodeDecodeError as error:
-        failure = error
+        line = data.count(b"\n", 0, error.start) + 1
     if stated is None:
-        try:
-            text = data.decode("cp1252")
-        except UnicodeDecodeError as error:
-            failure = error
-        else:
+        # Only the offending bytes change code page, as a file may have been edited in both.
+        with suppress(UnicodeDecodeError):
+            text = _STRAY_BYTES.sub(_as_windows_1252, data.decode("utf-8", "surrogateescape"))
             source.note(f"not UTF-8, so read as Windows-1252. If labels look wrong, give {flag}.")
             return text
-    line = data.count(b"\n", 0, failure.start) + 1
     raise source.error(
-        f"the text is not valid {stated or 'UTF-8 or Windows-1252'}. Give {flag}.",
-        f"line {line}",
+        f"the text is not valid {stated or 'UTF-8 or Windows-1252'}. Give {flag}.", f"line {line}"
     )
 
 
-def _evident_encoding(data: bytes | bytearray) -> str | None:
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252")
+
+
+def _evident_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

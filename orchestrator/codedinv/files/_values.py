@@ -7,7 +7,7 @@ import numpy as np
 
 from codedinv.files._cells import Row, looks_missing
 from codedinv.files._layout import Layout
-from codedinv.files._numbers import Notation, evident_decimal, reads_two_ways
+from codedinv.files._numbers import ACCOUNTING, Notation, evident_decimal, reads_two_ways
 from codedinv.files._source import Source
 from codedinv_tasks.solvers.interface import Array
 
@@ -51,12 +51,14 @@ class ValueReader:
     notation: Notation
     zeros: int = 0
     """The empty cells read as zero so far."""
+    negatives: int = 0
+    """The cells such as `(2.5)` read as negative so far."""
 
     def read(self, row: Row) -> Array:
         source, depth, width = self.source, self.layout.label_columns, self.layout.width
         if len(row.cells) > width or row.length < width:
             raise source.error(
-                f"{row.excerpt} has {len(row.cells)} cells where the table has {width}. Correct "
+                f"{row.excerpt} is {len(row.cells)} wide where the table is {width}. Correct "
                 f"the row, leave it out with {source.flag('skip-rows')} or "
                 f"{source.flag('skip-footer')}, or check {source.flag('delimiter')}.",
                 source.line(row.line),
@@ -74,6 +76,7 @@ class ValueReader:
                 column = depth + numbers.index(None)
                 raise source.error(self._why_not(row, column), source.cell(row.line, column))
             values = np.array(numbers)
+            self.negatives += sum(bool(ACCOUNTING.fullmatch(cell.strip())) for cell in cells)
         self.zeros += zeros
         return values
 
@@ -91,6 +94,9 @@ class ValueReader:
             )
         else:
             problem = f"{cell[:60]!r} is not a number. Correct it."
+        in_corner = column == layout.label_columns and row.line == layout.first_line
+        if (not cell or looks_missing(cell)) and not in_corner:
+            return problem
         if row.line == layout.first_line:
             problem += f" If this row holds labels, give {flag('header-rows')} "
             problem += f"{len(layout.header) + 1}."

@@ -2,10 +2,11 @@
 
 import gzip
 import os
+from collections import Counter
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
 
-from codedinv._labelled import Labelled
+from codedinv._labelled import Axis, Labelled
 from codedinv.files._atomic import atomic_path, check_destination
 from codedinv.files._formats import Format, format_of, is_gzip_name
 from codedinv.files._source import logger
@@ -26,6 +27,8 @@ def write_matrix(path: str | os.PathLike[str], labelled: Labelled) -> None:
     path = Path(path)
     form = format_of(path, writing=True)
     _check_shape(path, form, table_shape(labelled))
+    if form.needs_distinct_columns and labelled.columns:
+        _check_distinct(path, labelled.columns)
     with atomic_path(path) as temporary, temporary.open("wb") as stream:
         if is_gzip_name(path):
             # Higher levels take several times as long and gain little on digits.
@@ -40,6 +43,14 @@ def write_matrix(path: str | os.PathLike[str], labelled: Labelled) -> None:
 def write_csv(stream: TextIO, labelled: Labelled) -> None:
     """Write CSV to an open text stream, such as standard output."""
     stream.writelines(delimited_lines(labelled, ","))
+
+
+def _check_distinct(path: Path, columns: Axis) -> None:
+    for label, count in Counter(columns.labels).items():
+        if count > 1:
+            raise InputError(
+                f"{path}: this format cannot repeat the column label {label!r}. Write .csv instead."
+            )
 
 
 def _check_shape(path: Path, form: Format, shape: tuple[int, ...]) -> None:
