@@ -35,11 +35,22 @@ def solve_factors(
         work[rows] = rhs if row_scale is None else row_scale[:, None] * rhs
         solve_triangle(factors, work, lower=True, unit=pivoted)
     solve_triangle(factors, work, lower=not pivoted, adjoint=not pivoted)
-    if places is not None and (np.diff(places) < 0).any():
-        work = work.T[places].T
+    if places is not None:
+        _reorder(work, places.tolist())
     if column_scale is not None and (column_scale != 1).any():
         work *= column_scale[:, None]
     return work
+
+
+def _reorder(work: Array, sources: list[int]) -> None:
+    """Replace `work` by ``work[:, sources]`` without a second panel, one cycle at a time."""
+    for start in range(len(sources)):
+        if sources[start] != start:
+            held, column = work[:, start].copy(), start
+            while (source := sources[column]) != start:
+                work[:, column], sources[column] = work[:, source], column
+                column = source
+            work[:, column], sources[column] = held, column
 
 
 def _descend(lower: Array, work: Array, starts: NDArray[np.intp], *, unit: bool) -> None:

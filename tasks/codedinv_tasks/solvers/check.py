@@ -6,7 +6,7 @@ import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers import equilibration, rank
-from codedinv_tasks.solvers._magnitudes import column_norms, frobenius_norm
+from codedinv_tasks.solvers._magnitudes import EPSILON, column_norms, frobenius_norm
 from codedinv_tasks.solvers._products import adjoint_times, times
 from codedinv_tasks.solvers.backward_error import (
     ConsistentTest,
@@ -31,6 +31,7 @@ DEFAULT_TOL = 1e-10
 _ROUNDING_SLACK = 2.0
 """A solver that aims at the default tolerance computes its residual in another order than we do."""
 
+_ROUNDINGS = 8
 _PROBES = 4
 _PROBE_MARGIN = 100.0
 _UNKNOWN_CONDITION = 1e6
@@ -105,6 +106,13 @@ class Check:
         if not self._settings.pseudo:
             return relative
         slopes = column_norms(adjoint_times(self._matrix, residuals))
+        if self._settings.tol is None:
+            # A nearly consistent system has a small r, whose rounding error no solver can remove.
+            sizes = column_norms(targets)
+            rounding = _ROUNDINGS * EPSILON * (self._norm * column_norms(values) + sizes)
+            floor = self._norm * np.minimum(rounding, DEFAULT_TOL * sizes)
+            goals = DEFAULT_TOL * self._norm * norms
+            slopes = np.where(slopes <= goals + floor, np.minimum(slopes, goals), slopes)
         return np.asarray(np.minimum(relative, ratios(slopes, self._norm * norms)))
 
     def _accept_direct(self, rhs: RightHandSides, values: Array, checkpoint: Checkpoint) -> float:

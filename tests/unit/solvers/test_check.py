@@ -120,6 +120,14 @@ def test_a_least_squares_solution_must_be_the_shortest(install):
         pseudoinverse(matrix, solver=install(Outside(basic)))
 
 
+@pytest.mark.parametrize("noise", [0, 1e-12, 1e-9, 1e-6, 1])
+def test_nearly_consistent_least_squares_passes_from_an_iteration(noise):
+    matrix = gaussian((40, 10))
+    rhs = matrix @ gaussian((10, 2), seed=1) + noise * gaussian((40, 2), seed=2)
+    panel = prepared(matrix, pseudo=True, solver="lsmr").solve(rhs, carry_on)
+    assert distance(panel.values, np.linalg.lstsq(matrix, rhs)[0]) < 1e-8
+
+
 def test_under_the_papers_rules_the_residual_is_only_reported(install):
     matrix = np.eye(8)
     options = {"stop": "gradient", "tol": 1e-6}
