@@ -1,4 +1,6 @@
 import os
+from functools import partial
+from types import SimpleNamespace
 
 # Tests run side by side with worker processes, so BLAS threads would only fight for cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -50,3 +52,15 @@ def client(rig):
 
     with codedinv.Client(rig.url) as connected:
         yield connected
+
+
+@pytest.fixture(params=["cluster", "in-process"])
+def api(request):
+    """The six operations, on real workers and with ``workers=0``."""
+    import codedinv
+
+    if request.param == "cluster":
+        request.getfixturevalue("rig").resize(3)
+        return request.getfixturevalue("client")
+    names = ("inv", "pinv", "solve", "lstsq", "inv_diagonal", "pinv_diagonal")
+    return SimpleNamespace(**{n: partial(getattr(codedinv, n), workers=0) for n in names})

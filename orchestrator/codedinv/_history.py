@@ -15,14 +15,6 @@ _LAGGING = 4.0
 _LEAST_LAG_SECONDS = 0.1
 
 
-@dataclass(frozen=True)
-class Progress:
-    done: int
-    total: int
-    lagging: tuple[str, ...] = ()
-    """The names of the workers that are lost or far slower than the others."""
-
-
 @dataclass
 class _Worker:
     name: str
@@ -107,10 +99,9 @@ class History:
             worker.spans.append((receipt.panel, span))
             self._attempted += 0 if earlier else width
 
-    def progress(self, elapsed: float) -> Progress:
+    def lagging(self, elapsed: float) -> tuple[str, ...]:
         self._measure()
-        lagging = (w.name for w in self._workers.values() if self._lags(w, elapsed))
-        return Progress(self.columns_done, self._spec.work.count, tuple(sorted(lagging)))
+        return tuple(sorted(w.name for w in self._workers.values() if self._lags(w, elapsed)))
 
     def report(self, decode: Decode, shape: tuple[int, ...], elapsed: float) -> Report:
         spec, receipts = self._spec, self._receipts.values()

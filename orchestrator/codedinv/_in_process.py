@@ -7,8 +7,8 @@ import numpy as np
 
 from codedinv import _panels
 from codedinv._clock import Clock
-from codedinv._history import Progress
 from codedinv._options import choose
+from codedinv._progress import Progress
 from codedinv._report import Report, Span, WorkerReport
 from codedinv._request import Request
 from codedinv._sinks import open_sink

@@ -7,11 +7,10 @@ from concurrent.futures import Future, wait
 from typing import Any, Protocol
 
 from codedinv._clock import Clock
-from codedinv._history import Progress
 from codedinv._labelled import Labelled
 from codedinv._layout import Layout
 from codedinv._options import positive_number
-from codedinv._progress import progress_display
+from codedinv._progress import Progress, progress_display
 from codedinv._report import Report
 from codedinv_tasks._errors import JobTimeout
 from codedinv_tasks.solvers.interface import Array
@@ -28,7 +27,9 @@ class Runner(Protocol):
     id: str
     layout: Layout
     clock: Clock
-    progress: Progress
+
+    @property
+    def progress(self) -> Progress: ...
 
     def drive(self) -> tuple[Array, Report]: ...
 

@@ -4,9 +4,17 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
-from codedinv._history import Progress
+
+@dataclass(frozen=True)
+class Progress:
+    done: int
+    total: int
+    lagging: tuple[str, ...] = ()
+    """The names of the workers that are lost or far slower than the others."""
+
 
 Show = Callable[[Progress], None]
 

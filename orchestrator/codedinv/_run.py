@@ -14,9 +14,10 @@ from codedinv._clock import Clock
 from codedinv._collector.messages import Decode
 from codedinv._dispatcher import Dispatcher
 from codedinv._file_sink import OutputError
-from codedinv._history import History, Progress
+from codedinv._history import History
 from codedinv._intake import Intake
 from codedinv._layout import Layout
+from codedinv._progress import Progress
 from codedinv._report import Report
 from codedinv._round import JobContext, OutOfStep, Round
 from codedinv._sinks import Sink
@@ -53,7 +54,7 @@ class Run:
         self.spec = spec
         self.layout = layout
         self.clock = clock
-        self.progress = Progress(0, spec.work.count)
+        self._lagging: tuple[str, ...] = ()
         self._store = store
         self._uploads = uploads
         self._sink = sink
@@ -74,6 +75,10 @@ class Run:
         self._renewed = self._healthy = time.monotonic()
         self._resumable = True
         self._opened: tuple[str, Sequence[Heartbeat]] | None = None
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self._history.columns_done, self.spec.work.count, self._lagging)
 
     def begin(self, workers: Sequence[Heartbeat], *, resumable: bool) -> None:
         """Put a new job in Redis. This is done by the caller, who may then change the matrix."""
@@ -103,7 +108,7 @@ class Run:
         except BaseException:
             self._wind_up(keep=False)
             raise
-        self.progress = Progress(self.spec.work.count, self.spec.work.count)
+        self._lagging = ()
         self._uploads = ()
         report = self._history.report(decode, values.shape, self.clock.elapsed())
         if not self._intake.retaining:
@@ -213,5 +218,5 @@ class Run:
         if time.monotonic() - self._renewed > min(5.0, self._store.timings.keep / 4):
             self._record.renew()
             self._renewed = time.monotonic()
-        self.progress = self._history.progress(self.clock.elapsed())
+        self._lagging = self._history.lagging(self.clock.elapsed())
         return pulse

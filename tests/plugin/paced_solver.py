@@ -6,6 +6,7 @@ It solves for real, then sleeps out the rest of a set time for each column.
 import json
 import os
 import signal
+import socket
 import time
 from pathlib import Path
 
@@ -15,11 +16,20 @@ from scipy.sparse.linalg import splu
 
 from codedinv_tasks.solvers.interface import Solution, as_array
 
+SENDALL = socket.socket.sendall
+
 
 def orders():
     """Read what the rig wants of this worker. Workers run in the rig's folder."""
     everyone = json.loads(Path("orders.json").read_text())
     return {**everyone.get("*", {}), **everyone.get(os.environ["RIG_WORKER"], {})}
+
+
+def send_half_and_die(connection, data):
+    if len(data) > 50_000:
+        SENDALL(connection, data[: len(data) // 2])
+        os.kill(os.getpid(), signal.SIGKILL)
+    SENDALL(connection, data)
 
 
 class Paced:
@@ -44,6 +54,8 @@ class Paced:
             os.kill(os.getpid(), signal.SIGKILL)
         if wanted.get("fault") == "hang":
             time.sleep(3600)
+        if wanted.get("fault") == "die writing":
+            socket.socket.sendall = send_half_and_die
         if self.factors:
             values = self.factors.solve(as_array(rhs).astype(self.matrix.dtype))
         else:

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from codedinv.cli import cluster, compute, demo, paper
+from codedinv.cli import cluster, compute, demo, flower, paper
 from codedinv_tasks._errors import (
     CodedInvError,
     InputError,
@@ -59,5 +59,5 @@ def main(ctx: click.Context) -> None:
         logging.getLogger("codedinv.files").setLevel(logging.INFO)
 
 
-for _command in (*compute.COMMANDS, *cluster.COMMANDS, demo.demo, paper.paper):
+for _command in (*compute.COMMANDS, *cluster.COMMANDS, flower.flower, demo.demo, paper.paper):
     main.add_command(_command)

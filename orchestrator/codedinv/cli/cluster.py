@@ -1,8 +1,11 @@
 """The commands that run a cluster and look after it."""
 
+import contextlib
 import json
+import logging
 import os
 import re
+import signal
 from dataclasses import asdict
 from typing import Any
 
@@ -36,9 +39,13 @@ def worker(url: str | None, name: str | None, threads: int | None, log_level: st
         os.environ.pop("CODEDINV_PASSWORD", None)
     if threads:
         os.environ["CODEDINV_THREADS"] = str(threads)
-    from codedinv_tasks._worker import serve
+    # These two serve while it waits for Redis. Celery then sets its own.
+    logging.basicConfig(format="[%(asctime)s: %(levelname)s] %(message)s")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt):
+        from codedinv_tasks._worker import serve
 
-    serve(name, log_level)
+        serve(name, log_level)
 
 
 @click.command()

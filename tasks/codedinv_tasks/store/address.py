@@ -56,22 +56,37 @@ def _parse(url: str) -> Address:
         # That password is for that server, and is sent to no other.
         password = os.environ.get("CODEDINV_PASSWORD") or None
     db = query.pop("db", "") or query.pop("virtual_host", "")
-    if parts.fragment:
+    # A / or a # in a password ends the login early, and the rest would pass for something else.
+    if parts.fragment or parts.port == 0:
         raise ValueError
-    if parts.scheme in ("unix", "redis+socket") and parts.path and not parts.hostname:
-        address = Address(unquote(parts.path), None, int(db or 0), username, password)
+    if parts.scheme in ("unix", "redis+socket") and parts.path:
+        if parts.netloc.rpartition("@")[2]:
+            raise ValueError
+        address = Address(unquote(parts.path), None, _database(db), username, password)
     elif parts.scheme in ("redis", "rediss") and parts.hostname:
         tls = _tls(query) if parts.scheme == "rediss" else None
-        number = int(db or parts.path.strip("/") or 0)
+        number = _database(db, parts.path.strip("/"))
         address = Address(parts.hostname, parts.port or 6379, number, username, password, tls)
     else:
         raise ValueError
+    if username and not password:
+        raise InputError(
+            "The Redis URL has a user and no password. Write USER:PASSWORD@, or :PASSWORD@ for "
+            "the default user, or set CODEDINV_PASSWORD beside CODEDINV_URL."
+        )
     if query:
         raise InputError(
             "The Redis URL has an unknown option. It may have db, and with rediss:// also "
             f"{', '.join(_TLS_FILES)} and ssl_cert_reqs."
         )
     return address
+
+
+def _database(*spellings: str) -> int:
+    numbers = {int(text) for text in spellings if text} or {0}
+    if len(numbers) > 1 or min(numbers) < 0:
+        raise ValueError
+    return numbers.pop()
 
 
 def _tls(query: dict[str, str]) -> dict[str, Any]:

@@ -139,7 +139,8 @@ def translate(error: BaseException, address: Address) -> ClusterError:
     text = str(error).rpartition("caused error: ")[2]
     if isinstance(error, exceptions.AuthenticationError):
         return ClusterError(f"{where} refused the login. Check the user name and the password.")
-    if isinstance(error, exceptions.NoPermissionError) or "ACL" in text:
+    denied = "ACL" in text or "The user executing the script" in text  # The latter is Redis 7.0.
+    if isinstance(error, exceptions.NoPermissionError) or denied:
         return ClusterError(
             f"{where} denied a command ({text}). Give its user ~{keys.PREFIX}* &{keys.PREFIX}* "
             "+@all -@dangerous +info."

@@ -1,5 +1,6 @@
 -- The orchestrator's side of a job. JOBS is a set of IDs, and under JOB..id are:
---   (itself)    hash: spec, labels, status, owner, round, events, window, capped, done, created
+--   (itself)    hash: spec, labels, status, owner, round, events, window, capped, keep,
+--               done, created
 --   :lease      there while an orchestrator is collecting
 --   :followed   there while a displaced orchestrator waits for the result
 --   :events     stream: the log of this round
@@ -30,8 +31,9 @@ local function cancelled() return redis.call('HGET', job, 'status') == 'cancelle
 if cancelled() then return false end
 local now = redis.call('TIME')
 redis.call('HSETNX', job, 'created', now[1] + now[2] / 1e6)
-redis.call('HSET', job, 'status', 'running', 'owner', owner, 'events', 0, 'round', ARGV[5],
-           'spec', ARGV[6], 'labels', ARGV[7], 'window', ARGV[8], 'capped', ARGV[9])
+redis.call('HSET', job, 'status', 'running', 'owner', owner, 'events', 0, 'keep', KEEP,
+           'round', ARGV[5], 'spec', ARGV[6], 'labels', ARGV[7], 'window', ARGV[8],
+           'capped', ARGV[9])
 redis.call('DEL', job .. ':events', job .. ':unclaimed', job .. ':unread')
 if redis.call('GET', job .. ':followed') == owner then redis.call('DEL', job .. ':followed') end
 redis.call('SET', job .. ':lease', owner, 'PX', SILENCE)

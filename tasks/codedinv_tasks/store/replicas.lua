@@ -1,6 +1,7 @@
 -- A replica's side of a job. The keys are described in jobs.lua.
 local job, round, replica, worker = JOB .. ARGV[3], ARGV[4], ARGV[5], ARGV[6]
-local state = redis.call('HMGET', job, 'status', 'round', 'window', 'capped')
+local state = redis.call('HMGET', job, 'status', 'round', 'window', 'capped', 'keep')
+KEEP = state[5] or KEEP
 local running = state[1] == 'running'
 local wanted = running and redis.call('EXISTS', job .. ':lease') == 1
 local current = running and state[2] == round
@@ -53,6 +54,7 @@ if running and not delivered(panel) then
   for _, part in ipairs({':receipts', ':held', ':unread'}) do
     redis.call('PEXPIRE', job .. part, KEEP)
   end
+  for key in string.gmatch(chunks, '%S+') do redis.call('PEXPIRE', key, KEEP) end
   log('delivered', panel, receipt)
 elseif redis.call('HGET', job .. ':held', panel) ~= chunks then
   for key in string.gmatch(chunks, '%S+') do redis.call('DEL', key) end

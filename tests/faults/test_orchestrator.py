@@ -1,0 +1,173 @@
+"""Stopping a job, losing its orchestrator, and taking it up again."""
+
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import codedinv
+from rig import assert_inverse, banded, wait_until
+
+A = banded(240)
+IN_FLIGHT = 2 * 2 * 5
+"""Two workers may each be solving one panel of five columns, and sending another."""
+
+
+@pytest.fixture(autouse=True)
+def _two_slow_workers(rig):
+    rig.resize(2)
+    rig.order(pace=0.04)
+
+
+@pytest.fixture
+def command(rig, tmp_path):
+    """Start ``codedinv inv`` on A, and return it and its job's ID once it is a third done."""
+    started = []
+
+    def start(*flags):
+        sparse.save_npz(tmp_path / "a.npz", A)
+        arguments = ["inv", "a.npz", "--url", rig.url, "--solver", "paced", *flags]
+        process = subprocess.Popen(
+            [sys.executable, "-m", "codedinv", *arguments],
+            cwd=tmp_path,
+            stderr=subprocess.PIPE,
+            text=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+        started.append(process)
+        job_id = next(line for line in process.stderr if line.startswith("Job")).split()[1]
+        wait_until(lambda: len(rig.solved()) > 80)
+        return process, job_id
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def assert_workers_freed(rig):
+    begun = len(rig.solved())
+    wait_until(rig.idle)
+    assert len(rig.solved()) <= begun + 10 < 240, "each worker began at most one more panel"
+
+
+def test_cancel_frees_the_workers_and_redis(rig, client):
+    job = client.submit("inv", A, solver="paced")
+    wait_until(rig.solved)
+    assert job.cancel()
+    assert_workers_freed(rig)
+    assert job.done()
+    assert not job.cancel()
+    with pytest.raises(codedinv.JobCancelled):
+        job.result()
+    assert rig.job_keys() == []
+
+
+def test_cancel_interrupts_an_iteration_that_would_go_on_for_long(rig, client):
+    matrix = np.diag(np.logspace(0, 6, 50))
+    job = client.submit("inv", matrix + 1, solver="sd", max_iterations=10**12)
+    wait_until(lambda: not rig.idle())
+    assert job.cancel()
+    wait_until(rig.idle, 20)
+
+
+def test_a_deadline_frees_the_workers_and_keeps_their_panels(rig, client):
+    job = client.submit("inv", A, solver="paced", timeout=1.5)
+    with pytest.raises(codedinv.JobTimeout, match=f"resume {job.id}"):
+        job.result()
+    assert_workers_freed(rig)
+    rig.order()
+    assert_inverse(A, client.job(job.id).result(timeout=60))
+    assert len(rig.solved()) <= 240 + IN_FLIGHT
+
+
+def test_waiting_for_a_result_too_briefly_leaves_the_job_running(rig, client):
+    job = client.submit("inv", A, solver="paced")
+    with pytest.raises(TimeoutError, match="goes on"):
+        job.result(timeout=0.05)
+    rig.order()
+    assert_inverse(A, job.result(timeout=60))
+
+
+def test_ctrl_c_cancels(rig, command, tmp_path):
+    process, _ = command("-o", "x.npy")
+    process.send_signal(signal.SIGINT)
+    assert process.wait(30) == 130
+    assert_workers_freed(rig)
+    assert rig.job_keys() == []
+    assert [path.name for path in tmp_path.iterdir()] == ["a.npz"]
+
+
+def test_a_killed_orchestrator_is_replaced_without_solving_again(rig, client, command):
+    process, job_id = command()
+    process.kill()
+    rig.order(pace=0.004)
+    job = client.job(job_id)
+    assert_inverse(A, job.result(timeout=60))
+    assert rig.solved().count(0) == rig.solved().count(120) == 1
+    assert len(rig.solved()) <= 240 + IN_FLIGHT
+    assert sum(worker.columns for worker in job.report.workers) == 240
+    assert rig.job_keys() == []
+
+
+def test_a_streamed_result_survives_a_resume(rig, client, command, tmp_path):
+    process, job_id = command("-o", "x.npy")
+    with pytest.raises(codedinv.InputError, match="still writing"):
+        client.job(job_id)
+    process.kill()
+    process.wait()
+    (partial,) = tmp_path.glob("x.npy*")
+    assert partial.name == f"x.npy.{job_id}.partial"
+    with pytest.raises(ValueError, match="pickled"):
+        np.load(partial)
+    with partial.open("r+b") as file:  # as if the machine had died before this reached the disk
+        file.seek(200)
+        file.write(b"\xff" * 64)
+
+    rig.order(pace=0.004)
+    resume = [sys.executable, "-m", "codedinv", "resume", job_id, "--url", rig.url]
+    subprocess.run(resume, check=True, timeout=60)
+    assert_inverse(A, np.load(tmp_path / "x.npy"))
+    assert (rig.solved().count(0), rig.solved().count(120)) == (2, 1)
+    assert not partial.exists()
+
+
+def test_an_abandoned_job_stops_and_expires(rig, command, monkeypatch):
+    monkeypatch.setenv("CODEDINV_KEEP", "4")
+    monkeypatch.setenv("CODEDINV_SILENCE", "1")
+    process, _ = command()
+    process.kill()
+    wait_until(rig.idle)
+    assert len(rig.solved()) < 240
+    wait_until(lambda: not rig.job_keys() and not rig.redis.keys("codedinv:matri*"), 20)
+
+
+def test_two_live_orchestrators_both_get_the_result(rig, client):
+    job = client.submit("inv", A, solver="paced")
+    wait_until(lambda: len(rig.solved()) > 20)
+    assert client.job(job.id) is job
+    with codedinv.Client(rig.url) as second:
+        again = second.job(job.id)
+        wait_until(lambda: rig.redis.exists(f"codedinv:job:{job.id}:followed"))
+        rig.order(pace=0.004)
+        assert_inverse(A, again.result(timeout=60))
+    assert_inverse(A, job.result(timeout=60))
+    assert len(rig.solved()) <= 240 + IN_FLIGHT
+    assert rig.job_keys() == []
+
+
+def test_a_finished_job_waits_with_its_labels_until_its_result_is_taken(rig):
+    index = pd.MultiIndex.from_product([["UK", "FR"], [1, 2]], names=["country", "sector"])
+    frame = pd.DataFrame(banded(4).toarray(), index, list("abcd"))
+    with codedinv.Client(rig.url) as first:
+        job = first.submit("inv", frame)
+        wait_until(job.done)
+    with codedinv.Client(rig.url) as second:
+        expected = pd.DataFrame(np.linalg.inv(frame), frame.columns, index)
+        pd.testing.assert_frame_equal(second.job(job.id).result(timeout=60), expected)
+    with codedinv.Client(rig.url) as third, pytest.raises(codedinv.InputError, match="no job"):
+        third.job(job.id)

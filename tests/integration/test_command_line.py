@@ -1,0 +1,129 @@
+"""The commands that compute, from file to file."""
+
+import io
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+from click.testing import CliRunner
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from codedinv.cli import main
+from rig import assert_inverse, banded, free_port
+from shared_data import MATRICES, needs_matrices
+
+A = banded(30)
+INVERSE = np.linalg.inv(A.toarray())
+TABLE = "sector,farms,mills,=shops\nfarms,4,1,0\nmills,2,5,1\n=shops,0,1,3\n"
+
+
+@pytest.fixture
+def run(rig, tmp_path, monkeypatch):
+    rig.resize(3)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CODEDINV_URL", rig.url)
+    np.save("a.npy", A.toarray())
+    sparse.save_npz("a.npz", A)
+    scipy.io.mmwrite("a.mtx", A)
+    (tmp_path / "table.csv").write_text(TABLE)
+
+    def invoke(*words, code=0):
+        result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return result
+
+    return invoke
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.mtx"])
+def test_a_file_is_inverted_and_reported(run, rig, tmp_path, name):
+    result = run("inv", name, "-o", "x.npy", "--report", "r.json", "--timeline", "t.png")
+    assert_inverse(A, np.load("x.npy"))
+    assert result.stdout == ""
+    assert f"Read {name}: 30" in result.stderr
+    assert "\x1b" not in result.stderr, "no progress bar in a pipe"
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert (report["format"], report["stragglers"], len(report["workers"])) == (1, 1, 3)
+    assert (tmp_path / "t.png").read_bytes().startswith(b"\x89PNG")
+    assert rig.job_keys() == []
+
+
+def test_every_operation(run):
+    def printed(*words):
+        return np.loadtxt(io.StringIO(run(*words).stdout), delimiter=",")
+
+    b = np.arange(30.0)
+    np.save("b.npy", b)
+    assert_allclose(printed("pinv", "a.mtx", "--rows", "4,1"), INVERSE[[4, 1]], atol=1e-14)
+    assert_allclose(
+        printed("inv", "a.mtx", "--columns=-1", "--workers", 0), INVERSE[:, -1], 0, 1e-14
+    )
+    assert_allclose(printed("solve", "a.mtx", "b.npy", "--scheme", "paper"), INVERSE @ b)
+    assert_allclose(printed("lstsq", "a.mtx", "b.npy", "--solver", "lsmr"), INVERSE @ b, 0, 1e-8)
+    assert_allclose(printed("diagonal", "a.mtx"), np.diag(INVERSE))
+    assert_allclose(printed("diagonal", "a.mtx", "--pinv", "-s", 2), np.diag(INVERSE))
+
+
+def test_labels_go_through(run):
+    run("inv", "table.csv", "--columns", "=shops, farms", "-o", "x.xlsx")
+    given = pd.read_csv("table.csv", index_col=0)
+    expected = pd.DataFrame(np.linalg.inv(given), given.columns, given.index)[["=shops", "farms"]]
+    pd.testing.assert_frame_equal(pd.read_excel("x.xlsx", index_col=0), expected, check_names=False)
+    assert "holds no labels" in run("inv", "table.csv", "-o", "x.npy").stderr
+
+
+@needs_matrices
+def test_the_published_leontief_inverse_from_its_file(run):
+    run("inv", MATRICES / "uk2019_I_minus_A.csv", "-o", "x.csv")
+    published = MATRICES / "reference" / "uk2019_leontief_inverse_published.csv"
+    found, expected = (pd.read_csv(path, index_col=0) for path in ("x.csv", published))
+    pd.testing.assert_frame_equal(found, expected, rtol=0, atol=1e-12, check_names=False)
+
+
+def test_exit_codes(run, rig):
+    np.save("singular.npy", np.ones((3, 3)))
+    assert "missing.mtx" in run("inv", "missing.mtx", code=2).stderr
+    assert "Read" not in run("inv", "a.mtx", "-o", "no/folder/x.csv", code=2).stderr
+    assert "Cannot write" in run("inv", "a.mtx", "--report", "no/folder/r.json", code=2).stderr
+    assert "no label 'mines'" in run("inv", "table.csv", "--rows", "mines", code=2).stderr
+    assert "no job" in run("resume", "0" * 12, code=2).stderr
+    assert "singular" in run("inv", "singular.npy", code=3).stderr
+    run("inv", "a.mtx", "--solver", "sd", "--max-iterations", 1, code=3)
+    run("inv", "a.mtx", "--url", f"redis://127.0.0.1:{free_port()}", code=4)
+    rig.order(pace=0.2)
+    slow = run("inv", "a.mtx", "--solver", "paced", "--timeout", 0.5, code=4)
+    rig.order()
+    run("resume", slow.stderr.split("codedinv resume ")[1][:12], "-o", "x.npy")
+    assert_inverse(A, np.load("x.npy"))
+
+
+def test_a_terminal_gets_a_bar_that_names_who_lags(run, rig):
+    sparse.save_npz("b.npz", banded(240))
+    frozen = sorted(rig.workers)[0]
+    rig.order({frozen: {"pace": 10}}, pace=0.015)
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "codedinv", "inv", "b.npz", "--solver", "paced", "-o", "x.npy"]
+    environment = {**os.environ, "TERM": "xterm", "COLUMNS": "120"}
+    with subprocess.Popen(command, stderr=theirs, env=environment) as process:
+        os.close(theirs)
+        screen = b""
+        while b"Done in" not in screen:
+            screen += os.read(ours, 65536)
+    os.close(ours)
+    assert process.returncode == 0
+    assert b"240/240 columns" in screen
+    assert f"left · lagging: {frozen}@".encode() in screen
+
+
+def test_the_demo_freezes_a_worker_and_checks_the_result():
+    result = CliRunner().invoke(main, ["demo", "--side", "12"], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    assert "Froze worker-1@" in result.stdout
+    assert float(result.stdout.split("‖I‖ = ")[1]) < 1e-12

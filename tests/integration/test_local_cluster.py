@@ -1,0 +1,90 @@
+"""A local cluster works from anywhere, is private, and leaves nothing behind."""
+
+import stat
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import codedinv
+from rig import wait_until
+
+SCRIPT = """\
+import codedinv
+print(codedinv.inv([[2, 0], [0, 4]], workers=2).tolist(), flush=True)
+"""
+
+
+def all_gone(processes):
+    def gone(process):
+        try:
+            return process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return all(map(gone, processes))
+
+
+def test_a_cluster_is_private_and_closes_whole():
+    before = set(psutil.Process().children(recursive=True))
+    with codedinv.LocalCluster(workers=1) as cluster, codedinv.Client(cluster.url) as client:
+        job = client.submit("inv", [[2.0]])
+        assert job.result().tolist() == [[0.5]]
+        assert job.report.stragglers == 0
+        folder = Path(cluster.url.removeprefix("unix://")).parent
+        assert stat.S_IMODE(folder.stat().st_mode) == 0o700
+        started = set(psutil.Process().children(recursive=True)) - before
+        assert len(started) == 4, "a janitor, a server, a worker and its solving process"
+        assert not any(process.net_connections("inet") for process in started)
+    assert not folder.exists()
+    wait_until(lambda: all_gone(started))
+
+
+@pytest.mark.parametrize("ending", ["exit", "kill"])
+def test_a_script_with_no_main_guard_prints_nothing_unasked_and_leaves_nothing(tmp_path, ending):
+    (tmp_path / "script.py").write_text(SCRIPT + "input()\n")
+    (tmp_path / "tasks.py").write_text("raise SystemExit('the user has a tasks.py of their own')")
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "script.py"], cwd=tmp_path, text=True, **pipes) as owner:
+        assert owner.stdout.readline() == "[[0.5, 0.0], [0.0, 0.25]]\n"
+        started = psutil.Process(owner.pid).children(recursive=True)
+        (folder,) = {Path(p.cwd()) for p in started} - {tmp_path}
+        if ending == "kill":
+            started[-1].suspend()
+            owner.kill()
+        assert owner.communicate("\n") == ("", "")
+    wait_until(lambda: all_gone(started) and not folder.exists())
+
+
+def test_a_repl():
+    session = subprocess.run([sys.executable, "-i"], input=SCRIPT, capture_output=True, text=True)
+    assert session.stdout == "[[0.5, 0.0], [0.0, 0.25]]\n"
+
+
+def test_a_notebook_gets_a_progress_bar_and_a_picture():
+    from jupyter_client.manager import run_kernel
+
+    cell = """
+import numpy as np, codedinv
+with codedinv.LocalCluster(2) as cluster, codedinv.Client(cluster.url) as client:
+    job = client.submit("inv", np.eye(200) + 1, progress=True)
+    assert np.allclose(job.result(), np.eye(200) - 1 / 201)
+job.report.plot()
+"""
+    shown = []
+    with run_kernel(kernel_name="python3") as kernel:
+        reply = kernel.execute_interactive(cell, timeout=120, output_hook=shown.append)
+    assert reply["content"]["status"] == "ok", reply["content"]
+    displays = [message["content"]["data"] for message in shown if "data" in message["content"]]
+    assert '<progress value="200" max="200">' in displays[-2]["text/html"]
+    assert "image/png" in displays[-1]
+
+
+def test_the_url_in_the_environment_is_used(rig, monkeypatch):
+    rig.resize(3)
+    monkeypatch.setenv("CODEDINV_URL", rig.url)
+    np.testing.assert_allclose(codedinv.solve(2 * np.eye(2), [1, 3]), [0.5, 1.5])
+    assert rig.redis.zcard("codedinv:matrices") == 2
