@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from kombu import Connection
+from kombu.connection import Connection, ConnectionPool
 from kombu.transport import redis
 from redis.credentials import UsernamePasswordCredentialProvider
 
@@ -89,9 +89,19 @@ class _Transport(redis.Transport):  # type: ignore[misc]
     Channel = _Channel
 
 
+class _Pool(ConnectionPool):  # type: ignore[misc]
+    def new(self) -> Connection:
+        connection = super().new()  # Always of kombu's own class.
+        connection.transport_cls = _Transport
+        return connection
+
+
 class _Connection(Connection):  # type: ignore[misc]
     def get_transport_cls(self) -> type:
         return _Transport
+
+    def Pool(self, limit: int | None = None, **options: Any) -> _Pool:
+        return _Pool(self, limit, **options)
 
     def info(self) -> dict[str, Any]:
         """Describe the connection for ``inspect stats``, which Flower shows."""

@@ -93,6 +93,13 @@ def _start_solving_process(**_: Any) -> None:
     threading.Thread(target=sparse_lu.warm_up, daemon=True).start()
 
 
+def _children(pool: Any) -> list[int]:
+    try:
+        return list(pool.info.get("processes", ()))
+    except AttributeError:  # Celery has taken the pool down, and the worker is about to exit.
+        return []
+
+
 def _start_heartbeat(sender: Any, **_: Any) -> None:
     solvers = tuple(registry.names())
     identity = Heartbeat(
@@ -102,7 +109,7 @@ def _start_heartbeat(sender: Any, **_: Any) -> None:
         _HEARTBEAT_STORE,
         identity,
         tasks=lambda: tuple(state.requests),
-        children=lambda: sender.pool.info.get("processes", ()),
+        children=lambda: _children(sender.pool),
     )
 
     def say_goodbye(**_: Any) -> None:
