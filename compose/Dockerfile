@@ -1,0 +1,13 @@
+# Build from the top of the repository: docker build -f compose/Dockerfile .
+FROM python:3.13-slim
+
+COPY . /src
+RUN pip install --no-cache-dir "/src[amg,flower]" \
+    && useradd --uid 10001 --create-home codedinv \
+    && install -d -o codedinv /var/cache/codedinv
+
+# numba would keep its compiled kernels beside the package, where this user cannot write.
+ENV NUMBA_CACHE_DIR=/var/cache/codedinv PYTHONUNBUFFERED=1
+USER 10001
+WORKDIR /home/codedinv
+CMD ["codedinv", "worker"]

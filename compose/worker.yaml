@@ -1,0 +1,20 @@
+# Workers for a Redis on another machine. Set CODEDINV_URL, CODEDINV_PASSWORD and CODEDINV_HOST in
+# .env, then:
+#   docker compose --file worker.yaml up --detach --build --scale worker=4
+
+services:
+  worker:
+    build:
+      context: ..
+      dockerfile: compose/Dockerfile
+    command: [codedinv, worker]
+    environment:
+      CODEDINV_URL: ${CODEDINV_URL:?set it in compose/.env}
+      CODEDINV_PASSWORD: ${CODEDINV_PASSWORD:?set it in compose/.env}
+      CODEDINV_HOST: ${CODEDINV_HOST:?name this machine in compose/.env}
+      CODEDINV_THREADS: ${CODEDINV_THREADS:-1}
+    # For a private authority, end the URL with ?ssl_ca_certs=/ca.pem and add:
+    # volumes: [/path/to/ca.pem:/ca.pem:ro]
+    init: true
+    restart: unless-stopped
+    stop_grace_period: 60s
