@@ -1,15 +1,16 @@
 """Which solvers to try for a problem, and in what order."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from codedinv_tasks._errors import SingularMatrixError
+from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers import costs, direct, laplacian, registry, structure
-from codedinv_tasks.solvers._magnitudes import EPSILON
 from codedinv_tasks.solvers.interface import Problem, Solver, SolverFactory
+from codedinv_tasks.solvers.magnitudes import EPSILON
 
 _TYPICAL_ITERATIONS = 400
 
@@ -35,7 +36,14 @@ def attempts(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
     if name == "direct":
         yield from _factorisations(direct.prepare, failures)
     elif name != "auto":
+        # An iteration can only fail on a singular matrix. A factorisation can say why.
+        diagnose = name in registry.BUILT_IN and not problem.settings.pseudo
+        small = problem.matrix.shape[0] <= costs.SMALL_ORDER
+        if diagnose and small:
+            _refuse_singular(problem)
         yield Attempt(name, registry.load(name))
+        if diagnose and not small and isinstance(failures[-1], NotConvergedError):
+            _refuse_singular(problem)
     else:
         yield from _choices(problem, failures)
 
@@ -80,6 +88,17 @@ def _factorisations(factorise: SolverFactory, failures: list[Exception]) -> Iter
 def _block_cg(cap: int | None, problem: Problem) -> Solver:
     settings = replace(problem.settings, max_iterations=cap)
     return registry.load("block-cg")(replace(problem, settings=settings))
+
+
+def _refuse_singular(problem: Problem) -> None:
+    """Raise `SingularMatrixError` if a brief factorisation shows that the matrix is."""
+    problem = replace(problem, columns=0)
+    seconds = costs.dense_seconds(problem)
+    if not isinstance(problem.matrix, np.ndarray):
+        seconds = min(seconds, costs.sparse_seconds(problem, costs.predict_fill(problem)))
+    if seconds <= costs.BRIEF_SECONDS:
+        with suppress(MemoryError, NotConvergedError):
+            direct.prepare(problem)
 
 
 def _refuse_laplacian(problem: Problem) -> None:

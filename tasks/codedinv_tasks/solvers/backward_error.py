@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codedinv_tasks.solvers._magnitudes import EPSILON, column_norms, frobenius_norm
-from codedinv_tasks.solvers._probes import ResidualProbes, sketch
-from codedinv_tasks.solvers._products import gaussian, times
 from codedinv_tasks.solvers.facts import Facts, Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, UnitColumns, as_array
+from codedinv_tasks.solvers.magnitudes import EPSILON, column_norms, frobenius_norm
+from codedinv_tasks.solvers.probes import ResidualProbes, sketch
+from codedinv_tasks.solvers.products import gaussian, times
 
 BACKWARD_ERROR = 256 * EPSILON
 

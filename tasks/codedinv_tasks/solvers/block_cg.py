@@ -7,8 +7,6 @@ from scipy.linalg import get_lapack_funcs
 
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers import preconditioners
-from codedinv_tasks.solvers._system import System, inner, norms
-from codedinv_tasks.solvers.cg import _is_hermitian
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -19,6 +17,8 @@ from codedinv_tasks.solvers.interface import (
     as_array,
 )
 from codedinv_tasks.solvers.refinement import in_blocks, refine
+from codedinv_tasks.solvers.structure import is_nearly_hermitian
+from codedinv_tasks.solvers.system import System, inner, norms
 
 _DEFAULT_TOLERANCE = 1e-10
 _MARGIN = 0.5
@@ -52,7 +52,7 @@ def prepare(problem: Problem) -> Solver:
         If the matrix is not square and Hermitian.
     """
     rows, columns = problem.matrix.shape
-    if rows != columns or not _is_hermitian(problem.matrix):
+    if rows != columns or not is_nearly_hermitian(problem.matrix):
         fault = f"is {rows}×{columns}" if rows != columns else "differs from its adjoint"
         raise InputError(
             f"block-cg needs a square, symmetric or Hermitian matrix, and this one {fault}. "

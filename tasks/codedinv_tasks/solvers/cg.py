@@ -5,9 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from codedinv_tasks.solvers._iteration import Descent, Iterates, Method, iterate
-from codedinv_tasks.solvers._stopping import Rule
-from codedinv_tasks.solvers._system import GramSystem, System, inner, system_for
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -19,9 +16,11 @@ from codedinv_tasks.solvers.interface import (
     Solver,
     as_array,
 )
+from codedinv_tasks.solvers.iteration import Descent, Iterates, Method, iterate
+from codedinv_tasks.solvers.stopping import Rule
+from codedinv_tasks.solvers.structure import is_nearly_hermitian
+from codedinv_tasks.solvers.system import GramSystem, System, inner, system_for
 
-_ASYMMETRY = 16 * float(np.finfo(np.float64).eps)
-_BAND = 256
 _FLAT = 1e-15
 _PROBE_RESIDUAL = 1e-6
 
@@ -72,7 +71,7 @@ class SingularityGuard:
         order = self._system.unknowns
         probe = np.random.default_rng(order).standard_normal((order, 1))
         rule = Rule(self._system, "residual", _PROBE_RESIDUAL / math.sqrt(order), pseudo=False)
-        method = _HERMITIAN if _is_hermitian(self._system.matrix) else _NORMAL
+        method = _HERMITIAN if is_nearly_hermitian(self._system.matrix) else _NORMAL
         return iterate(method, rule, probe, self._max_iterations, checkpoint)
 
 
@@ -82,7 +81,7 @@ class _ConjugateGradients:
         self._gram = isinstance(system, GramSystem)
         # A Hermitian matrix whose pseudoinverse is wanted may be singular, and then only the
         # normal equations lead to the solution of least norm.
-        hermitian = self._gram or (not settings.pseudo and _is_hermitian(system.matrix))
+        hermitian = self._gram or (not settings.pseudo and is_nearly_hermitian(system.matrix))
         self._method = _HERMITIAN if hermitian else _NORMAL
         self._matrix = matrix
         self._rule = Rule.from_settings(system, settings)
@@ -140,19 +139,3 @@ _NORMAL = Method(_advance_normal, uses_descent=True)
 
 def _default_cap(system: System) -> int:
     return max(2_000, 50 * int(min(system.matrix.shape)))
-
-
-def _is_hermitian(matrix: Matrix) -> bool:
-    """Return whether |m_ij − conj(m_ji)| is within rounding of √|m_ii m_jj| everywhere."""
-    roots = np.sqrt(np.abs(matrix.diagonal()))
-    if not isinstance(matrix, np.ndarray):
-        gaps = (matrix - matrix.T.conj()).tocoo()
-        return bool((np.abs(gaps.data) <= _ASYMMETRY * roots[gaps.row] * roots[gaps.col]).all())
-    bands = (slice(start, start + _BAND) for start in range(0, len(roots), _BAND))
-    return all(
-        (
-            np.abs(matrix[band] - matrix[:, band].T.conj())
-            <= _ASYMMETRY * np.outer(roots[band], roots)
-        ).all()
-        for band in bands
-    )

@@ -6,8 +6,6 @@ import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers import equilibration, rank
-from codedinv_tasks.solvers._magnitudes import EPSILON, column_norms, frobenius_norm
-from codedinv_tasks.solvers._products import adjoint_times, times
 from codedinv_tasks.solvers.backward_error import (
     ConsistentTest,
     MinimumNormTest,
@@ -25,6 +23,8 @@ from codedinv_tasks.solvers.interface import (
     Solver,
     as_array,
 )
+from codedinv_tasks.solvers.magnitudes import EPSILON, column_norms, frobenius_norm
+from codedinv_tasks.solvers.products import adjoint_times, times
 
 DEFAULT_TOL = 1e-10
 

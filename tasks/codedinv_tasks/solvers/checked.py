@@ -7,8 +7,6 @@ from numpy.typing import NDArray
 
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers import registry
-from codedinv_tasks.solvers._magnitudes import EPSILON, stored_bytes
-from codedinv_tasks.solvers._products import gaussian, times
 from codedinv_tasks.solvers.check import Check
 from codedinv_tasks.solvers.facts import Facts
 from codedinv_tasks.solvers.interface import (
@@ -22,6 +20,8 @@ from codedinv_tasks.solvers.interface import (
     UnitColumns,
     as_array,
 )
+from codedinv_tasks.solvers.magnitudes import EPSILON, stored_bytes
+from codedinv_tasks.solvers.products import gaussian, times
 
 _REFINEMENTS = 2
 _PANEL_BYTES = 32 << 20

@@ -2,8 +2,8 @@
 
 from scipy.linalg import get_lapack_funcs
 
-from codedinv_tasks.solvers._staircase import solve_factors
 from codedinv_tasks.solvers.interface import Array, RightHandSides
+from codedinv_tasks.solvers.staircase import solve_factors
 
 
 class Cholesky:

@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from codedinv_tasks.solvers._products import gaussian
 from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.products import gaussian
 
 Operator: TypeAlias = Callable[[Array], Array]
 

@@ -54,8 +54,8 @@ def dense_bytes(problem: Problem) -> int:
 
 
 def sparse_bytes(problem: Problem, factors: FillEstimate) -> int:
-    """Return the peak size of sparse factors, which are held twice while they are converted."""
-    return int(2 * factors.nonzeros * (problem.matrix.dtype.itemsize + 4))
+    """Return the peak size of sparse factors, which SuperLU over-allocates and we then convert."""
+    return int(4 * factors.nonzeros * (problem.matrix.dtype.itemsize + 4))
 
 
 def dense_seconds(problem: Problem) -> float:

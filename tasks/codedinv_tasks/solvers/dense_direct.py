@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from codedinv_tasks.solvers import cholesky, equilibration, structure
+from codedinv_tasks.solvers import cholesky, costs, equilibration, structure
 from codedinv_tasks.solvers.dense_lu import DenseLU
 from codedinv_tasks.solvers.dense_qr import DenseQR
 from codedinv_tasks.solvers.equilibration import Equilibrated
@@ -20,7 +20,9 @@ def prepare(problem: Problem, *, cautious: bool = False) -> SquareSolver:
     """
     matrix = problem.matrix
     symmetry = structure.symmetry_of(matrix)
-    if not cautious and structure.may_be_definite(matrix, symmetry):
+    # Cholesky's square roots round even the inverse of [[2]], and save nothing on a small matrix.
+    small = len(matrix) <= costs.SMALL_ORDER
+    if not (cautious or small) and structure.may_be_definite(matrix, symmetry):
         solver = _by_cholesky(problem, symmetry)
         if solver is not None:
             return solver

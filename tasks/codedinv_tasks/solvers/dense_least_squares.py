@@ -5,9 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from codedinv_tasks.solvers import condition, gram, rank, svd
-from codedinv_tasks.solvers._blas import solve_triangle
-from codedinv_tasks.solvers._magnitudes import column_norms, reciprocal_power, spread
-from codedinv_tasks.solvers._products import adjoint_times, times
+from codedinv_tasks.solvers.blas import solve_triangle
 from codedinv_tasks.solvers.costs import require_memory
 from codedinv_tasks.solvers.dense_qr import DenseQR
 from codedinv_tasks.solvers.facts import DirectSolver, Facts
@@ -20,6 +18,8 @@ from codedinv_tasks.solvers.interface import (
     Solution,
     as_array,
 )
+from codedinv_tasks.solvers.magnitudes import column_norms, reciprocal_power, spread
+from codedinv_tasks.solvers.products import adjoint_times, times
 
 _GRADED = 1e4
 """The condition number, and the ratio between rows, from which the order of the rows matters."""

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from codedinv_tasks.solvers._blas import solve_triangle
-from codedinv_tasks.solvers._staircase import solve_factors
+from codedinv_tasks.solvers.blas import solve_triangle
 from codedinv_tasks.solvers.interface import Array, RightHandSides
+from codedinv_tasks.solvers.staircase import solve_factors
 
 
 class DenseLU:

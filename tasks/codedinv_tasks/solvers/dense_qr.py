@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import qr
 
-from codedinv_tasks.solvers._blas import solve_triangle
-from codedinv_tasks.solvers._products import adjoint_times, times
+from codedinv_tasks.solvers.blas import solve_triangle
 from codedinv_tasks.solvers.interface import Array, RightHandSides, UnitColumns
+from codedinv_tasks.solvers.products import adjoint_times, times
 
 
 class DenseQR:

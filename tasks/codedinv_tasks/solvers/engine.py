@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers import _range, auto, registry
-from codedinv_tasks.solvers._magnitudes import entries, stored_bytes
+from codedinv_tasks.solvers import auto, float_range, registry
 from codedinv_tasks.solvers.checked import CheckedSolver
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -20,6 +19,7 @@ from codedinv_tasks.solvers.interface import (
     RightHandSides,
     UnitColumns,
 )
+from codedinv_tasks.solvers.magnitudes import entries, stored_bytes
 
 _Result = TypeVar("_Result")
 
@@ -65,9 +65,9 @@ class Prepared:
                         f"scale={self._scale:g} takes the matrix out of the range of double "
                         "precision. Choose a scale near 1 over its smallest singular value."
                     )
-            self._exponent = _range.matrix_exponent(matrix) if self._normalise else 0
+            self._exponent = float_range.matrix_exponent(matrix) if self._normalise else 0
             if self._exponent:
-                matrix = _range.shifted_matrix(matrix, self._exponent)
+                matrix = float_range.shifted_matrix(matrix, self._exponent)
         self._problem = replace(problem, matrix=matrix, settings=settings, checkpoint=lambda: None)
         self._solver: CheckedSolver | None = None
         self._start_over()
@@ -89,9 +89,9 @@ class Prepared:
             values.real, values.imag = np.hsplit(panel.values, 2)
             return replace(panel, values=values)
         columns = np.asarray(rhs, dtype)
-        exponents = _range.column_exponents(columns) if self._normalise else 0
+        exponents = float_range.column_exponents(columns) if self._normalise else 0
         if np.any(exponents):
-            columns = _range.shifted(columns, exponents)
+            columns = float_range.shifted(columns, exponents)
         panel = self._run(lambda s, poll: s.solve(columns, poll), checkpoint)
         return self._restore(panel, exponents)
 
@@ -106,8 +106,8 @@ class Prepared:
             return panel
         fraction, exponent = np.frexp(self._scale)
         with np.errstate(all="ignore"):
-            values = _range.shifted(panel.values * fraction, exponents + int(exponent))
-        _range.require_finite(values)
+            values = float_range.shifted(panel.values * fraction, exponents + int(exponent))
+        float_range.require_finite(values)
         return replace(panel, values=values)
 
     def _start_over(self) -> None:

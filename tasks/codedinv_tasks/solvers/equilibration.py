@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csc_array
 
-from codedinv_tasks.solvers._magnitudes import power_of_two, reciprocal_power
 from codedinv_tasks.solvers.facts import Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix
+from codedinv_tasks.solvers.magnitudes import power_of_two, reciprocal_power
 
 _SLAB_ENTRIES = 1 << 16
 _TILE = 256

@@ -8,11 +8,11 @@ Higham).
 import numpy as np
 from scipy.linalg import qr
 
-from codedinv_tasks.solvers._blas import solve_triangle
-from codedinv_tasks.solvers._products import times
+from codedinv_tasks.solvers.blas import solve_triangle
 from codedinv_tasks.solvers.dense_qr import coordinates
 from codedinv_tasks.solvers.facts import Facts
 from codedinv_tasks.solvers.interface import Array, Checkpoint, RightHandSides, Solution, as_array
+from codedinv_tasks.solvers.products import times
 
 
 class GradedSolver:

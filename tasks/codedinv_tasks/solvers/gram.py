@@ -3,11 +3,11 @@
 import numpy as np
 
 from codedinv_tasks.solvers import cholesky, condition, rank
-from codedinv_tasks.solvers._products import adjoint_times, times
 from codedinv_tasks.solvers.cholesky import Cholesky
 from codedinv_tasks.solvers.dense_qr import coordinates
 from codedinv_tasks.solvers.facts import Facts
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, RightHandSides, Solution
+from codedinv_tasks.solvers.products import adjoint_times, times
 
 SAFE_CONDITION = 400.0
 """The condition number of a Gram matrix up to which it costs no accuracy worth having."""

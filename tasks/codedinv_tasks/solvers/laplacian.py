@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array, diags_array
 
 from codedinv_tasks.solvers import structure
-from codedinv_tasks.solvers._magnitudes import spread
 from codedinv_tasks.solvers.facts import DirectSolver, Facts, Scaling
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -19,6 +18,7 @@ from codedinv_tasks.solvers.interface import (
     UnitColumns,
     as_array,
 )
+from codedinv_tasks.solvers.magnitudes import spread
 
 
 def is_laplacian(problem: Problem) -> bool:

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from codedinv_tasks.solvers._system import System, norms
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -16,6 +15,7 @@ from codedinv_tasks.solvers.interface import (
     as_array,
 )
 from codedinv_tasks.solvers.refinement import in_blocks, refine
+from codedinv_tasks.solvers.system import System, norms
 
 _DEFAULT_TOLERANCE = 1e-10
 _STATIONARY = 1e-14

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from codedinv_tasks.solvers._magnitudes import EPSILON, column_norms, reciprocal_power, spread
 from codedinv_tasks.solvers.facts import Facts, Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix, Problem, Settings
+from codedinv_tasks.solvers.magnitudes import EPSILON, column_norms, reciprocal_power, spread
 
 _MARGIN = 10.0
 _MILD_SPREAD = 16.0

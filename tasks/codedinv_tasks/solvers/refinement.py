@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from codedinv_tasks.solvers._system import System, norms, power_of_two
 from codedinv_tasks.solvers.interface import Array, Solution, StopReason
+from codedinv_tasks.solvers.system import System, norms, power_of_two
 
 _EPSILON = float(np.finfo(np.float64).eps)
 

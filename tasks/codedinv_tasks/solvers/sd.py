@@ -2,9 +2,6 @@
 
 import numpy as np
 
-from codedinv_tasks.solvers._iteration import Descent, Iterates, Method, iterate
-from codedinv_tasks.solvers._stopping import Rule
-from codedinv_tasks.solvers._system import System, inner, system_for
 from codedinv_tasks.solvers.cg import SingularityGuard
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -15,6 +12,9 @@ from codedinv_tasks.solvers.interface import (
     Solver,
     as_array,
 )
+from codedinv_tasks.solvers.iteration import Descent, Iterates, Method, iterate
+from codedinv_tasks.solvers.stopping import Rule
+from codedinv_tasks.solvers.system import System, inner, system_for
 
 _DEFAULT_CAP = 200_000
 _SUFFICIENT_DECREASE = 0.25

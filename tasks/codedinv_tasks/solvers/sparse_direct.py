@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers import equilibration, structure
-from codedinv_tasks.solvers._magnitudes import EPSILON
-from codedinv_tasks.solvers._products import gaussian
 from codedinv_tasks.solvers.equilibration import Equilibrated
 from codedinv_tasks.solvers.interface import Array, Problem, Symmetry
+from codedinv_tasks.solvers.magnitudes import EPSILON
+from codedinv_tasks.solvers.products import gaussian
 from codedinv_tasks.solvers.sparse_lu import SparseLU
 from codedinv_tasks.solvers.square import SquareSolver, best_scaled, require_regular
 

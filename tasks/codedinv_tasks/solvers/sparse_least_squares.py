@@ -9,8 +9,6 @@ from scipy.sparse import block_array, csc_array, diags_array, eye_array
 
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers import condition, rank
-from codedinv_tasks.solvers._magnitudes import EPSILON, stored_bytes
-from codedinv_tasks.solvers._products import adjoint_times
 from codedinv_tasks.solvers.facts import DirectSolver
 from codedinv_tasks.solvers.gram import SAFE_CONDITION
 from codedinv_tasks.solvers.interface import (
@@ -21,6 +19,8 @@ from codedinv_tasks.solvers.interface import (
     Solution,
     as_array,
 )
+from codedinv_tasks.solvers.magnitudes import EPSILON, stored_bytes
+from codedinv_tasks.solvers.products import adjoint_times
 
 Factorise = Callable[[Problem], DirectSolver]
 

@@ -7,8 +7,6 @@ import numpy as np
 
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers import condition, equilibration
-from codedinv_tasks.solvers._magnitudes import EPSILON, spread
-from codedinv_tasks.solvers._products import gaussian
 from codedinv_tasks.solvers.equilibration import Equilibrated
 from codedinv_tasks.solvers.facts import Facts
 from codedinv_tasks.solvers.interface import (
@@ -19,6 +17,8 @@ from codedinv_tasks.solvers.interface import (
     Solution,
     Symmetry,
 )
+from codedinv_tasks.solvers.magnitudes import EPSILON, spread
+from codedinv_tasks.solvers.products import gaussian
 
 SINGULAR_CONDITION = 0.1 / EPSILON
 """From here on, the rounding of the entries alone could have made a singular matrix regular."""

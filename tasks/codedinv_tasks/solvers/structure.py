@@ -1,10 +1,11 @@
-"""Exact tests of a matrix's structure, which give up at the first entry that says no."""
+"""Tests of a matrix's structure, which give up at the first entry that says no."""
 
 import numpy as np
 
 from codedinv_tasks.solvers.interface import Array, Matrix, Symmetry
 
 _TILE = 128
+_ASYMMETRY = 16 * float(np.finfo(np.float64).eps)
 
 
 def symmetry_of(matrix: Matrix) -> Symmetry | None:
@@ -20,6 +21,22 @@ def may_be_definite(matrix: Matrix, symmetry: Symmetry | None) -> bool:
     """Return whether a matrix of this symmetry is Hermitian with a positive diagonal."""
     hermitian = "hermitian" if matrix.dtype.kind == "c" else "symmetric"
     return symmetry == hermitian and bool((matrix.diagonal().real > 0).all())
+
+
+def is_nearly_hermitian(matrix: Matrix) -> bool:
+    """Return whether |m_ij − conj(m_ji)| is within rounding of √|m_ii m_jj| everywhere."""
+    roots = np.sqrt(np.abs(matrix.diagonal()))
+    if not isinstance(matrix, np.ndarray):
+        gaps = (matrix - matrix.T.conj()).tocoo()
+        return bool((np.abs(gaps.data) <= _ASYMMETRY * roots[gaps.row] * roots[gaps.col]).all())
+    bands = (slice(start, start + _TILE) for start in range(0, len(roots), _TILE))
+    return all(
+        (
+            np.abs(matrix[band] - matrix[:, band].T.conj())
+            <= _ASYMMETRY * np.outer(roots[band], roots)
+        ).all()
+        for band in bands
+    )
 
 
 def _equals_transpose(matrix: Matrix, *, conjugate: bool) -> bool:

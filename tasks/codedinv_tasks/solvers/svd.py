@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import LinAlgError, qr, svd
 
 from codedinv_tasks.solvers import rank
-from codedinv_tasks.solvers._blas import solve_triangle
-from codedinv_tasks.solvers._magnitudes import column_norms, spread
-from codedinv_tasks.solvers._products import times
+from codedinv_tasks.solvers.blas import solve_triangle
 from codedinv_tasks.solvers.dense_qr import DenseQR, coordinates
 from codedinv_tasks.solvers.facts import Facts
 from codedinv_tasks.solvers.graded import largest_rows_first
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, RightHandSides, Solution
+from codedinv_tasks.solvers.magnitudes import column_norms, spread
+from codedinv_tasks.solvers.products import times
 
 
 class TruncatedSolver:
@@ -20,14 +20,14 @@ class TruncatedSolver:
     """
 
     def __init__(self, left: Array, core: Array, right: Array, facts: Facts) -> None:
-        self._range, self._domain = (left, right) if facts.is_tall else (right, left)
+        self.float_range, self._domain = (left, right) if facts.is_tall else (right, left)
         self._core = np.asfortranarray(core, dtype=left.dtype)
         self.facts = facts
         self.nbytes = left.nbytes + self._core.nbytes + right.nbytes
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
         """Solve for a panel."""
-        work = coordinates(self._range, rhs)
+        work = coordinates(self.float_range, rhs)
         if self.facts.rank:
             solve_triangle(self._core, work, lower=False, adjoint=self.facts.is_tall)
         return Solution(times(self._domain, work))

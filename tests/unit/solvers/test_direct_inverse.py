@@ -159,9 +159,18 @@ def test_singular_matrices_are_refused_by_the_sparse_factorisation(seed):
 def test_iterations_refuse_singular_matrices_even_for_reachable_right_hand_sides(solver):
     for matrix in singular_matrices([7], [0, 1, 2]):
         for rhs in (identity(len(matrix)), matrix[:, :1]):
-            unsuited = solver == "block-cg" and not np.allclose(matrix, matrix.conj().T)
-            with pytest.raises(InputError if unsuited else np.linalg.LinAlgError):
+            with pytest.raises(SingularMatrixError):
                 prepared(matrix, solver=solver, max_iterations=300).solve(rhs, carry_on)
+
+
+@pytest.mark.parametrize("solver", ["sd", "cg", "block-cg", "lsmr"])
+def test_an_iteration_on_a_larger_singular_matrix_is_refused_with_or_without_a_diagnosis(solver):
+    matrix = 250 * np.eye(250) - 1
+    with pytest.raises(SingularMatrixError):
+        prepared(matrix, solver=solver, max_iterations=300).solve(matrix[:, :1], carry_on)
+    no_room = prepared(matrix, solver=solver, max_iterations=300, memory=400_000)
+    with pytest.raises(NotConvergedError):
+        no_room.solve(matrix[:, :1], carry_on)
 
 
 @every_layout

@@ -3,8 +3,8 @@ import pytest
 from scipy.sparse import csc_array
 
 from codedinv_tasks.solvers import cg, sd
-from codedinv_tasks.solvers._system import System
 from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
+from codedinv_tasks.solvers.system import System
 
 both_solvers = pytest.mark.parametrize("method", [sd, cg], ids=["sd", "cg"])
 both_forms = pytest.mark.parametrize("form", [np.asarray, csc_array], ids=["dense", "sparse"])

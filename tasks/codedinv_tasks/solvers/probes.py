@@ -6,8 +6,8 @@ computed once for each matrix, so a panel is tested without another product with
 
 import numpy as np
 
-from codedinv_tasks.solvers._products import times
 from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, UnitColumns
+from codedinv_tasks.solvers.products import times
 
 _FEW_ROWS = 2
 

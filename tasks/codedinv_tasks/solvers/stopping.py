@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codedinv_tasks.solvers._system import System, norms
 from codedinv_tasks.solvers.interface import Array, Settings, StopRule
+from codedinv_tasks.solvers.system import System, norms
 
 _DEFAULT_TOLERANCE = 1e-10
 _EPSILON = float(np.finfo(np.float64).eps)

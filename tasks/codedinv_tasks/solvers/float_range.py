@@ -3,8 +3,8 @@
 import numpy as np
 
 from codedinv_tasks._errors import InputError
-from codedinv_tasks.solvers._magnitudes import entries, frobenius_norm
 from codedinv_tasks.solvers.interface import Array, Matrix
+from codedinv_tasks.solvers.magnitudes import entries, frobenius_norm
 
 _SAFE = 1e30
 

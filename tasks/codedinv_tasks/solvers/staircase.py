@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from codedinv_tasks.solvers._blas import solve_triangle, subtract_product
+from codedinv_tasks.solvers.blas import solve_triangle, subtract_product
 from codedinv_tasks.solvers.interface import Array, RightHandSides, UnitColumns
 
 _STEP = 192

@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from codedinv_tasks.solvers._stopping import Progress, Rule
-from codedinv_tasks.solvers._system import System, norms, power_of_two
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Solution, StopReason
+from codedinv_tasks.solvers.stopping import Progress, Rule
+from codedinv_tasks.solvers.system import System, norms, power_of_two
 
 # A column whose recomputed residual fails the rule this often is at the limit of the arithmetic.
 _MAX_RESTARTS = 10
