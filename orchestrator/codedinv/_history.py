@@ -136,7 +136,8 @@ class History:
             spans.append(span)
         columns = sum(span.columns for span in spans if span.kind == "panel")
         spans.sort(key=lambda span: span.start)
-        return WorkerReport(worker.name, *worker.place, columns, straggled, tuple(spans))
+        solving = sum(r.seconds for r in self._receipts.values() if r.worker == key)
+        return WorkerReport(worker.name, *worker.place, columns, solving, straggled, tuple(spans))
 
     def _lags(self, worker: _Worker, elapsed: float) -> bool:
         waits = ((panel, elapsed - start) for panel, (start, _) in worker.open.items())

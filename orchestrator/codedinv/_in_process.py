@@ -50,7 +50,9 @@ class InProcess:
                     "which need no factors, or workers with more memory."
                 ) from error
             raise
-        worker = WorkerReport("this process", 0, 0, request.work.count, False, tuple(self._spans))
+        spans = tuple(self._spans)
+        solving = sum(span.end - span.start for span in spans if span.kind == "panel")
+        worker = WorkerReport("this process", 0, 0, request.work.count, solving, False, spans)
         return values, Report(
             job=self.id,
             operation=request.operation,

@@ -42,6 +42,8 @@ class WorkerReport:
         Its place in the code. None if it joined later.
     columns : int
         How many columns of the result it supplied.
+    solving_seconds : float
+        Its time spent solving and checking the panels that were collected, without sending them.
     straggled : bool
         Whether it was lost, never began, or held work for far longer than the others took.
     spans : tuple of Span
@@ -51,6 +53,7 @@ class WorkerReport:
     block: int | None
     residue_class: int | None
     columns: int
+    solving_seconds: float
     straggled: bool
     spans: tuple[Span, ...]
 

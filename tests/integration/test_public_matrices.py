@@ -23,7 +23,7 @@ def distance(found, expected):
 
 
 def table(name, **options):
-    return pd.read_csv(MATRICES / name, float_precision="round_trip", **options)
+    return pd.read_csv(MATRICES / name, **options)
 
 
 @pytest.mark.parametrize("name", FULL_RANK)

@@ -1,0 +1,77 @@
+"""SIMULATED workers under the real collector, and the size at which one Redis is the bottleneck.
+
+Each worker takes 1 + Exp(mean 0.1) for a fair share and, with probability 0.05, 20 times that. The
+limit is the total work over the total speed. A fair share is a minute in 24 panels, and a message
+takes 2 ms. Redis and the collector are taken to keep up; the second table says how far they do.
+"""
+
+import time
+
+import click
+import numpy as np
+from scipy import sparse
+from tests.rig import Rig
+from tests.simulated_cluster import SimulatedCluster
+
+import codedinv
+from benchmarks.common import header, row
+
+SHARE_SECONDS = 60
+PANELS_A_WORKER = 24
+DRAWS = {32: 100, 256: 20, 1024: 6}
+METHODS = (("paper", 0), ("paper", 1), ("shared", 1))
+
+
+def simulate(workers, scheme, stragglers):
+    rng = np.random.default_rng(workers)
+    times, limits, work, seconds, events = [], [], [], 0.0, 0
+    for _ in range(DRAWS[workers]):
+        shares = (1 + rng.exponential(0.1, workers)) * np.where(rng.random(workers) < 0.05, 20, 1)
+        panels = workers * PANELS_A_WORKER
+        paces = (shares * SHARE_SECONDS / PANELS_A_WORKER).tolist()
+        cluster = SimulatedCluster(scheme, paces, stragglers, panels, lambda message: [0.002])
+        assert cluster.run().__class__.__name__ == "Decode"
+        times.append(cluster.now / SHARE_SECONDS)
+        limits.append(workers / (1 / shares).sum())
+        work.append(cluster.claims / panels)
+        seconds, events = seconds + cluster.collector_seconds, events + cluster.events
+    return np.mean(times) / np.mean(limits), np.mean(work), seconds / events
+
+
+def measure_redis():
+    """Time real jobs whose solving is nearly free, and charge the server's CPU time to them."""
+    header("Measured on real jobs", "Redis alone", "One orchestrator")
+    with Rig(2) as rig, codedinv.Client(rig.url) as client:
+
+        def cpu_seconds(order, jobs):
+            def now():
+                info = rig.redis.info("cpu")
+                return np.array([info["used_cpu_sys"] + info["used_cpu_user"], time.process_time()])
+
+            before, panels = now(), 0
+            for _ in range(jobs):
+                job = client.submit("inv", sparse.eye_array(order), solver="paced")
+                job.result()
+                panels += sum(s.kind == "panel" for w in job.report.workers for s in w.spans)
+            return now() - before, panels
+
+        cpu_seconds(6000, 1)
+        seconds, _ = cpu_seconds(6000, 5)
+        row("Result bytes a CPU second", *(f"{5 * 8 * 6000**2 / s / 1e9:.2f} GB" for s in seconds))
+        seconds, panels = cpu_seconds(48, 50)
+        row("Tiny panels a CPU second", *(f"{panels / s:,.0f}" for s in seconds))
+
+
+@click.command(help=__doc__)
+def main():
+    header("N", "Draws", "No code", "paper", "shared", "Its `work_ratio`", "Its µs an event")
+    for workers, draws in DRAWS.items():
+        results = [simulate(workers, *method) for method in METHODS]
+        _, work, seconds = results[-1]
+        ratios = (f"{ratio:.2f}" for ratio, _, _ in results)
+        row(f"{workers:,}", draws, *ratios, f"{work:.3f}", f"{1e6 * seconds:.1f}")
+    measure_redis()
+
+
+if __name__ == "__main__":
+    main()

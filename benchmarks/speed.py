@@ -1,0 +1,216 @@
+"""codedinv beside NumPy, SciPy and Dask, in one run on the same cores.
+
+Ours is timed from submit to array, on a warm cluster of two one-thread workers, with s=1 and
+checking on, and on a matrix that the workers have not seen. Runs of ours and of the peers take
+turns, and the medians are compared. Every answer is verified.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import click
+import numpy as np
+import scipy.io
+import scipy.linalg
+import scipy.sparse.linalg as spla
+
+import codedinv
+from benchmarks.common import describe_machine, header, poisson, row, timed, unseen, verdict, verify
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "matrices"
+CG_SAMPLE = 50
+
+
+class Bench:
+    def __init__(self, client, repeats):
+        self.client, self.repeats = client, repeats
+        self.reports = defaultdict(list)
+
+    def ours(self, work=None, operation="inv", client=None, **options):
+        def compute(matrix):
+            job = (client or self.client).submit(operation, matrix, **options)
+            result = job.result()
+            self.reports[work].append(job.report)
+            return result
+
+        return compute
+
+    def race(self, matrix, *runners, repeats=None):
+        """Return each runner's median seconds. A slow one runs only three times."""
+        times = [[] for _ in runners]
+        runners[0](unseen(matrix))
+        for _ in range(repeats or self.repeats):
+            for runner, seconds in zip(runners, times, strict=True):
+                if len(seconds) < 3 or min(seconds) < 3.5:
+                    fresh = unseen(matrix)
+                    taken, result = timed(runner, fresh)
+                    verify(fresh[:, : result.shape[0]], result)
+                    seconds.append(taken)
+                    del result
+        return list(map(median, times))
+
+
+def faster(work, peer, ours, theirs, target=None):
+    goal = verdict(f"≥ {target:g}×", theirs / ours >= target) if target else ""
+    row(work, peer, f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.2f}× faster", goal)
+
+
+def within(work, peer, ours, theirs, target=None):
+    goal = verdict(f"≤ {target:g}×", ours / theirs <= target) if target else ""
+    row(work, peer, f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.2f}× its time", goal)
+
+
+def splu_inverse(matrix, **options):
+    return spla.splu(matrix, **options).solve(np.eye(matrix.shape[0], order="F"))
+
+
+def sparse_cases(bench):
+    tuned = partial(splu_inverse, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
+    for work, matrix, target in (
+        ("2-D Poisson, n=4,900", poisson(70, 2), 2),
+        ("3-D Poisson, n=5,832", poisson(18, 3), 4),
+    ):
+        runners = bench.ours(work), bench.ours(stragglers=0), spla.inv, splu_inverse, tuned
+        ours, uncoded, inverse, plain, symmetric = bench.race(matrix, *runners)
+        faster(work, "`scipy.sparse.linalg.inv`", ours, inverse, 10)
+        faster(work, "`splu(A).solve(I)`", ours, plain, target)
+        faster(work, "the same in symmetric mode", ours, symmetric)
+        within(work, "codedinv with s=0", ours, uncoded, 1.15)
+
+
+def public_cases(bench):
+    for name in ("sherman5", "1138_bus", "young1c") if SHARED.is_dir() else ():
+        matrix = scipy.io.mmread(SHARED / f"{name}.mtx", spmatrix=False).tocsc()
+        faster(name, "`scipy.sparse.linalg.inv`", *bench.race(matrix, bench.ours(), spla.inv), 1)
+
+
+def dense_cases(bench):
+    work, matrix = "Dense, n=4,000", np.random.default_rng(0).normal(size=(4000, 4000))
+    runners = bench.ours(work), bench.ours(stragglers=0), scipy.linalg.inv, np.linalg.inv
+    ours, uncoded, by_scipy, by_numpy = bench.race(matrix, *runners)
+    within(work, "`scipy.linalg.inv`", ours, by_scipy, 1.35)
+    within(work, "`numpy.linalg.inv`", ours, by_numpy)
+    within(work, "codedinv with s=0", ours, uncoded, 1.15)
+
+
+def dask_cases(bench):
+    import dask.array
+    import distributed
+
+    def by_dask(matrix, chunk):
+        return dask.array.linalg.inv(dask.array.from_array(matrix, chunks=chunk)).compute()
+
+    # Dask pivots only within a chunk, so it needs a heavy diagonal to get the answer right.
+    matrix = np.random.default_rng(0).normal(size=(4000, 4000)) + 200 * np.eye(4000)
+    cluster = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    quiet = dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
+    with quiet, distributed.Client(host="127.0.0.1", **cluster):
+        peers = [partial(by_dask, chunk=chunk) for chunk in (500, 1000, 2000)]
+        ours, *theirs = bench.race(matrix, bench.ours(), *peers, repeats=3)
+    peer = "`dask.array.linalg.inv`, two workers, best of three chunk sizes"
+    faster("Dense, n=4,000", peer, ours, min(theirs), 2.3)
+
+
+def pinv_cases(bench):
+    work, matrix = "pinv, 8,000×1,500", np.random.default_rng(0).normal(size=(8000, 1500))
+    faster(
+        work,
+        "`numpy.linalg.pinv`",
+        *bench.race(matrix, bench.ours(work, "pinv"), np.linalg.pinv),
+        2,
+    )
+
+
+def block_cg_cases(bench):
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(2000, 2000)))[0]
+    matrix = basis * np.linspace(1, 100, 2000) @ basis.T
+    matrix = (matrix + matrix.T) / 2
+    work, units = "`block-cg`, dense, n=2,000, κ=100", np.eye(CG_SAMPLE, 2000)
+    (ours,) = bench.race(matrix, bench.ours(work, solver="block-cg", tol=1e-10), repeats=3)
+    loop, columns = timed(lambda: [spla.cg(matrix, unit, rtol=1e-10)[0] for unit in units])
+    assert np.abs(columns @ matrix - units).max() < 1e-9
+    peer = f"A loop over `scipy.sparse.linalg.cg`, scaled up from {CG_SAMPLE} columns"
+    faster(work, peer, ours, loop * 2000 / CG_SAMPLE, 15)
+
+
+def worker_cases(bench):
+    matrix, victim = poisson(18, 3), bench.client.workers()[0]
+
+    def with_one_frozen(fresh):
+        os.killpg(victim.pid, signal.SIGSTOP)
+        try:
+            return bench.ours()(fresh)
+        finally:
+            os.killpg(victim.pid, signal.SIGCONT)
+
+    with codedinv.LocalCluster(1, threads=1) as cluster, codedinv.Client(cluster.url) as single:
+        runners = bench.ours(client=single), bench.ours(), with_one_frozen
+        one, two, frozen = bench.race(matrix, *runners)
+    faster("3-D Poisson, two workers", "One worker", two, one, 1.7)
+    within("The same, one frozen", "One worker", frozen, one, 1.15)
+
+
+def latency_cases(bench):
+    matrix = np.random.default_rng(0).normal(size=(100, 100))
+    ours, theirs = bench.race(matrix, bench.ours("Dense, n=100"), np.linalg.inv, repeats=21)
+    goal = verdict("≤ 30 ms", ours <= 0.03)
+    row("Dense, n=100", "`numpy.linalg.inv`", f"{ours:.3g}", f"{theirs:.2g}", "", goal)
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/a.npy", matrix)
+        run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
+        command = [Path(sys.executable).with_name("codedinv"), "inv", "a.npy", "-o", "x.npy"]
+        imports = [sys.executable, "-c", "import scipy.sparse.linalg, celery"]
+        pairs = [(timed(run, command)[0], timed(run, imports)[0]) for _ in range(bench.repeats)]
+        verify(matrix, np.load(f"{folder}/x.npy"))
+    peer = "Importing `scipy.sparse.linalg` and `celery`"
+    within("Cold `codedinv inv`", peer, *map(median, zip(*pairs, strict=True)), 6)
+
+
+def phases(report):
+    """Share out a job's time, following the worker that supplied most."""
+    spans = max(report.workers, key=lambda worker: worker.columns).spans
+    preparing = sum(span.end - span.start for span in spans if span.kind == "prepare")
+    solving = max(worker.solving_seconds for worker in report.workers)
+    parts = report.upload_seconds, preparing, solving
+    return [part / report.seconds for part in (*parts, report.seconds - sum(parts))]
+
+
+CASES = {
+    "sparse": sparse_cases,
+    "public": public_cases,
+    "dense": dense_cases,
+    "dask": dask_cases,
+    "pinv": pinv_cases,
+    "block-cg": block_cg_cases,
+    "workers": worker_cases,
+    "latency": latency_cases,
+}
+
+
+@click.command(help=__doc__)
+@click.argument("cases", nargs=-1, type=click.Choice(list(CASES)))
+@click.option("--repeats", default=7)
+def main(cases, repeats):
+    describe_machine()
+    with codedinv.LocalCluster(2, threads=1) as cluster, codedinv.Client(cluster.url) as client:
+        bench = Bench(client, repeats)
+        client.inv(poisson(60, 2) * (1 + 1j))  # waits until the workers have loaded their kernels
+        header("Work", "Peer", "Ours (s)", "Peer (s)", "Ratio", "Target")
+        for case in cases or CASES:
+            CASES[case](bench)
+    header("Work", "Check and upload", "Fetch and prepare", "Solve and check", "Other transfer")
+    for work, reports in bench.reports.items():
+        if work:
+            row(work, *(f"{share:.0%}" for share in np.median(list(map(phases, reports)), axis=0)))
+
+
+if __name__ == "__main__":
+    main()
