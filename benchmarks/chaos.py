@@ -59,6 +59,17 @@ FAULTS = {
 }
 
 
+def finish(client, job, resumes):
+    """Each fault can cost a `paper` job its last class, also after a resume."""
+    try:
+        return job.result(timeout=HUNG_SECONDS), "right"
+    except codedinv.ClusterError as error:
+        if not resumes or "No residue class" not in str(error):
+            raise
+    result, _ = finish(client, client.job(job.id), resumes - 1)
+    return result, "`paper` lost every class, said so, and was right when resumed"
+
+
 def one_job(rig, rng, number, faults):
     names = rig.resize(WORKERS)
     rig.order(pace=0.005)
@@ -83,14 +94,7 @@ def one_job(rig, rng, number, faults):
                 client.close()
                 client = codedinv.Client(rig.url)
                 job = client.job(job.id) if job._failed() else job
-        outcome = "right"
-        try:
-            result = job.result(timeout=HUNG_SECONDS)
-        except codedinv.ClusterError as error:
-            if "No residue class" not in str(error):
-                raise
-            outcome = "`paper` lost every class, said so, and was right when resumed"
-            result = client.job(job.id).result(timeout=HUNG_SECONDS)
+        result, outcome = finish(client, job, resumes=len(victims))
         right = np.allclose(matrix @ result, np.eye(len(result)), rtol=0, atol=1e-10)
         outcome = outcome if right else "WRONG"
     except codedinv.CodedInvError as error:

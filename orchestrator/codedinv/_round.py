@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ from codedinv_tasks.store import roster
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.jobs import JobRecord, Pulse
 from codedinv_tasks.store.matrices import InputLost
-from codedinv_tasks.store.records import Ending, Event, Heartbeat, JobSpec, Order
+from codedinv_tasks.store.records import Ending, Event, Heartbeat, JobSpec, Order, Receipt
 
 logger = logging.getLogger("codedinv")
 
@@ -68,6 +68,7 @@ class Round:
         sharing = len(workers) if spec.scheme == "shared" else plan.code.blocks
         self._share = -(-spec.work.count // sharing)
         self._orders: dict[int, Order] = {}
+        self._unfetched: deque[tuple[Receipt, bool]] = deque()
         self._seen = 0
         self._decode: messages.Decode | None = None
 
@@ -77,18 +78,24 @@ class Round:
         job.record.offer(self._blocks if job.spec.scheme == "shared" else [])
         self._act(self._collector.start(job.elapsed()))
         next_look = job.elapsed() + interval
-        while self._decode is None:
+        while self._decode is None or self._unfetched:
             job.check()
             if job.elapsed() >= next_look:
                 self._look_around()
                 next_look = job.elapsed() + interval
-            else:
+            elif self._decode is None:
                 self._read(self._next_events(next_look))
             self._tell(messages.Tick())
+            # One panel at a time, so that an idle worker never waits behind a queue of them.
+            if self._unfetched:
+                receipt, witnessed = self._unfetched.popleft()
+                job.intake.take(receipt, witnessed=witnessed)
         return self._decode
 
     def _next_events(self, next_look: float) -> list[Event]:
         now, record = self._job.elapsed(), self._job.record
+        if self._unfetched:
+            return record.events(0)
         due = self._collector.next_deadline()
         if due is None or due - now > _SERVER_TIMER + _POLL_SECONDS:
             until = next_look if due is None else min(next_look, due - _SERVER_TIMER)
@@ -121,7 +128,6 @@ class Round:
         for event in events:
             if self._decode:
                 return
-            job.check()
             self._seen += 1
             if event.number != self._seen:
                 raise OutOfStep("The job's log in Redis has a gap.")
@@ -129,7 +135,7 @@ class Round:
             if ours:
                 job.history.record(event, self._collector.order(event.replica))
             if event.receipt:
-                job.intake.take(event.receipt, witnessed=ours)
+                self._unfetched.append((event.receipt, ours))
                 self._tell(messages.Delivered(event.replica if ours else None, event.panel))
             elif ours:
                 self._tell(self._interpret(event))
@@ -140,7 +146,7 @@ class Round:
         if event.kind == "claimed":
             return messages.Claimed(event.replica, event.panel)
         if event.kind == "repeated":
-            return messages.Delivered(event.replica, event.panel, in_hand=False)
+            return messages.Delivered(event.replica, event.panel, kept=False)
         return (messages.Began if event.kind == "began" else messages.Ready)(event.replica)
 
     def _interpret_ending(self, replica: int, ending: Ending) -> messages.Event:

@@ -115,7 +115,7 @@ def test_paper_waits_for_a_class_where_shared_decodes_from_mixed_ones():
     mixed = Delivered(0, 0), Delivered(3, 1)
     paper, _ = collector("paper", "abcd", 1, 2)
     assert tell(paper, 1, *mixed) == []
-    assert tell(paper, 2, Delivered(1, 0, in_hand=False)) == [Decode(1, {0: "c", 1: "d"})]
+    assert tell(paper, 2, Delivered(1, 0, kept=False)) == [Decode(1, {0: "c", 1: "d"})]
     shared, _ = collector("shared", "abcd", 1, 2)
     assert tell(shared, 1, *mixed) == [Decode(None, {})]
     assert tell(shared, 2, *mixed, Lost("a"), Tick()) == []

@@ -92,12 +92,12 @@ class Collector(ABC):
         match event:
             case Claimed(number, panel):
                 self._on_claimed(self._replicas[number], panel)
-            case Delivered(number, panel, in_hand):
+            case Delivered(number, panel, kept):
                 replica = None if number is None else self._replicas[number]
                 if replica:
                     self._worker_deaths.pop(replica.order.worker, None)
                 self._early_deaths = 0
-                self._on_delivered(replica, panel, in_hand and panel in self._missing)
+                self._on_delivered(replica, panel, kept and panel in self._missing)
             case Began(number):
                 self._replicas[number].began = self._now
                 self._lost_messages.pop(self.order(number).worker, None)

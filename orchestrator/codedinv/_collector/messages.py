@@ -25,14 +25,14 @@ class Claimed:
 
 @dataclass(frozen=True, slots=True)
 class Delivered:
-    """A replica has finished a panel. It is `in_hand` if this is the copy that was fetched.
+    """A replica has finished a panel. It is `kept` if this is the copy that Redis holds.
 
     The replica is None if it belongs to an earlier round.
     """
 
     replica: int | None
     panel: int
-    in_hand: bool = True
+    kept: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,7 +95,7 @@ class Dispatch:
 
 @dataclass(frozen=True, slots=True)
 class Decode:
-    """Every panel is in hand, and the scheme is satisfied."""
+    """Every panel is delivered, and the scheme is satisfied."""
 
     residue_class: int | None
     suppliers: Mapping[int, str]

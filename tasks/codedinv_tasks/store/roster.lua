@@ -6,7 +6,6 @@ redis.call('SET', WORKER .. id, heartbeat, 'PX', SILENCE)
 redis.call('SADD', WORKERS, id)
 redis.call('PEXPIRE', WORKERS, SILENCE, 'NX')
 redis.call('PEXPIRE', WORKERS, SILENCE, 'GT')
-for i = 5, #ARGV do redis.call('PEXPIRE', ARGV[i], KEEP) end
 
 --- leave
 local id = ARGV[3]

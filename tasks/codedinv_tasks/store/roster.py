@@ -2,15 +2,9 @@
 
 from dataclasses import dataclass
 
-from codedinv_tasks.store import codec, keys
+from codedinv_tasks.store import codec
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.records import Heartbeat
-
-# Kombu keeps these without a lifetime, so the workers that need them give them one.
-_BROKER_TABLES = tuple(
-    f"{keys.BROKER}_kombu.{name}"
-    for name in ("binding_deadlines", "binding.codedinv", "binding.codedinv.pidbox")
-)
 
 
 @dataclass(frozen=True)
@@ -21,7 +15,7 @@ class Roster:
 
 
 def beat(store: Store, heartbeat: Heartbeat) -> None:
-    store.script("beat", heartbeat.id, codec.encode(heartbeat), *_BROKER_TABLES)
+    store.script("beat", heartbeat.id, codec.encode(heartbeat))
 
 
 def leave(store: Store, worker_id: str) -> None:
