@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from codedinv_tasks.solvers import engine
 from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
+from model_matrices import gaussian
 
 
 def carry_on():
@@ -40,12 +41,6 @@ def distance(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
-def gaussian(shape, dtype=float, seed=0):
-    random = np.random.default_rng(seed)
-    values = random.standard_normal(shape)
-    return values + 1j * random.standard_normal(shape) if dtype is complex else values
-
-
 def with_singular_values(shape, values, dtype=float, seed=0):
     left, right = (
         np.linalg.qr(gaussian((size, len(values)), dtype, seed + side))[0]
@@ -62,13 +57,6 @@ def scattered(shape, dtype=float, seed=0):
     noise = sp.coo_array((gaussian(len(rows), dtype, seed), (rows, columns)), (long, short))
     tall = noise + 8 * sp.eye_array(long, short)
     return sp.csc_array(tall if shape[0] == long else tall.T)
-
-
-def poisson(side, dimensions):
-    line = matrix = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    for _ in range(dimensions - 1):
-        matrix = sp.kronsum(matrix, line)
-    return sp.csc_array(matrix)
 
 
 LAYOUTS = {"rows": np.ascontiguousarray, "columns": np.asfortranarray, "sparse": sp.csc_array}

@@ -37,7 +37,7 @@ def hermitian(matrix):
     return sparse.csc_array((turned + turned.T.conj()) / 2)
 
 
-def gaussian(shape, dtype, seed=0):
+def gaussian(shape, dtype=float, seed=0):
     random = np.random.default_rng(seed)
     real = random.standard_normal(shape)
     return real + 1j * random.standard_normal(shape) if np.dtype(dtype).kind == "c" else real

@@ -10,7 +10,7 @@ import numpy as np
 
 from codedinv_tasks.solvers.facts import Facts, Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, UnitColumns, as_array
-from codedinv_tasks.solvers.magnitudes import EPSILON, column_norms, frobenius_norm
+from codedinv_tasks.solvers.magnitudes import EPSILON, column_norms, frobenius_norm, reciprocals
 from codedinv_tasks.solvers.probes import ResidualProbes, sketch
 from codedinv_tasks.solvers.products import gaussian, times
 
@@ -81,7 +81,7 @@ class OptimalityTest:
         rows, columns = matrix.shape
         scales = facts.scaling.columns
         self._matrix, self._ceiling = matrix, ceiling
-        self._unscale = np.divide(1.0, scales, out=np.zeros(columns), where=scales > 0)[:, None]
+        self._unscale = reciprocals(scales)[:, None]
         plain = gaussian(columns, 2, matrix.dtype, stream=2)
         noise = gaussian(rows, 2, matrix.dtype, stream=3)
         directions = np.hstack([scales[:, None] * plain, solve(noise)])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from codedinv_tasks._errors import InputError
-from codedinv_tasks.solvers import preconditioners
+from codedinv_tasks.solvers import preconditioners, witness
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -16,13 +16,12 @@ from codedinv_tasks.solvers.interface import (
     Solver,
     as_array,
 )
+from codedinv_tasks.solvers.magnitudes import inner, norms
 from codedinv_tasks.solvers.refinement import in_blocks, refine
 from codedinv_tasks.solvers.structure import is_nearly_hermitian
-from codedinv_tasks.solvers.system import System, inner, norms
+from codedinv_tasks.solvers.system import System
+from codedinv_tasks.solvers.tolerances import MARGIN, iteration_cap, tolerance
 
-_DEFAULT_TOLERANCE = 1e-10
-_MARGIN = 0.5
-"""The recurrence aims this far below the tolerance, so that the true residual seldom misses."""
 _DEPENDENT = 1e-13
 """A pivot of a Gram matrix below this share of the largest is rounding noise."""
 _WELL_CONDITIONED = 1e-6
@@ -56,7 +55,7 @@ def prepare(problem: Problem) -> Solver:
         fault = f"is {rows}×{columns}" if rows != columns else "differs from its adjoint"
         raise InputError(
             f"block-cg needs a square, symmetric or Hermitian matrix, and this one {fault}. "
-            "Use solver='direct' or solver='lsmr'."
+            "Use solver='direct' or solver='lsmr', or (A + Aᴴ) / 2 if rounding is to blame."
         )
     return _BlockCg(problem)
 
@@ -66,9 +65,8 @@ class _BlockCg:
         self._system = System(problem.matrix)
         matrix, settings = self._system.matrix, problem.settings
         size = matrix.shape[0]
-        self._tol = _DEFAULT_TOLERANCE if settings.tol is None else settings.tol
-        cap = settings.max_iterations
-        self._cap = max(1_000, 10 * size) if cap is None else cap
+        self._tol = tolerance(settings)
+        self._cap = iteration_cap(settings, max(1_000, 10 * size))
         diagonal = matrix.diagonal().real
         self._sign = float(np.sign(diagonal[0]))
         self._definite = bool((self._sign * diagonal > 0).all())
@@ -95,14 +93,11 @@ class _BlockCg:
         return in_blocks(solve, as_array(rhs), self._width)
 
     def _has_full_range(self, checkpoint: Checkpoint) -> bool:
-        """Solve for a random vector, which a singular matrix almost surely cannot reach.
-
-        On a singular matrix, a preconditioned solution need not be the one of least norm.
-        """
-        size = self._system.unknowns
-        probe = np.random.default_rng(0).standard_normal((size, 1))
+        """On a singular matrix, a preconditioned solution need not be the one of least norm."""
+        matrix = self._system.matrix
         run, cap = partial(self._run, checkpoint), max(self._cap, 1_000)
-        return refine(self._system, run, probe, 1e-6 / size**0.5, cap).reason == "converged"
+        solution = refine(self._system, run, witness.vector(matrix), witness.tolerance(matrix), cap)
+        return solution.reason == "converged"
 
     @np.errstate(over="ignore", invalid="ignore")  # Overflow fails the Cholesky factorisation.
     def _run(self, checkpoint: Checkpoint, rhs: Array, goals: Array, cap: int) -> Solution:
@@ -117,9 +112,9 @@ class _BlockCg:
         while len(sigma):
             checkpoint()
             weights = norms(sigma)
-            if (stretch * weights <= _MARGIN * goals).all():
+            if (stretch * weights <= MARGIN * goals).all():
                 lengths = norms(basis @ sigma)
-                if (lengths <= _MARGIN * goals).all():
+                if (lengths <= MARGIN * goals).all():
                     break
                 np.divide(lengths, weights, out=stretch, where=weights > 0)
             if iterations >= cap:

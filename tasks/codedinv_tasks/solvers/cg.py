@@ -1,6 +1,5 @@
 """Conjugate gradients: on the matrix where it is Hermitian, else on the normal equations."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,21 +7,20 @@ import numpy as np
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
-    Matrix,
     Problem,
     RightHandSides,
-    Settings,
     Solution,
     Solver,
     as_array,
 )
 from codedinv_tasks.solvers.iteration import Descent, Iterates, Method, iterate
+from codedinv_tasks.solvers.magnitudes import inner
 from codedinv_tasks.solvers.stopping import Rule
 from codedinv_tasks.solvers.structure import is_nearly_hermitian
-from codedinv_tasks.solvers.system import GramSystem, System, inner, system_for
+from codedinv_tasks.solvers.system import GramSystem, System, system_for
+from codedinv_tasks.solvers.tolerances import iteration_cap, krylov_cap
 
 _FLAT = 1e-15
-_PROBE_RESIDUAL = 1e-6
 
 
 def prepare(problem: Problem) -> Solver:
@@ -39,44 +37,12 @@ def prepare(problem: Problem) -> Solver:
     `Rule` has the stopping inequalities; the default is ‖Mx − b‖ ≤ 10⁻¹⁰‖b‖. The default cap is
     50 iterations for each row or column, whichever are fewer, and at least 2,000.
     """
-    return _ConjugateGradients(problem.matrix, problem.settings)
-
-
-class SingularityGuard:
-    """Withholds ``converged`` until the matrix has been shown to be invertible.
-
-    On a singular matrix the gradient and the step vanish at a least-squares solution, and even the
-    residual does for right-hand sides in the range. So, once for each matrix, conjugate gradients
-    must solve for a Gaussian vector z to a residual of about 10⁻⁶. The part of z outside the range
-    of a singular matrix is that small about once in a million.
-    """
-
-    def __init__(self, system: System, settings: Settings) -> None:
-        self._system = system
-        self._max_iterations = max(_default_cap(system), settings.max_iterations or 0)
-        self._pseudo = settings.pseudo
-        self._verdict: Solution | None = None
-
-    def vet(self, solution: Solution, checkpoint: Checkpoint) -> Solution:
-        """Return the solution, with the probe's reason and count if that did not converge."""
-        if self._pseudo or solution.reason != "converged":
-            return solution
-        if self._verdict is None:
-            self._verdict = self._probe(checkpoint)
-        if self._verdict.reason == "converged":
-            return solution
-        return replace(self._verdict, values=solution.values)
-
-    def _probe(self, checkpoint: Checkpoint) -> Solution:
-        order = self._system.unknowns
-        probe = np.random.default_rng(order).standard_normal((order, 1))
-        rule = Rule(self._system, "residual", _PROBE_RESIDUAL / math.sqrt(order), pseudo=False)
-        method = _HERMITIAN if is_nearly_hermitian(self._system.matrix) else _NORMAL
-        return iterate(method, rule, probe, self._max_iterations, checkpoint)
+    return _ConjugateGradients(problem)
 
 
 class _ConjugateGradients:
-    def __init__(self, matrix: Matrix, settings: Settings) -> None:
+    def __init__(self, problem: Problem) -> None:
+        matrix, settings = problem.matrix, problem.settings
         system = system_for(matrix)
         self._gram = isinstance(system, GramSystem)
         # A Hermitian matrix whose pseudoinverse is wanted may be singular, and then only the
@@ -85,9 +51,7 @@ class _ConjugateGradients:
         self._method = _HERMITIAN if hermitian else _NORMAL
         self._matrix = matrix
         self._rule = Rule.from_settings(system, settings)
-        cap = settings.max_iterations
-        self._max_iterations = _default_cap(system) if cap is None else cap
-        self._guard = SingularityGuard(system, settings)
+        self._max_iterations = iteration_cap(settings, krylov_cap(problem))
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
         columns = as_array(rhs)
@@ -98,7 +62,7 @@ class _ConjugateGradients:
             rule = replace(self._rule, system=System(self._matrix))
             solution = iterate(_NORMAL, rule, columns, self._max_iterations - spent, checkpoint)
             solution = replace(solution, iterations=spent + solution.iterations)
-        return self._guard.vet(solution, checkpoint)
+        return solution
 
 
 def _advance_hermitian(system: System, active: Iterates, descent: Descent | None) -> Array:
@@ -135,7 +99,3 @@ def _move(active: Iterates, image: Array, curvature: Array) -> Array:
 
 _HERMITIAN = Method(_advance_hermitian, uses_descent=False)
 _NORMAL = Method(_advance_normal, uses_descent=True)
-
-
-def _default_cap(system: System) -> int:
-    return max(2_000, 50 * int(min(system.matrix.shape)))

@@ -25,8 +25,7 @@ from codedinv_tasks.solvers.interface import (
 )
 from codedinv_tasks.solvers.magnitudes import EPSILON, column_norms, frobenius_norm
 from codedinv_tasks.solvers.products import adjoint_times, times
-
-DEFAULT_TOL = 1e-10
+from codedinv_tasks.solvers.tolerances import DEFAULT_TOL, tolerance
 
 _ROUNDING_SLACK = 2.0
 """A solver that aims at the default tolerance computes its residual in another order than we do."""
@@ -81,7 +80,7 @@ class Check:
             return self._accept_direct(rhs, values, checkpoint)
         residual = float(self.residuals(rhs, values).max())
         if settings.stop == "residual":
-            tol = DEFAULT_TOL if settings.tol is None else settings.tol
+            tol = tolerance(settings)
             passed = residual <= (tol * _ROUNDING_SLACK if settings.tol is None else tol)
             goal = f"tol={tol:g}"
         else:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks._errors import NotConvergedError
-from codedinv_tasks.solvers import registry
+from codedinv_tasks.solvers import registry, witness
 from codedinv_tasks.solvers.check import Check
 from codedinv_tasks.solvers.facts import Facts
 from codedinv_tasks.solvers.interface import (
@@ -21,7 +21,7 @@ from codedinv_tasks.solvers.interface import (
     as_array,
 )
 from codedinv_tasks.solvers.magnitudes import EPSILON, stored_bytes
-from codedinv_tasks.solvers.products import gaussian, times
+from codedinv_tasks.solvers.products import times
 
 _REFINEMENTS = 2
 _PANEL_BYTES = 32 << 20
@@ -37,9 +37,8 @@ class CheckedSolver:
         facts = getattr(solver, "facts", None)
         self._facts = facts if isinstance(facts, Facts) else None
         self._check = Check(problem, name, solver, self._facts)
-        settings = problem.settings
         iterative = name in registry.BUILT_IN and self._facts is None
-        self._may_be_singular = iterative and not settings.pseudo and settings.stop == "residual"
+        self._may_be_singular = iterative and not problem.settings.pseudo
 
     @property
     def nbytes(self) -> int:
@@ -98,17 +97,21 @@ class CheckedSolver:
         )
 
     def _solve_with_witness(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
-        """Solve for a random right-hand side too, which a singular matrix cannot reach.
-
-        An iteration never sees singularity as long as the right-hand sides lie in the range.
-        """
-        matrix = self._problem.matrix
-        size = matrix.shape[0]
-        witness = gaussian(size, 1, matrix.dtype, stream=5) / np.sqrt(size)
-        both = self._solver.solve(np.hstack([as_array(rhs), witness]), checkpoint)
-        panel = self._accept(rhs, replace(both, values=both.values[:, :-1]), checkpoint)
-        residual = float(self._check.residuals(witness, both.values[:, -1:])[0])
-        if not residual <= max(2 * (self._problem.settings.tol or 0), 1e-4 / np.sqrt(size)):
+        """Solve for a panel, and show that the matrix is regular."""
+        problem, matrix = self._problem, self._problem.matrix
+        target = witness.vector(matrix)
+        if self._name in ("sd", "cg"):
+            # Their own rule may be the gradient or the step, which prove nothing.
+            panel = self._accept(rhs, self._solver.solve(rhs, checkpoint), checkpoint)
+            answer, allowed = witness.solve_by_cg(problem, checkpoint), witness.tolerance(matrix)
+        else:
+            # One more column costs a block method next to nothing.
+            both = self._solver.solve(np.hstack([as_array(rhs), target]), checkpoint)
+            panel = self._accept(rhs, replace(both, values=both.values[:, :-1]), checkpoint)
+            answer = both.values[:, -1:]
+            allowed = max(2 * (problem.settings.tol or 0), witness.tolerance(matrix, chance=1e-4))
+        residual = float(self._check.residuals(target, answer)[0])
+        if not residual <= allowed:
             raise NotConvergedError(
                 f"The solver {self._name!r} solved these right-hand sides but not a random one "
                 f"(relative residual {residual:.1e}), so the matrix may be singular. Use pinv or "

@@ -19,14 +19,18 @@ SMALL_ORDER = 200
 BRIEF_SECONDS = 5.0
 """A factorisation this short is worth its certainty, even if iterating might be quicker."""
 
+MEMORY_REMEDY = (
+    "Use workers with more memory, or a solver that does not factorise: 'block-cg' for a definite "
+    "matrix, 'lsmr' for any."
+)
+
 
 def require_memory(problem: Problem, needed: float) -> None:
     """Raise `MemoryError` unless a factorisation of so many bytes fits."""
     if needed > problem.memory:
         raise MemoryError(
             f"Factorising this matrix needs about {needed / 1e6:,.1f} MB, and the worker has "
-            f"{problem.memory / 1e6:,.1f} MB for it. Use workers with more memory, or a solver "
-            "that does not factorise: 'block-cg' for a definite matrix, 'lsmr' for any."
+            f"{problem.memory / 1e6:,.1f} MB for it. {MEMORY_REMEDY}"
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers import auto, float_range, registry
+from codedinv_tasks.solvers import auto, costs, float_range, registry
 from codedinv_tasks.solvers.checked import CheckedSolver
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -50,9 +50,6 @@ class Prepared:
 
     def __init__(self, problem: Problem) -> None:
         settings, matrix = problem.settings, problem.matrix
-        if settings.solver in ("auto", "direct") and settings.stop != "residual":
-            # The paper's rules, and their ε, mean nothing to a factorisation.
-            settings = replace(settings, stop="residual", tol=None)
         self._given_bytes = stored_bytes(matrix)
         self._scale = 1.0 if settings.scale is None else settings.scale
         # The paper's rules compare absolute sizes, which a change of range would falsify.
@@ -60,7 +57,7 @@ class Prepared:
         with np.errstate(all="ignore"):
             if self._scale != 1:
                 matrix = matrix * self._scale
-                if not (self._scale and np.isfinite(entries(matrix)).all()):
+                if not np.isfinite(entries(matrix)).all():
                     raise InputError(
                         f"scale={self._scale:g} takes the matrix out of the range of double "
                         "precision. Choose a scale near 1 over its smallest singular value."
@@ -68,7 +65,7 @@ class Prepared:
             self._exponent = float_range.matrix_exponent(matrix) if self._normalise else 0
             if self._exponent:
                 matrix = float_range.shifted_matrix(matrix, self._exponent)
-        self._problem = replace(problem, matrix=matrix, settings=settings, checkpoint=lambda: None)
+        self._problem = replace(problem, matrix=matrix, checkpoint=lambda: None)
         self._solver: CheckedSolver | None = None
         self._start_over()
         self._run(lambda solver, checkpoint: None, problem.checkpoint)
@@ -181,10 +178,7 @@ def _translated(error: Exception, name: str) -> Exception:
         return error
     translated: Exception
     if isinstance(error, MemoryError):
-        translated = MemoryError(
-            f"The solver {name!r} ran out of memory. Use workers with more memory, or a solver "
-            "that does not factorise: 'block-cg' for a definite matrix, 'lsmr' for any."
-        )
+        translated = MemoryError(f"The solver {name!r} ran out of memory. {costs.MEMORY_REMEDY}")
     else:
         whose = "codedinv's" if name in registry.BUILT_IN else "its"
         translated = NotConvergedError(

@@ -6,18 +6,30 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Solution, StopReason
+from codedinv_tasks.solvers.magnitudes import norms
 from codedinv_tasks.solvers.stopping import Progress, Rule
-from codedinv_tasks.solvers.system import System, norms, power_of_two
+from codedinv_tasks.solvers.system import System
 
 # A column whose recomputed residual fails the rule this often is at the limit of the arithmetic.
 _MAX_RESTARTS = 10
 
 
 @dataclass
-class Iterates:
+class Unfinished:
     """The unfinished columns of a panel. The last axis of every array runs over them."""
 
     positions: Array
+
+    def keep(self, wanted: Array) -> None:
+        """Drop all columns but the wanted ones."""
+        for field in fields(self):
+            setattr(self, field.name, getattr(self, field.name).compress(wanted, axis=-1))
+
+
+@dataclass
+class Iterates(Unfinished):
+    """The state of `sd` or `cg`."""
+
     rhs_norms: Array
     limits: Array
     steps: Array
@@ -28,10 +40,6 @@ class Iterates:
     """The last search direction, for a method that has a memory."""
     weight: Array
     """The squared norm that went with `direction`. Infinity makes the method start afresh."""
-
-    def keep(self, wanted: Array) -> None:
-        for field in fields(self):
-            setattr(self, field.name, getattr(self, field.name).compress(wanted, axis=-1))
 
 
 @dataclass(frozen=True)
@@ -60,8 +68,7 @@ def iterate(
     panel, and leaves the unfinished ones zero.
     """
     system = rule.system
-    units = power_of_two(np.abs(rhs).max(axis=0))
-    rhs = np.ascontiguousarray(rhs / units, dtype=system.matrix.dtype)
+    rhs, units = system.normalised(rhs)
     values = np.zeros((system.matrix.shape[1], rhs.shape[1]), dtype=rhs.dtype, order="F")
     active = _start(rule, rhs, units)
     with_descent = method.uses_descent or rule.stop == "gradient"
@@ -103,10 +110,7 @@ def iterate(
         if rule.stop == "step":
             active.steps = norms(change)
         iterations += 1
-    values *= units / system.unit
-    if not np.isfinite(values).all():
-        return Solution(np.zeros_like(values), "breakdown", iterations)
-    return Solution(values, reason, iterations)
+    return system.restored(Solution(values, reason, iterations), units)
 
 
 def _start(rule: Rule, rhs: Array, units: Array) -> Iterates:

@@ -1,6 +1,6 @@
 """LSMR for a panel: least squares of any shape and rank, without a factorisation."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,14 +14,18 @@ from codedinv_tasks.solvers.interface import (
     Solver,
     as_array,
 )
+from codedinv_tasks.solvers.iteration import Unfinished
+from codedinv_tasks.solvers.magnitudes import norms
 from codedinv_tasks.solvers.refinement import in_blocks, refine
-from codedinv_tasks.solvers.system import System, norms
+from codedinv_tasks.solvers.system import System
+from codedinv_tasks.solvers.tolerances import (
+    MARGIN,
+    STATIONARY,
+    iteration_cap,
+    krylov_cap,
+    tolerance,
+)
 
-_DEFAULT_TOLERANCE = 1e-10
-_STATIONARY = 1e-14
-"""Below this, ‖Mᴴr‖ / (‖M‖_F‖r‖) is rounding noise, and going on would amplify it."""
-_MARGIN = 0.5
-"""The recurrences aim this far below the tolerance, so that the true residual seldom misses."""
 _WORK_ARRAYS = 8
 _CACHE = 2**20
 
@@ -46,9 +50,8 @@ class _Lsmr:
         matrix, settings = problem.matrix, problem.settings
         self._system = System(matrix)
         self._pseudo = settings.pseudo
-        self._tol = _DEFAULT_TOLERANCE if settings.tol is None else settings.tol
-        cap = settings.max_iterations
-        self._cap = max(2_000, 50 * min(matrix.shape)) if cap is None else cap
+        self._tol = tolerance(settings)
+        self._cap = iteration_cap(settings, krylov_cap(problem))
         column = sum(matrix.shape) * matrix.dtype.itemsize
         self._width = max(1, problem.memory // (_WORK_ARRAYS * column))
         if not isinstance(matrix, np.ndarray):
@@ -65,13 +68,13 @@ class _Lsmr:
     def _run(self, checkpoint: Checkpoint, rhs: Array, goals: Array, cap: int) -> Solution:
         """Iterate from zero, and drop each column once its estimated norms are small enough."""
         system = self._system
-        flat = system.norm * max(_STATIONARY, _MARGIN * self._tol if self._pseudo else 0)
+        flat = system.norm * max(STATIONARY, MARGIN * self._tol if self._pseudo else 0)
         values = np.zeros((system.unknowns, rhs.shape[1]), rhs.dtype)
         state = _State.start(system, rhs)
         iterations = 0
         while True:
             checkpoint()
-            going = state.residual > _MARGIN * goals[state.positions]
+            going = state.residual > MARGIN * goals[state.positions]
             going &= np.abs(state.zeta_bar) > flat * state.residual
             if not going.all():
                 values[:, state.positions[~going]] = state.x[:, ~going]
@@ -86,10 +89,9 @@ class _Lsmr:
 
 
 @dataclass
-class _State:
-    """The unfinished columns, along the last axis, in the notation of Fong and Saunders."""
+class _State(Unfinished):
+    """The unfinished columns, in the notation of Fong and Saunders."""
 
-    positions: Array
     x: Array
     u: Array
     v: Array
@@ -141,10 +143,6 @@ class _State:
             theta_tilde=zero,
             residual=beta,
         )
-
-    def keep(self, wanted: Array) -> None:
-        for field in fields(self):
-            setattr(self, field.name, getattr(self, field.name).compress(wanted, axis=-1))
 
     def advance(self, system: System) -> None:
         self.u *= -self.alpha

@@ -17,6 +17,11 @@ def power_of_two(exponents: Array) -> Array:
     return np.asarray(np.ldexp(1.0, np.minimum(np.maximum(exponents, -1022), 1022).astype(np.intc)))
 
 
+def reciprocals(scales: Array) -> Array:
+    """Return 1 over each scale, and zero for zero."""
+    return np.asarray(np.divide(1.0, scales, out=np.zeros_like(scales), where=scales > 0))
+
+
 def spread(scales: Array) -> float:
     """Return the ratio of the largest scale to the smallest one that is not zero."""
     used = scales[scales > 0]
@@ -30,13 +35,13 @@ def column_norms(matrix: Matrix) -> Array:
         scales = reciprocal_power(magnitudes.max(axis=0).toarray().ravel())
         magnitudes.data *= np.repeat(scales, np.diff(magnitudes.indptr))
         return np.asarray(np.sqrt(magnitudes.power(2).sum(axis=0)) / scales)
-    norms = _plain_norms(matrix)
-    unsafe = ~((norms > 1e-140) & (norms < 1e140))
+    lengths = norms(matrix)
+    unsafe = ~((lengths > 1e-140) & (lengths < 1e140))
     if unsafe.any():
         columns = matrix[:, unsafe]
         scales = reciprocal_power(np.abs(columns).max(axis=0))
-        norms[unsafe] = _plain_norms(columns * scales) / scales
-    return norms
+        lengths[unsafe] = norms(columns * scales) / scales
+    return lengths
 
 
 def frobenius_norm(matrix: Matrix) -> float:
@@ -60,6 +65,13 @@ def stored_bytes(matrix: Matrix) -> int:
     return int(matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
 
 
-def _plain_norms(columns: Array) -> Array:
-    parts = (columns.real, columns.imag) if columns.dtype.kind == "c" else (columns,)
-    return np.asarray(np.sqrt(sum(np.einsum("ij,ij->j", part, part) for part in parts)))
+def inner(left: Array, right: Array) -> Array:
+    """Return the real part of the inner product of each pair of columns."""
+    if left.dtype.kind == "c" and right.dtype.kind == "c":
+        return np.asarray(inner(left.real, right.real) + inner(left.imag, right.imag))
+    return np.asarray(np.einsum("ij,ij->j", left.real, right.real))
+
+
+def norms(columns: Array) -> Array:
+    """Return `column_norms` for dense columns whose squares are known to stay in range."""
+    return np.asarray(np.sqrt(inner(columns, columns)))

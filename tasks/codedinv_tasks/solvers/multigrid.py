@@ -7,6 +7,7 @@ from scipy.linalg import pinvh
 from scipy.sparse import csc_array, csr_array
 
 from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.magnitudes import stored_bytes
 
 _COARSEST = 300
 _DAMPING = 1.7
@@ -49,7 +50,7 @@ class Multigrid:
         ]
         self._inverse = pinvh(coarsest.A.toarray())
         self.nbytes: int = self._inverse.nbytes + sum(
-            part.data.nbytes + part.indices.nbytes + part.indptr.nbytes
+            stored_bytes(part)
             for level in self._levels
             for part in (level.matrix, level.prolong, level.restrict)
         )

@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from codedinv_tasks.solvers.interface import Array, Solution, StopReason
-from codedinv_tasks.solvers.system import System, norms, power_of_two
-
-_EPSILON = float(np.finfo(np.float64).eps)
+from codedinv_tasks.solvers.magnitudes import norms
+from codedinv_tasks.solvers.system import System
 
 Run = Callable[[Array, Array, int], Solution]
 """Takes residuals, the norm that each should fall to, and a cap; returns the corrections."""
@@ -18,13 +17,11 @@ def refine(
 ) -> Solution:
     """Solve from zero until ‖r‖ ≤ tol‖b‖ for every column, with r = b − Mx recomputed.
 
-    With `least_squares` it is also enough that ‖Mᴴr‖ ≤ ‖M‖_F (tol‖r‖ + δ). Here
-    δ = ε(‖b‖ + ‖M‖_F‖x‖) is the rounding error in r, without which a nearly consistent problem
-    could never pass. A run that fails to halve some column's distance from its goal has reached
-    the limit of the arithmetic, and is a breakdown.
+    With `least_squares` it is also enough that ‖Mᴴr‖ is within `System.allowed_slopes`.
+    A run that fails to halve some column's distance from its goal has reached the limit of the
+    arithmetic, and is a breakdown.
     """
-    units = power_of_two(np.abs(rhs).max(axis=0))
-    rhs = np.ascontiguousarray(rhs / units, dtype=system.matrix.dtype)
+    rhs, units = system.normalised(rhs)
     values = np.zeros((system.unknowns, rhs.shape[1]), rhs.dtype, order="F")
     rhs_norms = norms(rhs)
     active = np.flatnonzero(rhs_norms)
@@ -41,8 +38,7 @@ def refine(
         lengths = norms(residual)
         before, excess = excess, lengths / (tol * rhs_norms[active])
         if least_squares:
-            noise = _EPSILON * (rhs_norms[active] + system.norm * norms(answers))
-            allowed = system.norm * (tol * lengths + noise)
+            allowed = system.allowed_slopes(tol, lengths, rhs_norms[active], answers)
             slopes = norms(system.adjoint(residual))
             excess = np.minimum(excess, np.divide(slopes, allowed, out=slopes, where=slopes > 0))
         unmet = ~(excess <= 1)
@@ -53,11 +49,7 @@ def refine(
             reason = "breakdown"
             break
         active, excess, residual = active[unmet], excess[unmet], residual.compress(unmet, axis=1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        values *= units / system.unit
-    if not np.isfinite(values).all():
-        return Solution(np.zeros_like(values), "breakdown", iterations)
-    return Solution(values, reason, iterations)
+    return system.restored(Solution(values, reason, iterations), units)
 
 
 def in_blocks(solve: Callable[[Array], Solution], rhs: Array, width: int) -> Solution:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from codedinv_tasks.solvers.cg import SingularityGuard
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -13,8 +12,10 @@ from codedinv_tasks.solvers.interface import (
     as_array,
 )
 from codedinv_tasks.solvers.iteration import Descent, Iterates, Method, iterate
+from codedinv_tasks.solvers.magnitudes import inner
 from codedinv_tasks.solvers.stopping import Rule
-from codedinv_tasks.solvers.system import System, inner, system_for
+from codedinv_tasks.solvers.system import System, system_for
+from codedinv_tasks.solvers.tolerances import iteration_cap
 
 _DEFAULT_CAP = 200_000
 _SUFFICIENT_DECREASE = 0.25
@@ -39,14 +40,11 @@ class _SteepestDescent:
     def __init__(self, problem: Problem) -> None:
         system = system_for(problem.matrix)
         self._rule = Rule.from_settings(system, problem.settings)
-        cap = problem.settings.max_iterations
-        self._max_iterations = _DEFAULT_CAP if cap is None else cap
-        self._guard = SingularityGuard(system, problem.settings)
+        self._max_iterations = iteration_cap(problem.settings, _DEFAULT_CAP)
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
         method = Method(_advance, uses_descent=True)
-        solution = iterate(method, self._rule, as_array(rhs), self._max_iterations, checkpoint)
-        return self._guard.vet(solution, checkpoint)
+        return iterate(method, self._rule, as_array(rhs), self._max_iterations, checkpoint)
 
 
 def _advance(system: System, active: Iterates, descent: Descent | None) -> Array:

@@ -10,6 +10,7 @@ from scipy.sparse import csc_array, csr_array
 
 from codedinv_tasks.solvers import kernel
 from codedinv_tasks.solvers.interface import Array, RightHandSides, Symmetry, UnitColumns, as_array
+from codedinv_tasks.solvers.magnitudes import EPSILON
 from codedinv_tasks.solvers.strip_factors import StripFactors, Triangle
 from codedinv_tasks.solvers.superlu import NativeFactors, factorise
 
@@ -17,7 +18,7 @@ _COLUMNS_TO_CONVERT = 12
 """Laying the factors out costs about as much as this many of SuperLU's solves."""
 _WORK_TO_LOAD = 5e8
 """Entries of the factors that SuperLU gets through while numba is imported."""
-_MIRROR_TOLERANCE = 64 * np.finfo(np.float64).eps
+_MIRROR_TOLERANCE = 64 * EPSILON
 
 
 def warm_up() -> None:

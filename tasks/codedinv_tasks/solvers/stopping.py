@@ -9,12 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from codedinv_tasks.solvers.interface import Array, Settings, StopRule
-from codedinv_tasks.solvers.system import System, norms
+from codedinv_tasks.solvers.magnitudes import norms
+from codedinv_tasks.solvers.system import System
+from codedinv_tasks.solvers.tolerances import STATIONARY, tolerance
 
-_DEFAULT_TOLERANCE = 1e-10
-_EPSILON = float(np.finfo(np.float64).eps)
-# Below this, ‖Sᴴr‖ / (‖S‖‖r‖) is rounding noise and gives no direction to go on in.
-_STATIONARY = 1e-14
 # A residual that has grown this much has taken nearly all the digits of the iterate with it.
 _GROWTH = 1e12
 _DRIFT = 1e-8
@@ -62,8 +60,7 @@ class Rule:
 
     @classmethod
     def from_settings(cls, system: System, settings: Settings) -> "Rule":
-        tol = _DEFAULT_TOLERANCE if settings.tol is None else settings.tol
-        return cls(system, settings.stop, tol, settings.pseudo)
+        return cls(system, settings.stop, tolerance(settings), settings.pseudo)
 
     def limits(self, rhs_norms: Array, rhs_units: Array) -> Array:
         """Return the tolerance for right-hand sides that were divided by `rhs_units`."""
@@ -98,10 +95,7 @@ class Rule:
         solved = length <= progress.limit
         orthogonal = self._orthogonal(progress, residual)
         if orthogonal.any():
-            # The residual of a nearly consistent problem cannot be computed to a relative `tol`,
-            # so the rounding error of b − Mx is allowed for.
-            noise = _EPSILON * (progress.rhs + self.system.norm * norms(answer))
-            allowed = self.system.norm * (self.tol * length + noise)
+            allowed = self.system.allowed_slopes(self.tol, length, progress.rhs, answer)
             solved |= orthogonal & (norms(self.system.matrix_adjoint(true)) <= allowed)
         return solved
 
@@ -113,7 +107,7 @@ class Rule:
     def _stationary(self, progress: Progress) -> Array:
         if progress.descent is None:
             return np.zeros(len(progress.rhs), dtype=bool)
-        return progress.descent <= _STATIONARY * self.system.operator_norm * progress.residual
+        return progress.descent <= STATIONARY * self.system.operator_norm * progress.residual
 
     def _orthogonal(self, progress: Progress, residual: Array) -> Array:
         if not self.pseudo or progress.descent is None:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from codedinv_tasks.solvers.interface import Array, Matrix, Symmetry
+from codedinv_tasks.solvers.magnitudes import EPSILON
 
 _TILE = 128
-_ASYMMETRY = 16 * float(np.finfo(np.float64).eps)
+_ASYMMETRY = 16 * EPSILON
 
 
 def symmetry_of(matrix: Matrix) -> Symmetry | None:

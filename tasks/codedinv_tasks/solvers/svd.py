@@ -9,7 +9,7 @@ from codedinv_tasks.solvers.dense_qr import DenseQR, coordinates
 from codedinv_tasks.solvers.facts import Facts
 from codedinv_tasks.solvers.graded import largest_rows_first
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, RightHandSides, Solution
-from codedinv_tasks.solvers.magnitudes import column_norms, spread
+from codedinv_tasks.solvers.magnitudes import column_norms, reciprocals, spread
 from codedinv_tasks.solvers.products import times
 
 
@@ -20,14 +20,14 @@ class TruncatedSolver:
     """
 
     def __init__(self, left: Array, core: Array, right: Array, facts: Facts) -> None:
-        self.float_range, self._domain = (left, right) if facts.is_tall else (right, left)
+        self._range, self._domain = (left, right) if facts.is_tall else (right, left)
         self._core = np.asfortranarray(core, dtype=left.dtype)
         self.facts = facts
         self.nbytes = left.nbytes + self._core.nbytes + right.nbytes
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
         """Solve for a panel."""
-        work = coordinates(self.float_range, rhs)
+        work = coordinates(self._range, rhs)
         if self.facts.rank:
             solve_triangle(self._core, work, lower=False, adjoint=self.facts.is_tall)
         return Solution(times(self._domain, work))
@@ -44,14 +44,14 @@ def prepare(problem: Problem, factors: DenseQR, scales: Array) -> TruncatedSolve
     triangle, unit = factors.triangle, scales
     if settings.rtol is not None and scales.any():
         unit = np.where(scales > 0, scales[scales > 0].min(), 0.0)
-        triangle = triangle * (unit * _reciprocal(scales))
+        triangle = triangle * (unit * reciprocals(scales))
     left, values, right = _decompose(triangle)
     kept = int(np.count_nonzero(values > rank.cutoff(problem) * values[0]))
     kept = min(kept, int(np.count_nonzero(scales)))
     if kept == len(values):
         return None
     problem.checkpoint()
-    weighted = _reciprocal(unit)[:, None] * right[:kept].conj().T
+    weighted = reciprocals(unit)[:, None] * right[:kept].conj().T
     if spread(unit) == 1:
         common = unit.max() or 1.0
         basis, core = weighted * common, np.diag(values[:kept] / common)
@@ -64,10 +64,6 @@ def prepare(problem: Problem, factors: DenseQR, scales: Array) -> TruncatedSolve
         discarded += rank.noise_level(settings)
     facts = rank.tall_facts(problem.matrix.shape, unit, kept, condition, discarded)
     return TruncatedSolver(times(factors.basis, left[:, :kept]), core, basis, facts)
-
-
-def _reciprocal(scales: Array) -> Array:
-    return np.asarray(np.divide(1.0, scales, out=np.zeros_like(scales), where=scales > 0))
 
 
 def _decompose(matrix: Array) -> tuple[Array, Array, Array]:

@@ -1,33 +1,15 @@
 """The least-squares system that `sd` and `cg` iterate on, seen through its products."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from codedinv_tasks.solvers.interface import Array, Matrix
+from codedinv_tasks.solvers.interface import Array, Matrix, Solution
+from codedinv_tasks.solvers.magnitudes import EPSILON, entries, norms, reciprocal_power
 
 # Steepest descent on a Gram matrix forms eighth powers of the entries, which stay well inside
 # double precision up to this binary exponent.
 _SAFE_EXPONENT = 40
-
-
-def inner(left: Array, right: Array) -> Array:
-    """Return the real part of the inner product of each pair of columns."""
-    products: Array = np.einsum("ij,ij->j", left.conj(), right).real
-    return products
-
-
-def norms(columns: Array) -> Array:
-    """Return the Euclidean norm of each column."""
-    lengths: Array = np.sqrt(inner(columns, columns))
-    return lengths
-
-
-def power_of_two(magnitude: Any) -> Array:
-    """Return a power of two near each magnitude, by which it can be divided without rounding."""
-    power: Array = np.ldexp(1.0, np.clip(np.frexp(magnitude)[1], -1000, 1000))
-    return power
 
 
 class System:
@@ -37,12 +19,11 @@ class System:
     """
 
     def __init__(self, matrix: Matrix) -> None:
-        entries = matrix.ravel(order="K") if isinstance(matrix, np.ndarray) else matrix.data
-        parts = np.ascontiguousarray(entries).view(np.float64)
+        parts = np.ascontiguousarray(entries(matrix)).view(np.float64)
         largest = max(parts.max(initial=0.0), -parts.min(initial=0.0))
         self.unit = 1.0
         if abs(math.frexp(largest)[1]) > _SAFE_EXPONENT:
-            self.unit = float(power_of_two(largest))
+            self.unit = float(1 / reciprocal_power(largest))
             matrix, parts = matrix / self.unit, parts / self.unit
         self.matrix = matrix
         self.norm = float(np.linalg.norm(parts))
@@ -70,6 +51,29 @@ class System:
     def answer(self, unknowns: Array) -> Array:
         """Return x for the unknowns y."""
         return unknowns
+
+    def allowed_slopes(self, tol: float, residuals: Array, rhs: Array, answers: Array) -> Array:
+        """Return the bound ‖M‖_F (tol‖r‖ + δ) on ‖Mᴴr‖, from the norms of r and b, and x.
+
+        δ = ε(‖b‖ + ‖M‖_F‖x‖) is the rounding error in r, without which a nearly consistent problem
+        could never pass.
+        """
+        noise = EPSILON * (rhs + self.norm * norms(answers))
+        return np.asarray(self.norm * (tol * residuals + noise))
+
+    def normalised(self, rhs: Array) -> tuple[Array, Array]:
+        """Return the right-hand sides, each divided by a power of two near it, and those powers."""
+        units = 1 / reciprocal_power(np.abs(rhs).max(axis=0))
+        return np.ascontiguousarray(rhs / units, dtype=self.matrix.dtype), units
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def restored(self, solution: Solution, units: Array) -> Solution:
+        """Undo `normalised` and `unit` in place. An answer that is not finite is a breakdown."""
+        values = solution.values
+        values *= units / self.unit
+        if np.isfinite(values).all():
+            return solution
+        return Solution(np.zeros_like(values), "breakdown", solution.iterations)
 
 
 class GramSystem(System):

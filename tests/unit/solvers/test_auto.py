@@ -12,14 +12,13 @@ from codedinv_tasks.solvers.square import SquareSolver
 from engine_cases import (
     carry_on,
     distance,
-    gaussian,
     identity,
     inverse,
-    poisson,
     prepared,
     problem_of,
     scattered,
 )
+from model_matrices import gaussian, poisson
 
 
 @pytest.mark.parametrize(

@@ -14,15 +14,14 @@ from engine_cases import (
     LAYOUTS,
     carry_on,
     distance,
-    gaussian,
     identity,
     inverse,
-    poisson,
     prepared,
     problem_of,
     pseudoinverse,
     with_singular_values,
 )
+from model_matrices import gaussian, poisson
 
 
 class Outside:

@@ -12,15 +12,14 @@ from engine_cases import (
     LAYOUTS,
     carry_on,
     distance,
-    gaussian,
     identity,
     inverse,
-    poisson,
     prepared,
     problem_of,
     scattered,
     with_singular_values,
 )
+from model_matrices import gaussian, poisson
 
 every_layout = pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
 every_dtype = pytest.mark.parametrize("dtype", [float, complex])

@@ -10,13 +10,12 @@ from engine_cases import (
     LAYOUTS,
     carry_on,
     distance,
-    gaussian,
-    poisson,
     prepared,
     pseudoinverse,
     scattered,
     with_singular_values,
 )
+from model_matrices import gaussian, poisson
 
 SINGLE = float(np.finfo(np.float32).eps)
 

@@ -2,20 +2,17 @@ import numpy as np
 import pytest
 from scipy.sparse import csc_array
 
-from codedinv_tasks.solvers import cg, sd
+from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks.solvers import auto, cg, sd
 from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
 from codedinv_tasks.solvers.system import System
+from engine_cases import carry_on, identity, prepared
+from model_matrices import gaussian
 
 both_solvers = pytest.mark.parametrize("method", [sd, cg], ids=["sd", "cg"])
 both_forms = pytest.mark.parametrize("form", [np.asarray, csc_array], ids=["dense", "sparse"])
 both_fields = pytest.mark.parametrize("field", [float, complex])
 every_rule = pytest.mark.parametrize("stop", ["residual", "gradient", "step"])
-
-
-def gaussian(shape, field=float, seed=0):
-    generator = np.random.default_rng(seed)
-    real = generator.standard_normal(shape)
-    return real + 1j * generator.standard_normal(shape) if field is complex else real
 
 
 def with_spectrum(shape, values, field=float, hermitian=False):
@@ -239,16 +236,18 @@ SINGULAR = {
 }
 
 
-@both_solvers
+@pytest.mark.parametrize("solver", ["sd", "cg"])
 @every_rule
 @pytest.mark.parametrize("name", SINGULAR)
 @pytest.mark.parametrize("in_range", [False, True])
-def test_a_singular_matrix_never_converges(method, stop, name, in_range):
+def test_a_singular_matrix_is_refused_without_a_factorisation(
+    solver, stop, name, in_range, monkeypatch
+):
+    monkeypatch.setattr(auto, "_refuse_singular", lambda problem: None)
     matrix = SINGULAR[name]
-    rhs = matrix[:, :2] if in_range else None
-    solution = solve(method, matrix, rhs, stop=stop, tol=1e-3, max_iterations=500)
-    assert solution.reason in ("breakdown", "iteration-cap")
-    assert np.isfinite(solution.values).all()
+    ready = prepared(matrix, solver=solver, stop=stop, tol=1e-3, max_iterations=500)
+    with pytest.raises(NotConvergedError, match="may be singular"):
+        ready.solve(matrix[:, :2] if in_range else identity(len(matrix)), carry_on)
 
 
 @both_solvers
