@@ -10,7 +10,13 @@ import numpy as np
 
 from codedinv_tasks.solvers.facts import Facts, Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, UnitColumns, as_array
-from codedinv_tasks.solvers.magnitudes import EPSILON, column_norms, frobenius_norm, reciprocals
+from codedinv_tasks.solvers.magnitudes import (
+    EPSILON,
+    column_norms,
+    frobenius_norm,
+    ratios,
+    reciprocals,
+)
 from codedinv_tasks.solvers.probes import ResidualProbes, sketch
 from codedinv_tasks.solvers.products import gaussian, times
 
@@ -129,11 +135,6 @@ class MinimumNormTest:
             (overlaps <= self._allowed * column_norms(values[rows])).all()
             for rows in (self._rows, slice(None))
         )
-
-
-def ratios(errors: Array, sizes: Array) -> Array:
-    """Return errors / sizes, where no error counts as zero even against a size of zero."""
-    return np.asarray(np.where(errors == 0, 0.0, errors / sizes))
 
 
 def worst(errors: Array, sizes: Array) -> float:

@@ -10,7 +10,6 @@ from codedinv_tasks.solvers.backward_error import (
     ConsistentTest,
     MinimumNormTest,
     OptimalityTest,
-    ratios,
     worst,
 )
 from codedinv_tasks.solvers.facts import Facts, Scaling
@@ -23,7 +22,7 @@ from codedinv_tasks.solvers.interface import (
     Solver,
     as_array,
 )
-from codedinv_tasks.solvers.magnitudes import EPSILON, column_norms, frobenius_norm
+from codedinv_tasks.solvers.magnitudes import EPSILON, column_norms, frobenius_norm, ratios
 from codedinv_tasks.solvers.products import adjoint_times, times
 from codedinv_tasks.solvers.tolerances import DEFAULT_TOL, tolerance
 

@@ -3,11 +3,19 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from traceback import clear_frames
 
 import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers import costs, dense_direct, dense_least_squares, laplacian, rank
+from codedinv_tasks.solvers import (
+    costs,
+    dense_direct,
+    dense_least_squares,
+    laplacian,
+    rank,
+    triangular,
+)
 from codedinv_tasks.solvers.facts import DirectSolver
 from codedinv_tasks.solvers.fill import FillEstimate
 from codedinv_tasks.solvers.interface import Problem
@@ -44,7 +52,13 @@ def prepare(
         If no suitable factorisation fits in ``problem.memory``.
     """
     if not problem.settings.pseudo:
-        return _square(problem, cautious=cautious, fill=fill)
+        try:
+            return _square(problem, cautious=cautious, fill=fill)
+        except SingularMatrixError as error:
+            clear_frames(error.__traceback__)  # They hold the factors.
+            if substitution := triangular.prepare(problem):
+                return substitution
+            raise
     solver = _without_rank_decision(problem, cautious)
     if solver is not None:
         return solver

@@ -22,6 +22,11 @@ def reciprocals(scales: Array) -> Array:
     return np.asarray(np.divide(1.0, scales, out=np.zeros_like(scales), where=scales > 0))
 
 
+def ratios(errors: Array, sizes: Array) -> Array:
+    """Return errors / sizes, where no error counts as zero even against a size of zero."""
+    return np.asarray(np.where(errors == 0, 0.0, errors / sizes))
+
+
 def spread(scales: Array) -> float:
     """Return the ratio of the largest scale to the smallest one that is not zero."""
     used = scales[scales > 0]
