@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from codedinv_tasks.solvers import condition, gram, rank, svd
+from codedinv_tasks.solvers import condition, graded, gram, rank, svd
 from codedinv_tasks.solvers.blas import solve_triangle
 from codedinv_tasks.solvers.costs import require_memory
 from codedinv_tasks.solvers.dense_qr import DenseQR
@@ -18,11 +18,7 @@ from codedinv_tasks.solvers.interface import (
     Solution,
     as_array,
 )
-from codedinv_tasks.solvers.magnitudes import column_norms, reciprocal_power, spread
 from codedinv_tasks.solvers.products import adjoint_times, times
-
-_GRADED = 1e4
-"""The condition number, and the ratio between rows, from which the order of the rows matters."""
 
 
 class FullRankSolver:
@@ -57,31 +53,29 @@ def prepare(problem: Problem, *, cautious: bool = False) -> DirectSolver:
 
     factors = DenseQR(scaled())
     facts = rank.tall_facts(matrix.shape, scales, len(scales), _condition(factors.triangle))
-    if facts.condition > _GRADED and _rows_are_to_blame(problem, scaled, facts.condition):
+    if _rows_are_to_blame(problem, scaled, scales, facts.condition):
         del factors
         return GradedSolver(scaled(), scales, facts)
     if not rank.is_clearly_full(problem, facts.condition, facts.scaling):
         problem.checkpoint()
         require_memory(problem, 2 * tall.nbytes + 7 * factors.triangle.nbytes)
         if truncated := svd.prepare(problem, factors, scales):
-            return truncated
+            del factors
+            balanced = None if cautious else graded.balance(problem, scaled, scales)
+            recovered = balanced and svd.prepare_graded(problem, balanced, truncated.facts)
+            return recovered or truncated
     return FullRankSolver(factors, scales, facts)
 
 
-def _rows_are_to_blame(problem: Problem, scaled: Callable[[], Array], estimate: float) -> bool:
+def _rows_are_to_blame(
+    problem: Problem, scaled: Callable[[], Array], scales: Array, estimate: float
+) -> bool:
     """Return whether an ill-conditioned matrix is well conditioned once its rows are scaled."""
-    if problem.settings.rtol is not None or 4 * problem.matrix.nbytes > problem.memory:
+    balanced = graded.balance(problem, scaled, scales) if estimate > graded.WIDE_SPREAD else None
+    if balanced is None:
         return False
-    balanced = scaled()
-    weights = rank.column_scales(balanced.T, problem.settings)
-    if spread(weights) < _GRADED:
-        return False
-    problem.checkpoint()
-    balanced *= weights[:, None]
-    balanced *= reciprocal_power(column_norms(balanced))
-    remaining = _condition(DenseQR(balanced).triangle)
-    # Small rows may have lost digits to cancellation, so only a wide margin counts.
-    return bool(remaining < min(estimate / 100, rank.cutoff(problem) ** -0.5, 1e6))
+    remaining = _condition(DenseQR(balanced.matrix).triangle)
+    return remaining < min(estimate / 100, graded.trusted_condition(problem))
 
 
 def _condition(triangle: Array) -> float:

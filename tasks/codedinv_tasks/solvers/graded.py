@@ -5,14 +5,38 @@ QR keeps each row's own accuracy if the largest rows come first and the columns 
 Higham).
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import qr
 
+from codedinv_tasks.solvers import rank
 from codedinv_tasks.solvers.blas import solve_triangle
 from codedinv_tasks.solvers.dense_qr import coordinates
 from codedinv_tasks.solvers.facts import Facts
-from codedinv_tasks.solvers.interface import Array, Checkpoint, RightHandSides, Solution, as_array
+from codedinv_tasks.solvers.interface import (
+    Array,
+    Checkpoint,
+    Problem,
+    RightHandSides,
+    Solution,
+    as_array,
+)
+from codedinv_tasks.solvers.magnitudes import column_norms, reciprocal_power, spread
 from codedinv_tasks.solvers.products import times
+
+WIDE_SPREAD = 1e4
+"""The condition number, and the ratio between rows, from which the order of the rows matters."""
+
+
+@dataclass(frozen=True)
+class Balanced:
+    """E T D, with the diagonals of E and D that bring its rows and columns near unit length."""
+
+    matrix: Array
+    rows: Array
+    columns: Array
 
 
 class GradedSolver:
@@ -37,6 +61,29 @@ class GradedSolver:
         work = np.asfortranarray((self._scales * as_array(rhs))[self._pivots], self._basis.dtype)
         solve_triangle(self._triangle, work, lower=False, adjoint=True)
         return Solution(times(self._basis, work))
+
+
+def balance(problem: Problem, scaled: Callable[[], Array], scales: Array) -> Balanced | None:
+    """Scale the rows of T D too. Return None if they are alike, or `rtol` or memory forbids."""
+    if problem.settings.rtol is not None or 4 * problem.matrix.nbytes > problem.memory:
+        return None
+    matrix = scaled()
+    weights = rank.column_scales(matrix.T, problem.settings)
+    if spread(weights) < WIDE_SPREAD:
+        return None
+    problem.checkpoint()
+    matrix *= weights[:, None]
+    again = reciprocal_power(column_norms(matrix))
+    matrix *= again
+    return Balanced(matrix, weights, scales * again)
+
+
+def trusted_condition(problem: Problem) -> float:
+    """Return the condition number below which a balanced matrix shows its rank.
+
+    Small rows may have lost digits to cancellation, so only a wide margin counts.
+    """
+    return float(min(rank.cutoff(problem) ** -0.5, 1e6))
 
 
 def largest_rows_first(matrix: Array) -> Array:

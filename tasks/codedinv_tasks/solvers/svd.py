@@ -1,22 +1,27 @@
 """Pseudoinverses of dense matrices of any rank, from the singular values of a QR factor."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import LinAlgError, qr, svd
 
-from codedinv_tasks.solvers import rank
+from codedinv_tasks.solvers import graded, rank
 from codedinv_tasks.solvers.blas import solve_triangle
 from codedinv_tasks.solvers.dense_qr import DenseQR, coordinates
 from codedinv_tasks.solvers.facts import Facts
-from codedinv_tasks.solvers.graded import largest_rows_first
+from codedinv_tasks.solvers.graded import Balanced, largest_rows_first
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, RightHandSides, Solution
 from codedinv_tasks.solvers.magnitudes import column_norms, reciprocals, spread
 from codedinv_tasks.solvers.products import times
+
+_INDEPENDENCE = 100.0
 
 
 class TruncatedSolver:
     """M⁺ from a complete orthogonal decomposition U Sᴴ Vᴴ of the tall one of M and Mᴴ.
 
-    U and V have orthonormal columns, as many as the rank, and S is upper triangular.
+    V has orthonormal columns, as many as the rank, and S is upper triangular. `left` is (U⁺)ᴴ,
+    which is U itself if that is orthonormal too.
     """
 
     def __init__(self, left: Array, core: Array, right: Array, facts: Facts) -> None:
@@ -46,8 +51,7 @@ def prepare(problem: Problem, factors: DenseQR, scales: Array) -> TruncatedSolve
         unit = np.where(scales > 0, scales[scales > 0].min(), 0.0)
         triangle = triangle * (unit * reciprocals(scales))
     left, values, right = _decompose(triangle)
-    kept = int(np.count_nonzero(values > rank.cutoff(problem) * values[0]))
-    kept = min(kept, int(np.count_nonzero(scales)))
+    kept = min(rank.count(problem, values), int(np.count_nonzero(scales)))
     if kept == len(values):
         return None
     problem.checkpoint()
@@ -66,11 +70,43 @@ def prepare(problem: Problem, factors: DenseQR, scales: Array) -> TruncatedSolve
     return TruncatedSolver(times(factors.basis, left[:, :kept]), core, basis, facts)
 
 
+def prepare_graded(problem: Problem, balanced: Balanced, found: Facts) -> TruncatedSolver | None:
+    """Recover the rank and digits that large rows hid. Return None if they are in doubt.
+
+    With E T D ≈ U Σ Wᴴ, the pseudoinverse is that of T ≈ (E⁻¹ U) Σ (D⁻¹ W)ᴴ.
+    """
+    left, values, right = _decompose(balanced.matrix)
+    cutoff = rank.cutoff(problem)
+    kept = int(np.count_nonzero(values > cutoff * values[0]))
+    if (
+        kept < max(found.rank, 1)
+        or values[0] >= graded.trusted_condition(problem) * values[kept - 1]
+    ):
+        return None
+    sides = []
+    for vectors, scales in ((left, balanced.rows), (right.conj().T, balanced.columns)):
+        weighted = reciprocals(scales)[:, None] * vectors[:, :kept]
+        # If the largest rows depend on each other, their rounding errors drown the small ones.
+        largest = vectors[largest_rows_first(weighted)[:kept], :kept]
+        if _decompose(largest)[1][-1] <= _INDEPENDENCE * cutoff:
+            return None
+        sides.append(_graded_qr(weighted))
+    (range_basis, triangle), (basis, core) = sides
+    left_inverse = np.asfortranarray(range_basis.conj().T)
+    solve_triangle(np.asfortranarray(triangle), left_inverse, lower=False)
+    condition = values[0] / values[kept - 1] * spread(balanced.rows) * spread(balanced.columns)
+    dropped = values[kept] / column_norms(balanced.matrix).max() if kept < len(values) else 0.0
+    facts = replace(found, rank=kept, condition=float(condition), discarded=float(dropped))
+    return TruncatedSolver(left_inverse.conj().T, core * values[:kept], basis, facts)
+
+
 def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
     try:
-        left, values, right = svd(matrix, check_finite=False)
+        left, values, right = svd(matrix, full_matrices=False, check_finite=False)
     except LinAlgError:
-        left, values, right = svd(matrix, check_finite=False, lapack_driver="gesvd")
+        left, values, right = svd(
+            matrix, full_matrices=False, check_finite=False, lapack_driver="gesvd"
+        )
     return left, values, right
 
 
