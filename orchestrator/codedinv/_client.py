@@ -1,10 +1,11 @@
 """The connection to a cluster."""
 
+import contextlib
 import logging
+import os
 import time
 import weakref
 from dataclasses import dataclass, replace
-from os import PathLike
 from pathlib import Path
 from typing import Any, Self, Unpack
 
@@ -75,6 +76,7 @@ class Client:
         self._jobs: weakref.WeakValueDictionary[str, Job] = weakref.WeakValueDictionary()
         self._strangers: set[str] = set()
         self._resumable = True
+        self._closed = False
 
     def __repr__(self) -> str:
         return f"<codedinv.Client {self._store.address}>"
@@ -87,6 +89,7 @@ class Client:
 
     def close(self) -> None:
         """Disconnect. Unfinished jobs pause, and `job` can take them up again."""
+        self._closed = True
         for job in list(self._jobs.values()):
             job._stop(cancel=False)
         self._dispatcher.close()
@@ -124,7 +127,7 @@ class Client:
         self,
         id: str,
         *,
-        out: str | PathLike[str] | None = None,
+        out: str | os.PathLike[str] | None = None,
         timeout: float | None = None,
         progress: bool = False,
     ) -> Job:
@@ -134,15 +137,18 @@ class Client:
         ----------
         id : str
         out : path, optional
-            For a job that streams to a file: where, if not the path that it was given.
+            For a job that streams to a file on another machine: where to write it on this one.
         timeout, progress
             As for `codedinv.inv`. The job's earlier deadline no longer counts.
         """
         clock = Clock()
         options = Options.parse({"out": out, "timeout": timeout, "progress": progress})
+        self._require_open()
         keys.job(id)
         known = self._jobs.get(id)
         if known is not None and not known._failed():
+            if options.out or options.timeout:
+                raise InputError(f"Job {id} is this client's already, so its options are settled.")
             return known
         clock.timeout = options.timeout
         spec, labels = jobs.load(self._store, id)
@@ -151,7 +157,7 @@ class Client:
         layout = Layout.restore(spec.vector, labels)
         # Hold the inputs, as the first orchestrator did, in case Redis loses them.
         uploads = [matrices.Upload.of_stored(self._store, header) for header in spec.inputs]
-        sink = open_sink(spec.work, layout, spec.edges, path, spec.id)
+        sink = open_sink(spec.work, layout, spec.edges, path, spec.id, resumable=True)
         run = Run(self._store, self._dispatcher, spec, layout, uploads, sink, clock)
         job = self._jobs[id] = Job(run, progress=options.progress)
         return job
@@ -194,9 +200,21 @@ class Client:
         if request.rhs is not None:
             uploads.append(matrices.Upload(request.rhs, by_columns=True))
         spec = self._specify(request, len(workers), uploads)
-        sink = open_sink(spec.work, request.layout, spec.edges, options.out, spec.id)
-        run = Run(self._store, self._dispatcher, spec, request.layout, uploads, sink, clock)
-        run.begin(workers, resumable=self._resumable)
+        resumable, layout = self._resumable, request.layout
+        run = None
+        try:
+            sink = open_sink(
+                spec.work, layout, spec.edges, options.out, spec.id, resumable=resumable
+            )
+            run = Run(self._store, self._dispatcher, spec, layout, uploads, sink, clock)
+            run.begin(workers, resumable=resumable)
+        except BaseException:
+            if run:
+                run.discard()
+            elif options.out:
+                with contextlib.suppress(OSError):
+                    partial_path(options.out, spec.id).unlink()
+            raise
         job = self._jobs[spec.id] = Job(run, progress=options.progress)
         return job
 
@@ -237,7 +255,12 @@ class Client:
             choose("solver", options.solver, [*registry.BUILT_IN, *offered - {*registry.BUILT_IN}])
         return workers
 
+    def _require_open(self) -> None:
+        if self._closed:
+            raise ClusterError("This client is closed. Make a new one.")
+
     def _live(self) -> tuple[Heartbeat, ...]:
+        self._require_open()
         found = roster.read(self._store)
         for message in set(found.strangers) - self._strangers:
             logger.warning("%s", message)
@@ -247,17 +270,23 @@ class Client:
 
 def _output_of(spec: JobSpec, out: Path | None) -> Path | None:
     """Say where a job that is taken up again streams to."""
-    if spec.out is None and out is not None:
+    if spec.out is None:
+        if out is not None:
+            raise InputError(f"Job {spec.id} was submitted without out=, so it cannot stream.")
+    elif has_partial(spec):
+        if out is not None and out.resolve() != Path(spec.out).resolve():
+            raise InputError(f"Job {spec.id} is partly written to {spec.out}. Leave out= out.")
+        return Path(spec.out)
+    elif out is None:
+        # A path that comes from Redis is written to only if this job has been writing there.
         raise InputError(
-            f"Job {spec.id} was submitted without out=, so it cannot stream to a file."
+            f"Job {spec.id} streams to {spec.out}, and its partial file is not on this machine. "
+            "Resume it where it began, or name a file to write with out= or -o."
         )
-    # A path that comes from Redis is written to only if this job has been writing there.
-    path = out or (None if spec.out is None else Path(spec.out))
-    if path is None or not partial_path(path, spec.id).is_file():
-        if path is not None and out is None:
-            raise InputError(
-                f"Job {spec.id} streams to {path}, and its partial file is not on this machine. "
-                "Resume it where it began, or name a file to write with out= or -o."
-            )
-        require_room(spec.work, path)
-    return path
+    if out is None or not partial_path(out, spec.id).is_file():
+        require_room(spec.work, out)
+    return out
+
+
+def has_partial(spec: JobSpec) -> bool:
+    return spec.out is not None and os.path.isfile(partial_path(Path(spec.out), spec.id))

@@ -10,6 +10,7 @@ import fcntl
 import io
 import os
 import shutil
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,9 +32,14 @@ def partial_path(out: Path, job_id: str) -> Path:
     return out.with_name(f"{out.name}.{job_id}.partial")
 
 
+def require_writable(path: Path) -> None:
+    folder = path.parent
+    if os.path.isdir(path) or not (os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK)):
+        raise InputError(f"Cannot write {path}. Name a file in a folder that you can write to.")
+
+
 def require_disk(out: Path, work: Work) -> None:
-    if out.is_dir() or not out.parent.is_dir() or not os.access(out.parent, os.W_OK | os.X_OK):
-        raise InputError(f"Cannot write {out}. Name a file in a folder that you can write to.")
+    require_writable(out)
     size, free = work.count * work.column_bytes, shutil.disk_usage(out.parent).free
     if size > free:
         raise InputError(
@@ -70,9 +76,13 @@ class FileSink:
                 raise InputError(
                     f"Another process is still writing job {job_id} to {out}. Wait, or end it."
                 ) from None
-            self._resumed = self._read(0, len(self._mark)) == self._mark
+            self._resumed = self._read(0, len(self._mark)) in (self._mark, self._header)
             self._write(0, self._mark)
             self._file.truncate(self._end + _CHECKSUM_BYTES * (len(edges) - 1))
+
+    def remove_at_exit(self) -> None:
+        """Leave no partial file, since nobody could resume it."""
+        weakref.finalize(self, _remove, self._path, os.getpid())
 
     def recover(self) -> set[int]:
         return set(filter(self._is_whole, range(len(self._edges) - 1))) if self._resumed else set()
@@ -92,10 +102,14 @@ class FileSink:
     def finish(self) -> Array:
         with self._writing(), self._file:
             os.fsync(self._file.fileno())
+            try:
+                self._write(0, self._header)
+                os.fsync(self._file.fileno())
+                self._path.replace(self._out)
+            except OSError:
+                self._write(0, self._mark)
+                raise
             self._file.truncate(self._end)
-            self._write(0, self._header)
-            os.fsync(self._file.fileno())
-            self._path.replace(self._out)
         result: Array = np.load(self._out, mmap_mode="r" if self._end > len(self._header) else None)
         return result
 
@@ -133,6 +147,11 @@ class FileSink:
             raise OutputError(
                 f"Cannot write {self._path} ({error.strerror}). Free some space or mend its folder."
             ) from error
+
+
+def _remove(path: Path, owner: int) -> None:
+    if os.getpid() == owner:
+        path.unlink(missing_ok=True)
 
 
 class OutputError(InputError):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from codedinv._collector.messages import Decode, Dispatch
 from codedinv._report import Report, Span, SpanKind, WorkerReport
-from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks._work import require_one_rank
 from codedinv_tasks.store.records import Event, JobSpec, Receipt
 
 _PREPARING = -1
@@ -82,11 +82,7 @@ class History:
     def received(self, receipt: Receipt, *, witnessed: bool) -> None:
         """Note a panel in hand. Its events were not `witnessed` if it is from an earlier round."""
         other = next(iter(self._receipts.values()), receipt)
-        if None not in (other.rank, receipt.rank) and other.rank != receipt.rank:
-            raise NotConvergedError(
-                f"{other.name} finds rank {other.rank} and {receipt.name} rank {receipt.rank}: a "
-                "singular value lies at the cutoff. Give another rtol."
-            )
+        require_one_rank(self._spec.work, other.rank, receipt.rank)
         self._receipts[receipt.panel] = receipt
         width = self._spec.width(receipt.panel)
         self.columns_done += width

@@ -30,20 +30,25 @@ class InProcess:
         self.progress = Progress(0, work.count)
         self._request = request
         self._edges = (0,) if request.is_empty else _panels.cut(request, 1, 0, None)
-        self._sink = open_sink(work, self.layout, self._edges, request.options.out, self.id)
+        self._sink = open_sink(
+            work, self.layout, self._edges, request.options.out, self.id, resumable=False
+        )
         self._spans: list[Span] = []
 
     def drive(self) -> tuple[Array, Report]:
         request = self._request
-        solvers, residual, iterations, rank = set(), 0.0, 0, None
+        solvers: set[str] = set()
+        residual, iterations, rank = 0.0, 0, None
         try:
             for panel in self._panels():
+                if solvers:
+                    _work.require_one_rank(request.work, rank, panel.rank)
                 solvers.add(panel.solver)
                 residual, rank = max(residual, float(panel.residual)), panel.rank
                 iterations = max(iterations, int(panel.iterations))
             values = self._sink.finish()
         except BaseException as error:
-            self._sink.abandon(keep=False)
+            self.discard()
             if isinstance(error, MemoryError):
                 raise InputError(
                     f"This process ran out of memory. {error} Try solver='block-cg' or 'lsmr', "
@@ -72,6 +77,9 @@ class InProcess:
 
     def clean_up(self) -> None:
         """Nothing was put in Redis."""
+
+    def discard(self) -> None:
+        self._sink.abandon(keep=False)
 
     def _panels(self) -> Iterator[CheckedPanel]:
         request, work, clock = self._request, self._request.work, self.clock

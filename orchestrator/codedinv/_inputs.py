@@ -49,7 +49,7 @@ def compacted(matrix: Matrix) -> Matrix:
 
 
 def _numeric_array(given: Any, name: str) -> Array:
-    if np.ma.is_masked(given):
+    if any(map(np.ma.is_masked, given if isinstance(given, list | tuple) else [given])):
         raise InputError(f"{name} has masked entries. Fill them, or drop their rows and columns.")
     try:
         array = np.asarray(given)

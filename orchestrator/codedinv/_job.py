@@ -1,6 +1,7 @@
 """The handle on a submitted job."""
 
 import math
+import os
 import threading
 import time
 from concurrent.futures import Future, wait
@@ -12,7 +13,7 @@ from codedinv._layout import Layout
 from codedinv._options import positive_number
 from codedinv._progress import Progress, progress_display
 from codedinv._report import Report
-from codedinv_tasks._errors import JobTimeout
+from codedinv_tasks._errors import ClusterError, JobTimeout
 from codedinv_tasks.solvers.interface import Array
 
 _REFRESH_SECONDS = 0.1
@@ -33,7 +34,11 @@ class Runner(Protocol):
 
     def drive(self) -> tuple[Array, Report]: ...
 
-    def clean_up(self) -> None: ...
+    def clean_up(self) -> None:
+        """Remove a job whose result has been taken."""
+
+    def discard(self) -> None:
+        """Remove a job that is not running, with its partial result."""
 
 
 class Job:
@@ -51,7 +56,12 @@ class Job:
         self._progress = progress
         self._outcome: Future[tuple[Array, Report]] = Future()
         self._taken = False
-        threading.Thread(target=self._drive, name=f"codedinv-{self.id}", daemon=True).start()
+        self._process = os.getpid()
+        try:
+            threading.Thread(target=self._drive, name=f"codedinv-{self.id}", daemon=True).start()
+        except BaseException:
+            runner.clock.stop(cancel=True)
+            raise
 
     def __repr__(self) -> str:
         progress = self._runner.progress
@@ -90,8 +100,13 @@ class Job:
         return self._outcome.done()
 
     def cancel(self) -> bool:
-        """Stop the job and discard its work. Return False if it had ended already."""
+        """Stop the job and discard its work. Return False if it had ended already.
+
+        A job that ended in a timeout or a `ClusterError` can then no longer be resumed.
+        """
         if self.done():
+            if self._failed():
+                self._runner.discard()
             return False
         self._stop(cancel=True)
         return not self.done() or self._failed()
@@ -120,6 +135,11 @@ class Job:
     def _wait(self, timeout: float | None) -> None:
         if self.done():
             return
+        if os.getpid() != self._process:
+            raise ClusterError(
+                f"Job {self.id} is collected by the process that this one was forked from. "
+                f"Attach to it with Client(url).job({self.id!r})."
+            )
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         try:
             with progress_display(self._progress) as show:

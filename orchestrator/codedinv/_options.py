@@ -1,13 +1,15 @@
 """The options that every operation takes, and their checks."""
 
 import difflib
-import math
 import numbers
 import os
+import sys
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypedDict
+
+import numpy as np
 
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Settings, StopRule
@@ -93,22 +95,24 @@ def whole_number(name: str, value: Any, least: int) -> int | None:
     return min(int(value), 2**62)
 
 
-def positive_number(name: str, value: Any, below: float = math.inf) -> float | None:
+def positive_number(name: str, value: Any, below: float = sys.float_info.max) -> float | None:
     if value is None:
         return None
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not 0 < float(value) < below
-    ):
-        limit = "" if below == math.inf else f" below {below:g}"
-        raise InputError(f"{name} is {value!r}. Give a positive number{limit}.")
+    number: Any = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < number < below:
+        limit = " below 1" if below == 1 else ""
+        raise InputError(f"{name} is {value!r:.40}. Give a finite, positive number{limit}.")
     return float(value)
 
 
-def npy_path(out: object) -> Path | None:
+def npy_path(out: Any) -> Path | None:
     if out is None:
         return None
-    if not isinstance(out, str | os.PathLike) or Path(out).suffix.lower() != ".npy":
+    try:
+        path = Path(out).expanduser().absolute()
+        usable = path.suffix.lower() == ".npy" and b"\0" not in str(path).encode()
+    except (TypeError, ValueError, RuntimeError):
+        usable = False
+    if not usable:
         raise InputError("out must be the path of a .npy file, such as out='inverse.npy'.")
-    return Path(out).expanduser().absolute()
+    return path

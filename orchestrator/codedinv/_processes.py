@@ -1,5 +1,6 @@
 """A private folder and the processes that live in it. None of them outlives its owner."""
 
+import atexit
 import contextlib
 import importlib.util
 import os
@@ -8,7 +9,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -37,7 +37,19 @@ class ProcessYard:
             start_new_session=True,
         )
         self._processes: list[Process] = []
-        self.close = weakref.finalize(self, _close, os.getpid(), self._janitor, self._processes)
+        self._owner = os.getpid()
+        atexit.register(self.close)
+
+    def close(self) -> None:
+        if os.getpid() != self._owner or self._janitor.returncode is not None:
+            return
+        atexit.unregister(self.close)
+        with contextlib.suppress(BrokenPipeError):
+            _tell(self._janitor, "end")
+        self._janitor.communicate()
+        for process in self._processes:
+            process.kill()
+            process.wait()
 
     def start(
         self, name: str, command: Sequence[str], environment: Mapping[str, str] | None = None
@@ -90,14 +102,3 @@ def server_program() -> str:
 def _tell(janitor: Process, line: str) -> None:
     assert janitor.stdin is not None
     janitor.stdin.write(f"{line}\n".encode())
-
-
-def _close(owner: int, janitor: Process, processes: list[Process]) -> None:
-    if os.getpid() != owner:
-        return
-    with contextlib.suppress(BrokenPipeError):
-        _tell(janitor, "end")
-    janitor.communicate()
-    for process in processes:
-        process.kill()
-        process.wait()

@@ -56,23 +56,14 @@ class Run:
         self.clock = clock
         self._lagging: tuple[str, ...] = ()
         self._store = store
+        self._dispatcher = dispatcher
         self._uploads = uploads
         self._sink = sink
         self._record = JobRecord(store, spec, layout.stored())
         self._history = History(spec)
         self._intake = Intake(store, self._record, spec, sink, self._history)
-        self._context = JobContext(
-            store,
-            dispatcher,
-            spec,
-            self._record,
-            self._intake,
-            self._history,
-            clock.elapsed,
-            clock.check,
-            self._tend,
-        )
-        self._renewed = self._healthy = time.monotonic()
+        self._renewed = time.monotonic()
+        self._troubled_since: float | None = None
         self._resumable = True
         self._opened: tuple[str, Sequence[Heartbeat]] | None = None
 
@@ -87,13 +78,9 @@ class Run:
         try:
             self._opened = self._open(len(workers), verify=False), workers
         except StoreFull:
-            self._wind_up(keep=False)
             raise
         except StoreUnavailable:
             return  # The first round starts again from the top.
-        except BaseException:
-            self._wind_up(keep=False)
-            raise
 
     def drive(self) -> tuple[Array, Report]:
         """Collect until the result is whole. An error that a resume could mend keeps the job."""
@@ -132,6 +119,9 @@ class Run:
         with contextlib.suppress(ClusterError):
             self._record.remove()
 
+    def discard(self) -> None:
+        self._wind_up(keep=False)
+
     def _wind_up(self, *, keep: bool) -> None:
         self._sink.abandon(keep=keep)
         self._uploads = ()
@@ -153,12 +143,13 @@ class Run:
             except _SETBACKS as setback:
                 logger.info("Job %s starts a new round: %s", self.spec.id, setback)
                 if in_hand < self._history.columns_done:
-                    in_hand, self._healthy = self._history.columns_done, time.monotonic()
+                    in_hand, self._troubled_since = self._history.columns_done, None
+                self._troubled_since = self._troubled_since or time.monotonic()
                 if isinstance(setback, StoreFull):
                     with contextlib.suppress(ClusterError):
                         self._intake.stop_retaining()
                 patience = self._store.timings.patience
-                if time.monotonic() - self._healthy > patience:
+                if time.monotonic() - self._troubled_since > patience:
                     raise ClusterError(f"{setback} That went on for {patience:g} s.") from setback
                 self.clock.pause(_RETRY_SECONDS)
 
@@ -170,12 +161,24 @@ class Run:
         if not self._intake.missing:
             return Decode(None, {})
         began = time.monotonic()
+        # Not kept, since a cycle through `_tend` would hold the result until the next collection.
+        context = JobContext(
+            self._store,
+            self._dispatcher,
+            self.spec,
+            self._record,
+            self._intake,
+            self._history,
+            self.clock.elapsed,
+            self.clock.check,
+            self._tend,
+        )
         try:
-            return Round(self._context, *opened).play()
+            return Round(context, *opened).play()
         except (StoreUnavailable, OutOfStep):
             # A round that ran for a while earns new patience, even if its panels were long.
             if self._renewed > began + self._store.timings.beat:
-                self._healthy = time.monotonic()
+                self._troubled_since = None
             raise
 
     def _open(self, workers: int, *, verify: bool) -> str:
@@ -190,16 +193,20 @@ class Run:
         return round_id
 
     def _await_workers(self) -> Sequence[Heartbeat]:
-        patience = self._store.timings.patience
-        deadline = time.monotonic() + patience
-        while not (workers := roster.read(self._store).workers):
-            if time.monotonic() > deadline:
+        timings, began = self._store.timings, time.monotonic()
+        # The paper's scheme has no use for latecomers, so it waits for enough to keep its s.
+        wanted = self.spec.stragglers + 1 if self.spec.scheme == "paper" else 1
+        while len(workers := roster.read(self._store).workers) < wanted:
+            waited = time.monotonic() - began
+            if workers and waited > timings.silence:
+                break
+            if not workers and waited > timings.patience:
                 raise ClusterError(
-                    f"There is no worker, and none came in {patience:g} s. "
+                    f"There is no worker, and none came in {timings.patience:g} s. "
                     "Start one with `codedinv worker`."
                 )
             self._tend()
-            self.clock.pause(self._store.timings.beat)
+            self.clock.pause(timings.beat / 4)
         return workers
 
     def _follow(self) -> None:
@@ -208,7 +215,7 @@ class Run:
         with contextlib.suppress(StoreUnavailable):
             while self._record.follow():
                 self.clock.pause(_RETRY_SECONDS)
-        self._healthy = time.monotonic()
+        self._troubled_since = None
 
     def _tend(self) -> Pulse:
         pulse = self._record.pulse(self._history.columns_done, self._intake.capped)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from codedinv import _frames
 from codedinv._labelled import Axis
 from codedinv_tasks._errors import InputError
 
@@ -22,11 +23,16 @@ class Words:
 def positions(chosen: Any, size: int, axis: Axis | None, name: str) -> tuple[int, ...] | None:
     """Resolve `columns=` or `rows=`, in the order given.
 
-    Whole numbers are positions, unless the axis has whole numbers for labels.
+    Whole numbers are positions, unless the axis has numbers for labels.
     """
     if chosen is None:
         return None
+    numbered = axis is not None and not is_default(axis) and any(map(_is_number, axis.labels))
     if isinstance(chosen, slice):
+        if numbered:
+            raise InputError(
+                f"The labels are numbers, so a slice for {name} is unclear. List them."
+            )
         try:
             return tuple(range(size)[chosen])
         except (TypeError, ValueError) as error:
@@ -41,8 +47,9 @@ def positions(chosen: Any, size: int, axis: Axis | None, name: str) -> tuple[int
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         if len(items) != size:
             raise InputError(f"The mask for {name} has {len(items)} entries, and needs {size}.")
+        if _frames.is_pandas(chosen) and axis and tuple(chosen.index) != axis.labels:
+            raise InputError(f"The mask for {name} has other labels, or another order. Reindex it.")
         return tuple(np.flatnonzero(items).tolist())
-    numbered = axis is not None and not is_default(axis) and any(map(_is_whole, axis.labels))
     if all(map(_is_whole, items)) and not numbered:
         return tuple(_position(int(item), size, name) for item in items)
     if axis is None:
@@ -61,9 +68,11 @@ def alignment(wanted: Axis | None, found: Axis | None) -> tuple[int, ...] | None
     """Return the order that gives B's rows the labels of A's, if they do not have them already."""
     if wanted is None or found is None or wanted.labels == found.labels:
         return None
+    if wanted.source is not None and wanted.source.equals(found.source):  # NaN labels too
+        return None
     if set(wanted.labels) == set(found.labels):
         return _look_up(wanted.labels, found.labels, "the rows of B")
-    if is_default(wanted) or is_default(found):
+    if is_default(found) or (is_default(wanted) and not any(map(_is_number, found.labels))):
         return None
     stray = next(iter(set(wanted.labels) ^ set(found.labels)))
     raise InputError(
@@ -109,6 +118,10 @@ def _position(position: int, size: int, name: str) -> int:
     if not -size <= position < size:
         raise InputError(f"The result has {size} {name}, counted from 0, so {position} is not one.")
     return position % size
+
+
+def _is_number(item: object) -> bool:
+    return isinstance(item, numbers.Real) and not isinstance(item, bool)
 
 
 def _is_whole(item: object) -> bool:

@@ -38,11 +38,20 @@ class Sink(Protocol):
 
 
 def open_sink(
-    work: Work, layout: Layout, edges: tuple[int, ...], out: Path | None, job_id: str
+    work: Work,
+    layout: Layout,
+    edges: tuple[int, ...],
+    out: Path | None,
+    job_id: str,
+    *,
+    resumable: bool,
 ) -> Sink:
     if out is None:
         return MemorySink(work, layout.shape(work), edges)
-    return FileSink(work, layout.shape(work), edges, out, job_id)
+    sink = FileSink(work, layout.shape(work), edges, out, job_id)
+    if not resumable:
+        sink.remove_at_exit()
+    return sink
 
 
 def require_room(work: Work, out: Path | None) -> None:

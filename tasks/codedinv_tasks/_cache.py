@@ -30,6 +30,10 @@ class PreparedCache:
             self._entries[key] = found
             try:
                 yield found
+            except Exception:
+                # It may have failed for a reason that will pass, such as a lack of memory.
+                del self._entries[key]
+                raise
             finally:
                 self._used = time.monotonic()
 

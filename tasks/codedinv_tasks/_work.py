@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers.interface import (
     CheckedPanel,
     Checkpoint,
@@ -94,6 +95,23 @@ def solve_panel(
         panel = prepared.solve(dense, checkpoint)
     values = panel.values if work.keep is None else panel.values[list(work.keep)]
     return replace(panel, values=values.astype(work.dtype, copy=False))
+
+
+def require_one_rank(work: Work, first: int | None, later: int | None) -> None:
+    """Refuse to join panels of a pseudoinverse that were cut off at different ranks.
+
+    An iteration, whose rank is None, makes a cut of its own.
+    """
+    if work.settings.pseudo and first != later:
+        if None in (first, later):
+            raise NotConvergedError(
+                "For lack of memory, some panels were iterated and others factorised, and the two "
+                "may differ on the rank. Choose one: solver='direct' or solver='lsmr'."
+            )
+        raise NotConvergedError(
+            f"One panel has rank {first} and another rank {later}: a singular value lies at the "
+            "cutoff. Give another rtol."
+        )
 
 
 def _widened(matrix: Matrix) -> Matrix:

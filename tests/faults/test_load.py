@@ -1,7 +1,9 @@
 """Many jobs, at once and one after another."""
 
+import gc
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -66,3 +68,13 @@ def test_keys_and_memory_are_flat_after_500_jobs(rig, client):
     assert keys_after <= keys_before
     # Holding on to each matrix and its factors would come to 160 MB.
     assert memory_after - memory_before < 30_000_000
+
+
+def test_a_result_is_freed_as_soon_as_it_is_dropped(rig, client):
+    rig.resize(2)
+    gc.disable()
+    try:
+        memory = weakref.ref(client.inv(banded(50)).base)
+        wait_until(lambda: memory() is None, 5)
+    finally:
+        gc.enable()

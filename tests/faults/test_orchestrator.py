@@ -171,3 +171,41 @@ def test_a_finished_job_waits_with_its_labels_until_its_result_is_taken(rig):
         pd.testing.assert_frame_equal(second.job(job.id).result(timeout=60), expected)
     with codedinv.Client(rig.url) as third, pytest.raises(codedinv.InputError, match="no job"):
         third.job(job.id)
+
+
+def test_cancel_discards_a_job_that_timed_out(rig, client, tmp_path):
+    job = client.submit("inv", A, solver="paced", timeout=0.5, out=tmp_path / "x.npy")
+    wait_until(job.done)
+    assert rig.job_keys()
+    job.cancel()
+    wait_until(rig.idle)
+    assert rig.job_keys() == list(tmp_path.iterdir()) == []
+
+
+def test_a_result_that_cannot_be_renamed_is_not_solved_again(rig, client, tmp_path):
+    out = tmp_path / "x.npy"
+    job = client.submit("inv", A, solver="paced", out=out)
+    out.mkdir()
+    rig.order()
+    with pytest.raises(codedinv.InputError, match=r"Cannot write.*240 of 240"):
+        job.result(timeout=60)
+    out.rmdir()
+    wait_until(rig.idle)
+    rig.forget_solved()
+    with pytest.raises(codedinv.InputError, match="partly written"):
+        client.job(job.id, out=tmp_path / "elsewhere.npy")
+    assert_inverse(A, client.job(job.id).result(timeout=60))
+    assert rig.solved() == []
+
+
+def test_a_forked_process_is_told_how_to_attach(rig):
+    script = """
+import os, sys, numpy, codedinv
+job = codedinv.Client(sys.argv[1]).submit("inv", numpy.eye(240), solver="paced")
+if os.fork():
+    os.wait(), job.cancel()
+else:
+    job.result()
+"""
+    ran = subprocess.run([sys.executable, "-c", script, rig.url], capture_output=True, timeout=60)
+    assert b"Attach to it with Client(url).job(" in ran.stderr

@@ -148,3 +148,17 @@ def test_a_redis_filled_by_someone_else_stalls_the_job_and_kills_no_worker(rig, 
         rig.order()
         assert_inverse(A, client.job(job.id).result(timeout=60))
     assert all(child.is_running() for child in children)
+
+
+def test_the_paper_scheme_keeps_its_s_when_a_worker_is_late_after_a_restart(rig, client):
+    early, late = sorted(rig.workers)
+    job = under_way(rig, client, scheme="paper")
+    rig.freeze(late)
+    rig.restart_server()
+    wait_until(lambda: rig.heartbeat(early) and rig.redis.exists(f"codedinv:job:{job.id}"))
+    rig.forget_solved()
+    rig.thaw(late)
+    wait_until(lambda: rig.solved(early) and len(rig.solved(late)) > 20)
+    rig.kill(early)
+    rig.order()
+    assert_inverse(A, job.result(timeout=60))

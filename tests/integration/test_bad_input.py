@@ -28,6 +28,7 @@ REPEATED[5] = REPEATED[2]
         ("matrix.csv", "not numeric: it is str"),
         ([[1, 2], [3]], "equal length"),
         (np.ma.masked_equal(I3, 0), "masked"),
+        (list(np.ma.masked_equal(I3, 0)), "masked"),
         (np.ones((2, 3)), "2×3.*square.*pinv"),
         (sparse.eye_array(10**6), "8.0 TB.*out=.*columns=.*inv_diagonal"),
     ],
@@ -55,6 +56,10 @@ def test_bad_matrices(matrix, message):
         ({"scale": "2"}, "scale"),
         ({"rtol": 1e-3}, "rank cutoff"),
         ({"timeout": -1}, "timeout"),
+        ({"timeout": 10**400}, "timeout"),
+        ({"out": "\udcff.npy"}, r"\.npy"),
+        ({"out": "a\0.npy"}, r"\.npy"),
+        ({"out": "x" * 300 + ".npy"}, "Cannot write"),
         ({"out": "x.csv"}, r"\.npy"),
         ({"out": "no/such/folder/x.npy"}, "Cannot write"),
         ({"columns": [3]}, "3 columns"),
@@ -79,6 +84,9 @@ def test_bad_right_hand_sides_and_operations(client):
         client.submit("det", I3)
     with pytest.raises(InputError, match="not a job ID"):
         client.job("*")
+    client.close()
+    with pytest.raises(codedinv.ClusterError, match="closed"):
+        client.inv(I3)
 
 
 @pytest.mark.parametrize("solver", ["auto", "direct", "sd", "cg", "lsmr"])

@@ -93,6 +93,7 @@ def test_exit_codes(run, rig):
     assert "Read" not in run("inv", "a.mtx", "-o", "no/folder/x.csv", code=2).stderr
     assert "Cannot write" in run("inv", "a.mtx", "--report", "no/folder/r.json", code=2).stderr
     assert "no label 'mines'" in run("inv", "table.csv", "--rows", "mines", code=2).stderr
+    assert "different files" in run("inv", "a.npy", "--report", "a.npy", code=2).stderr
     assert "no job" in run("resume", "0" * 12, code=2).stderr
     assert "singular" in run("inv", "singular.npy", code=3).stderr
     run("inv", "a.mtx", "--solver", "sd", "--max-iterations", 1, code=3)
@@ -102,6 +103,17 @@ def test_exit_codes(run, rig):
     rig.order()
     run("resume", slow.stderr.split("codedinv resume ")[1][:12], "-o", "x.npy")
     assert_inverse(A, np.load("x.npy"))
+
+
+def test_a_reader_that_has_had_enough_is_no_error(run, rig, tmp_path):
+    sparse.save_npz("b.npz", banded(240))
+    command = [sys.executable, "-m", "codedinv", "inv", "b.npz", "--report", "r.json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        process.stdout.close()
+    assert process.returncode == 0
+    assert (tmp_path / "r.json").exists()
+    assert rig.job_keys() == []
 
 
 def test_a_terminal_gets_a_bar_that_names_who_lags(run, rig):

@@ -42,6 +42,10 @@ def test_right_hand_sides_are_matched_by_label(api):
     assert_frame_equal(api.lstsq(FRAME, b.to_frame("y")), INVERSE @ b.to_frame("y"))
     with pytest.raises(InputError, match="different labels"):
         api.solve(FRAME, pd.Series([1, 2, 3], list("xyz")))
+    with pytest.raises(InputError, match="different labels"):
+        api.solve(pd.DataFrame(VALUES), pd.Series([1, 2, 3], [3, 1, 2]))
+    gappy = FRAME.set_axis([1.0, np.nan, 2.0])
+    np.testing.assert_allclose(api.solve(gappy, gappy["a"]), [1, 0, 0], atol=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -49,6 +53,9 @@ def test_right_hand_sides_are_matched_by_label(api):
     [
         (FRAME.assign(b=list("xyz")), {}, "Column 'b' of A is not numeric.*set_index"),
         (FRAME.astype("Float64").mask(FRAME == 5), {}, r"NaN at \[1, 1\]"),
+        (FRAME, {"rows": pd.Series([True, False, False], list("cba"))}, "Reindex"),
+        (FRAME.set_axis([2001, 2002, 2003], axis=1), {"rows": slice(2002, 2003)}, "unclear"),
+        (FRAME.set_axis([3.0, 2.0, 1.0], axis=1), {"rows": [0]}, "no label 0"),
         (FRAME, {"rows": ["d"]}, "no label 'd'"),
         (FRAME.set_axis(list("aab"), axis=1), {"rows": ["a"]}, "2 times"),
     ],

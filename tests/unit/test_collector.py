@@ -136,3 +136,15 @@ def test_a_newcomer_helps_only_if_the_job_will_outlast_its_preparing():
     assert tell(shared, 35, Joined("b", "b")) == []
     # Now the job has stalled for as long as preparing takes.
     assert tell(shared, 66, Tick()) == [Dispatch(1, "b", 0, None, None)]
+
+
+def test_a_panel_with_many_hung_holders_still_gets_another():
+    shared, _ = collector("shared", "abc", 0, 1)
+    tell(shared, 0, Ready(1), Ready(2), Claimed(0, 0), Ended(2, True), Ended(1, True))
+    assert tell(shared, 1, Tick()) == [Dispatch(3, "b", 0, None, (0,))]
+    assert tell(shared, 1, Claimed(3, 0)) + tell(shared, 15, Tick()) == []
+    assert tell(shared, 17, Tick()) == [Dispatch(4, "c", 0, None, (0,))]
+    # All three die in one accident, for which the panel is not to blame.
+    tell(shared, 18, *map(Began, (0, 3, 4)), Claimed(4, 0))
+    assert tell(shared, 30, *map(Lost, "abc")) == []
+    assert tell(shared, 31, Joined("d", "d")) == [Dispatch(5, "d", 0, None, (0,))]

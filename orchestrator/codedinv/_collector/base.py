@@ -56,6 +56,7 @@ class Collector(ABC):
         self._worker_deaths: Counter[str] = Counter()
         self._lost_messages: Counter[str] = Counter()
         self._panel_deaths: Counter[int] = Counter()
+        self._first_death: dict[int, float] = {}
         self._early_deaths = 0
         self._deserted_since: float | None = None
         self._now = 0.0
@@ -145,7 +146,10 @@ class Collector(ABC):
             self._finish(Fail(f"{self._early_deaths} workers died preparing the matrix. {remedy}"))
         for panel in self._missing.intersection(replica.claims):
             self._panel_deaths[panel] += 1
-            if (deaths := self._panel_deaths[panel]) >= stragglers + _DEATHS:
+            deaths = self._panel_deaths[panel]
+            # One accident can kill all its holders, so the last must have come to it afterwards.
+            afterwards = replica.claims[panel] >= self._first_death.setdefault(panel, self._now)
+            if afterwards and deaths >= stragglers + _DEATHS:
                 self._finish(Fail(f"Panel {panel} killed all {deaths} who took it. {remedy}"))
         self._retire(replica)
 

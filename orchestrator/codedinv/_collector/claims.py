@@ -1,11 +1,13 @@
 """Panels that are claimed and not delivered, and when each is worth solving a second time."""
 
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 
 _LEAST_SECONDS = 0.05
 _LATE = 1.3
 """A claim is overdue at this multiple of the usual time for a panel."""
 _BACKOFF = 4.0
+_CROWDED_SECONDS = 15.0
+"""The least wait once a panel has many holders, in case it is what kills them."""
 
 
 class OpenClaims:
@@ -14,9 +16,10 @@ class OpenClaims:
     Panels queue by their number of holders, so the next one due is at the head of a queue.
     """
 
-    def __init__(self, most_holders: int) -> None:
+    def __init__(self, many_holders: int) -> None:
+        self._many = many_holders
         self._holders: dict[int, set[int]] = {}
-        self._queues: list[OrderedDict[int, float]] = [OrderedDict() for _ in range(most_holders)]
+        self._queues: defaultdict[int, OrderedDict[int, float]] = defaultdict(OrderedDict)
         self.usual_seconds: float | None = None
 
     def measure(self, seconds: float) -> None:
@@ -46,17 +49,18 @@ class OpenClaims:
         """Return the time at which the first panel is due, and that panel."""
         wait = max(_LEAST_SECONDS, _LATE * (self.usual_seconds or 0.0))
         due = []
-        for holders, queue in enumerate(self._queues):
+        for holders, queue in self._queues.items():
             if queue:
                 panel, since = next(iter(queue.items()))
-                due.append((since + (holders and wait * _BACKOFF ** (holders - 1)), panel))
+                longer = wait * _BACKOFF ** (holders - 1) if holders else 0.0
+                least = _CROWDED_SECONDS if holders >= self._many else 0.0
+                due.append((since + max(longer, least), panel))
         return min(due, default=None)
 
     def _unqueue(self, panel: int) -> set[int]:
-        for queue in self._queues:
+        for queue in self._queues.values():
             queue.pop(panel, None)
         return self._holders.setdefault(panel, set())
 
     def _queue(self, panel: int, now: float) -> None:
-        if (holders := len(self._holders[panel])) < len(self._queues):
-            self._queues[holders][panel] = now
+        self._queues[len(self._holders[panel])][panel] = now

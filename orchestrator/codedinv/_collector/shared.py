@@ -17,8 +17,7 @@ class SharedCollector(Collector):
         super().__init__(plan, names, patience)
         self._block_of = {p: block for block, panels in enumerate(self._blocks) for p in panels}
         self._backlog = Backlog(self._blocks)
-        # Fewer may hold a panel than it takes deaths to blame one, so one accident cannot.
-        self._claims = OpenClaims(most_holders=plan.code.classes + 1)
+        self._claims = OpenClaims(many_holders=plan.code.classes + 1)
         self._promised: set[int] = set()
         self._prepared: set[str] = set()
         self._idle_prepared: OrderedDict[str, None] = OrderedDict()

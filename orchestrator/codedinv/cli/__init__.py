@@ -1,6 +1,8 @@
 """The command line. Its commands and flags are public; its modules are internal."""
 
 import logging
+import signal
+import sys
 from typing import Any
 
 import click
@@ -56,6 +58,9 @@ def main(ctx: click.Context) -> None:
         logger, handler = logging.getLogger("codedinv"), _Messages()
         logger.addHandler(handler)
         ctx.call_on_close(lambda: logger.removeHandler(handler))
+        # Exit in order, which removes what cannot be resumed and leaves what can.
+        usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, usual))
         logging.getLogger("codedinv.files").setLevel(logging.INFO)
 
 

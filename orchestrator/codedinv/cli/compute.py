@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from codedinv import _default, files
-from codedinv._client import Client
+from codedinv._client import Client, has_partial
 from codedinv._clock import Clock
 from codedinv._labelled import Labelled
 from codedinv._layout import Layout
@@ -90,14 +90,15 @@ def resume(job_id: str, url: str | None, **options: Any) -> None:
         spec, labels = jobs.load(client._store, job_id)
         if spec.out is None:
             outputs.check_shape(Layout.restore(spec.vector, labels).shape(spec.work))
-        outputs.write(client.job(job_id, out=outputs.stream if spec.out else None, **options))
+        elsewhere = spec.out is not None and not has_partial(spec)
+        outputs.write(client.job(job_id, out=outputs.stream if elsewhere else None, **options))
 
 
 def _compute(operation: str, options: dict[str, Any]) -> None:
     url, workers = options.pop("url"), options.pop("workers")
     if url and workers is not None:
         raise InputError("--workers asks for a local cluster and --url for another. Give one.")
-    outputs = Outputs.take_from(options)
+    outputs = Outputs.take_from(options, inputs=[options[name] for name in "ab" if name in options])
     a = _read(options.pop("a"), options.pop("read_options"))
     b = _read(options.pop("b"), options.pop("rhs_options")) if "b" in options else None
     clock = Clock()

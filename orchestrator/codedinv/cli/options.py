@@ -26,7 +26,8 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
 def _words(_: click.Context, __: click.Parameter, text: str | None) -> Words | None:
     if text is None:
         return None
-    words = [word.strip() for row in csv.reader([text], skipinitialspace=True) for word in row]
+    rows = csv.reader(text.splitlines(), skipinitialspace=True)
+    words = [word.strip() for row in rows for word in row]
     if not words:
         raise click.BadParameter("name at least one.")
     return Words(tuple(words))

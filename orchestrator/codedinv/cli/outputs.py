@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import click
 import numpy as np
 
 from codedinv import _timeline, files
+from codedinv._file_sink import require_writable
 from codedinv._job import Job
 from codedinv._labelled import Labelled
 from codedinv._report import Report
@@ -26,7 +28,7 @@ class Outputs:
     timeline: Path | None
 
     @classmethod
-    def take_from(cls, options: dict[str, Any]) -> "Outputs":
+    def take_from(cls, options: dict[str, Any], inputs: Sequence[Path] = ()) -> "Outputs":
         """Remove the output flags from a command's options, and check them before any work."""
         outputs = cls(options.pop("out"), options.pop("report"), options.pop("timeline"))
         if outputs.out:
@@ -34,11 +36,12 @@ class Outputs:
         if outputs.timeline:
             _timeline.check(outputs.timeline)
         for path in filter(None, (outputs.report, outputs.timeline)):
-            if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-                raise InputError(f"Cannot write {path}. Name a file in a folder you can write to.")
+            require_writable(path)
         paths = [path.resolve() for path in vars(outputs).values() if path]
-        if len(set(paths)) < len(paths):
-            raise InputError("--out, --report and --timeline must name different files.")
+        if len({*paths} - {path.resolve() for path in inputs}) < len(paths):
+            raise InputError("--out, --report, --timeline and the input must be different files.")
+        if outputs.out is None and sys.stdout is None:
+            raise InputError("Standard output is closed. Name a file for the result with -o.")
         return outputs
 
     @property
@@ -86,5 +89,12 @@ def summary(report: Report) -> str:
 def _show(result: Labelled) -> None:
     if sys.stdout.isatty() and result.values.size > _MOST_ENTRIES_SHOWN:
         click.echo(np.array2string(result.values, precision=4))
-    else:
+        return
+    try:
         files.write_csv(sys.stdout, result)
+        sys.stdout.flush()
+    except OSError as error:
+        # Python would try the rest again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # as when `head` has had enough
+            raise InputError(f"Cannot write the result ({error.strerror}). Try -o FILE.") from error
