@@ -5,24 +5,32 @@ checking on, and on a matrix that the workers have not seen. Runs of ours and of
 turns, and the medians are compared. Every answer is verified.
 """
 
+import contextlib
 import os
 import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
 
 import click
 import numpy as np
+import psutil
 import scipy.io
 import scipy.linalg
 import scipy.sparse.linalg as spla
+from threadpoolctl import threadpool_limits
 
 import codedinv
 from benchmarks.common import describe_machine, header, poisson, row, timed, unseen, verdict, verify
+from codedinv_tasks.solvers import engine, sparse_lu
+from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "matrices"
 CG_SAMPLE = 50
@@ -48,7 +56,7 @@ class Bench:
         runners[0](unseen(matrix))
         for _ in range(repeats or self.repeats):
             for runner, seconds in zip(runners, times, strict=True):
-                if len(seconds) < 3 or min(seconds) < 3.5:
+                if len(seconds) < 3 or min(seconds) < 6:
                     fresh = unseen(matrix)
                     taken, result = timed(runner, fresh)
                     verify(fresh[:, : result.shape[0]], result)
@@ -113,7 +121,7 @@ def dask_cases(bench):
     quiet = dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
     with quiet, distributed.Client(host="127.0.0.1", **cluster):
         peers = [partial(by_dask, chunk=chunk) for chunk in (500, 1000, 2000)]
-        ours, *theirs = bench.race(matrix, bench.ours(), *peers, repeats=3)
+        ours, *theirs = bench.race(matrix, bench.ours(), *peers)
     peer = "`dask.array.linalg.inv`, two workers, best of three chunk sizes"
     faster("Dense, n=4,000", peer, ours, min(theirs), 2.3)
 
@@ -151,10 +159,47 @@ def worker_cases(bench):
             os.killpg(victim.pid, signal.SIGCONT)
 
     with codedinv.LocalCluster(1, threads=1) as cluster, codedinv.Client(cluster.url) as single:
-        runners = bench.ours(client=single), bench.ours(), with_one_frozen
-        one, two, frozen = bench.race(matrix, *runners)
+
+        def on_one_core(fresh):
+            processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+            threads = [thread.id for process in processes for thread in process.threads()]
+            cores = os.sched_getaffinity(0)
+            pin(threads, {min(cores)})
+            try:
+                return bench.ours(client=single)(fresh)
+            finally:
+                pin(threads, cores)
+
+        runners = bench.ours(client=single), bench.ours(), with_one_frozen, on_one_core
+        one, two, frozen, confined = bench.race(matrix, *runners)
     faster("3-D Poisson, two workers", "One worker", two, one, 1.7)
+    faster("The same", "One worker, with it, Redis and the orchestrator on one core", two, confined)
     within("The same, one frozen", "One worker", frozen, one, 1.15)
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        shares = ([(0, 5832)], [(0, 2916), (2916, 5832)])
+        runs = [
+            [max(pool.map(solve_only, parts)) for parts in shares] for _ in range(bench.repeats)
+        ]
+    alone, paired = np.median(runs, axis=0)
+    faster("The same solves in two processes, with nothing sent", "One process", paired, alone)
+
+
+def pin(threads, cores):
+    for thread in threads:
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(thread, cores)
+
+
+def solve_only(columns):
+    """Time a worker's part of the 3-D Poisson inverse, with no Redis and no result."""
+    sparse_lu.warm_up()
+    threadpool_limits(1)
+    matrix, (first, stop) = poisson(18, 3), columns
+    start = time.perf_counter()
+    prepared = engine.prepare(Problem(matrix, Settings(), stop - first, 1, 2**32))
+    for panel in range(first, stop, 96):
+        prepared.solve(UnitColumns(5832, np.arange(panel, min(panel + 96, stop))), lambda: None)
+    return time.perf_counter() - start
 
 
 def latency_cases(bench):

@@ -23,6 +23,7 @@ from codedinv_tasks._errors import InputError
 from codedinv_tasks._machine import size_text
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Array, Symmetry
+from codedinv_tasks.store.chunks import raw_bytes
 
 _CHECKSUM_BYTES = 16
 _READ_BYTES = 2**22
@@ -88,7 +89,7 @@ class FileSink:
         return set(filter(self._is_whole, range(len(self._edges) - 1))) if self._resumed else set()
 
     def write(self, first: int, columns: Array) -> None:
-        data = np.ascontiguousarray(columns, self._dtype).reshape(-1).view(np.uint8).data
+        data = raw_bytes(np.ascontiguousarray(columns, self._dtype))
         if first in self._edges:
             self._hash.reset()
         self._hash.update(data)

@@ -48,7 +48,7 @@ class LocalCluster:
         self.url = f"unix://{socket}"
         try:
             listen = ["--port", "0", "--unixsocket", str(socket), "--unixsocketperm", "700"]
-            command = [server_program(), *listen, "--save", "", "--maxmemory-policy", "noeviction"]
+            command = [server_program(), *listen, "--save", ""]
             processes = {"redis": self._yard.start("redis", command, _environment())}
             for number in range(workers):
                 name = f"worker-{number}"

@@ -76,7 +76,7 @@ class MemorySink:
         self._shape = shape
         self._edges = edges
         self._columns: Array = np.empty((work.count, work.height), work.dtype)
-        self._sealed: dict[int, Symmetry | None] = {}
+        self._sealed: list[tuple[slice, Symmetry | None]] = []
 
     def recover(self) -> set[int]:
         return set()
@@ -85,12 +85,13 @@ class MemorySink:
         self._columns[first : first + len(columns), -columns.shape[1] :] = columns
 
     def seal(self, panel: int, symmetry: Symmetry | None) -> None:
-        for other, other_symmetry in self._sealed.items():
-            if other < panel and symmetry:
-                self._mirror(other, panel, symmetry)
-            elif other > panel and other_symmetry:
-                self._mirror(panel, other, other_symmetry)
-        self._sealed[panel] = symmetry
+        ours = slice(*self._edges[panel : panel + 2])
+        for theirs, their_symmetry in self._sealed:
+            if theirs.start < ours.start and symmetry:
+                self._mirror(theirs, ours, symmetry)
+            elif theirs.start > ours.start and their_symmetry:
+                self._mirror(ours, theirs, their_symmetry)
+        self._sealed.append((ours, symmetry))
 
     def finish(self) -> Array:
         columns = self._columns if self._work.transposed else self._columns.T
@@ -99,8 +100,7 @@ class MemorySink:
     def abandon(self, *, keep: bool) -> None:
         self._columns = np.empty((0, 0))
 
-    def _mirror(self, earlier: int, later: int, symmetry: Symmetry) -> None:
-        """Fill the tile of panel `later` above the diagonal from its twin in panel `earlier`."""
-        top, side = (slice(*self._edges[panel : panel + 2]) for panel in (earlier, later))
-        twin = self._columns[top, side].T
-        self._columns[side, top] = twin.conj() if symmetry == "hermitian" else twin
+    def _mirror(self, earlier: slice, later: slice, symmetry: Symmetry) -> None:
+        """Fill a tile of the later panel above the diagonal from its twin in the earlier one."""
+        twin = self._columns[earlier, later].T
+        self._columns[later, earlier] = twin.conj() if symmetry == "hermitian" else twin

@@ -145,13 +145,14 @@ class Prepared:
             self._solver = self._attempt = None
         failures = self._failures
         self._start_over()
-        # A verdict on the matrix says most. A lack of memory only explains why others were tried.
+        # A verdict on the matrix says most. Then a lack of memory, which is this worker's alone:
+        # another may not have to fall back at all.
         raise min(
             failures,
             key=lambda error: (
                 not isinstance(error, SingularMatrixError),
+                not isinstance(error, MemoryError),
                 isinstance(error, InputError),
-                isinstance(error, MemoryError),
             ),
         )
 

@@ -17,9 +17,6 @@ from codedinv_tasks._timings import Timings
 from codedinv_tasks.store import keys
 from codedinv_tasks.store.address import Address
 
-CHUNK_BYTES = 4 * 2**20
-"""Redis moves values of 4 to 16 MiB fastest."""
-
 DRIVER_ERRORS = (exceptions.RedisError, OSError)
 CONNECT_SECONDS = 4.0
 KEEPALIVE = {
@@ -88,7 +85,6 @@ class Store:
             protocol=2,
             socket_timeout=timeout,
             socket_connect_timeout=CONNECT_SECONDS,
-            socket_read_size=2**19,
             max_connections=2**16,
             retry=Retry(NoBackoff(), 0),
             driver_info=None,

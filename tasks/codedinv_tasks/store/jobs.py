@@ -10,6 +10,7 @@ import numpy as np
 from codedinv_tasks._errors import ClusterError, InputError, JobCancelled
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store import codec, keys, matrices
+from codedinv_tasks.store.chunks import read_into
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.records import Ending, Event, JobLabels, JobSpec, Receipt
 
@@ -71,17 +72,19 @@ class JobRecord:
         return [_event(position, fields) for position, fields in entries]
 
     def chunks(self, receipt: Receipt) -> Iterator[tuple[int, Array]]:
-        """Yield a panel's chunks, each as its first column and an array with a row per column."""
+        """Yield a panel's chunks, each as its first column and an array with a row per column.
+
+        The next chunk overwrites the array.
+        """
         spec = self._spec
-        start, _ = spec.span(receipt.panel)
-        height = spec.work.height - (start if receipt.symmetry else 0)
-        for index, checksum in enumerate(receipt.checksums):
-            with self._store.client() as client:
-                data = client.get(keys.panel_chunk(spec.id, receipt.attempt, index))
-            if data is None or codec.checksum(data) != checksum:
+        start, stop = spec.span(receipt.panel)
+        height, step = spec.work.height - (start if receipt.symmetry else 0), receipt.chunk_columns
+        buffer = np.empty((min(step, stop - start), height), spec.work.dtype.newbyteorder("<"))
+        for index, first in enumerate(range(start, stop, step)):
+            key, columns = keys.panel_chunk(spec.id, receipt.attempt, index), buffer[: stop - first]
+            if not read_into(self._store, key, columns, receipt.checksums[index]):
                 raise PanelLost(f"Panel {receipt.panel} in Redis is missing or corrupt.")
-            values = np.frombuffer(data, spec.work.dtype.newbyteorder("<")).reshape(-1, height)
-            yield start + index * receipt.chunk_columns, values
+            yield first, columns
 
     def take(self, panels: Collection[int], how: Literal["keep", "release", "discard"]) -> None:
         if panels:

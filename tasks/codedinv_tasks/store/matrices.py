@@ -11,7 +11,8 @@ from codedinv_tasks._errors import ClusterError, InputError
 from codedinv_tasks._machine import size_text
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Matrix
 from codedinv_tasks.store import codec, keys
-from codedinv_tasks.store.connection import CHUNK_BYTES, Store
+from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes, read_into
+from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.records import MatrixHeader
 
 SPARE_MATRICES = 4
@@ -87,7 +88,7 @@ class Upload:
         length = array.shape[1]
         first = start // length
         flat = np.ascontiguousarray(array[first : -(-stop // length)]).reshape(-1)
-        return flat[start - first * length : stop - first * length].view(np.uint8).data
+        return raw_bytes(flat[start - first * length : stop - first * length])
 
 
 def hold(store: Store, header: MatrixHeader, job_id: str) -> list[int]:
@@ -125,14 +126,14 @@ def _fetch_part(store: Store, header: MatrixHeader, part: int, start: int, stop:
         if owner != part or low >= high:
             continue
         key = keys.matrix_chunk(header.digest, index)
-        with store.client() as client:
-            data = client.get(key)
-            if data is None or codec.checksum(data) != header.checksums[index]:
+        inside = (low, high) == (first, last)
+        chunk = flat[low - start : high - start] if inside else np.empty(last - first, flat.dtype)
+        if not read_into(store, key, chunk, header.checksums[index]):
+            with store.client() as client:
                 client.delete(key)  # so that the next upload replaces it
-                raise InputLost(f"Chunk {index} of a matrix in Redis is missing or corrupt.")
-        flat[low - start : high - start] = np.frombuffer(data, flat.dtype)[
-            low - first : high - first
-        ]
+            raise InputLost(f"Chunk {index} of a matrix in Redis is missing or corrupt.")
+        if not inside:
+            flat[low - start : high - start] = chunk[low - first : high - first]
     return flat
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from codedinv_tasks.solvers.interface import CheckedPanel
 from codedinv_tasks.store import codec, keys
-from codedinv_tasks.store.connection import CHUNK_BYTES, Store
+from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes
+from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.records import Ending, JobSpec, Order, Receipt
 
 Refusal = Literal["done", "not needed", "leaving", "wait"]
@@ -71,8 +72,7 @@ class ReplicaRecord:
         columns = np.ascontiguousarray(columns, spec.work.dtype.newbyteorder("<"))
         step = max(1, CHUNK_BYTES // columns[0].nbytes)
         chunks = tuple(
-            columns[start : start + step].reshape(-1).view(np.uint8).data
-            for start in range(0, len(columns), step)
+            raw_bytes(columns[start : start + step]) for start in range(0, len(columns), step)
         )
         receipt = Receipt(
             panel=claim.panel,

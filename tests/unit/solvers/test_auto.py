@@ -122,3 +122,9 @@ def test_a_checkpoints_exception_passes_untouched(error, solver):
             interrupted()
         assert caught.value is error
     assert ready.solve(identity(25), carry_on).solver == solver.replace("auto", "direct")
+
+
+def test_a_fallback_that_fails_blames_the_memory_and_not_the_matrix():
+    matrix = gaussian((60, 60))
+    with pytest.raises(MemoryError, match="more memory"):
+        prepared(matrix, memory=20_000, max_iterations=3).solve(np.eye(60, 1), carry_on)
