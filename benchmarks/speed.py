@@ -170,8 +170,10 @@ def worker_cases(bench):
             finally:
                 pin(threads, cores)
 
-        runners = bench.ours(client=single), bench.ours(), with_one_frozen, on_one_core
-        one, two, frozen, confined = bench.race(matrix, *runners)
+        runners = bench.ours(client=single), bench.ours(), with_one_frozen
+        one, two, frozen = bench.race(matrix, *runners, repeats=3 * bench.repeats)
+        # Apart from the others, since processes stay on one core for a while after they are freed.
+        (confined,) = bench.race(matrix, on_one_core)
     faster("3-D Poisson, two workers", "One worker", two, one, 1.7)
     faster("The same", "One worker, with it, Redis and the orchestrator on one core", two, confined)
     within("The same, one frozen", "One worker", frozen, one, 1.15)

@@ -41,12 +41,14 @@ def _width(request: Request, workers: int, most_bytes: int) -> int:
     width = -(-share // _PANELS_A_WORKER)
     solved_bytes = max(request.matrix.shape) * work.dtype.itemsize
     if work.settings.solver in BUILT_IN:
+        least = max(_STRIP, _LEAST_BYTES // solved_bytes)
         if isinstance(request.matrix, np.ndarray):
-            width = max(width, min(_DENSE_WIDTH, -(-share // 4)))
-        elif not work.diagonal:
-            width = min(width, _SPARSE_BYTES // solved_bytes)
-        width = max(width, _LEAST_BYTES // solved_bytes)
-        width = max(1, min(share, _STRIP * max(1, -(-width // _STRIP))))
+            # So few panels must be of one width, or the workers end far apart.
+            width = max(width, least, min(_DENSE_WIDTH, -(-share // 4)))
+            width = -(-share // -(-share // width))
+        else:
+            width = width if work.diagonal else min(width, _SPARSE_BYTES // solved_bytes)
+            width = min(share, _STRIP * -(-max(width, least) // _STRIP))
     if work.diagonal:
         return width
     # Solving holds whole columns, however few of their entries are kept.
