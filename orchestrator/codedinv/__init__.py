@@ -18,7 +18,8 @@ from codedinv._measures import (
     err_relative_frobenius,
     proposition1_bound,
 )
-from codedinv._report import Report, Span, WorkerReport
+from codedinv._report import Report
+from codedinv._worker_report import Span, WorkerReport
 from codedinv_tasks._errors import (
     ClusterError,
     CodedInvError,

@@ -4,7 +4,8 @@ import statistics
 from dataclasses import dataclass, field, replace
 
 from codedinv._collector.messages import Decode, Dispatch
-from codedinv._report import Report, Span, SpanKind, WorkerReport
+from codedinv._report import Report
+from codedinv._worker_report import Span, SpanKind, WorkerReport
 from codedinv_tasks._work import require_one_rank
 from codedinv_tasks.store.records import Event, JobSpec, Receipt
 
@@ -37,11 +38,12 @@ class History:
         self._attempted = 0
         self._usual = {_PREPARING: 0.0, _SENT: 0.0, 0: 0.0}
         self._durations: dict[int, list[float]] = {_PREPARING: [], 0: []}
+        self._all_delivered: float | None = None
         self.upload_seconds: float | None = None
         self.columns_done = 0
 
     def start_round(self, server_time: float, elapsed: float) -> None:
-        self._origin = server_time - elapsed
+        self._origin, self._all_delivered = server_time - elapsed, None
         for worker in self._workers.values():
             self._close_all(worker, elapsed)
 
@@ -73,6 +75,10 @@ class History:
             self._close(worker, _PREPARING, time, "prepare")
         else:
             self._close(worker, event.panel, time, "panel" if event.receipt else "spare")
+
+    def all_delivered(self, elapsed: float) -> None:
+        """Stop the workers' clocks. Fetching the last panels is no delay of theirs."""
+        self._all_delivered = elapsed
 
     def recovered(self, panel: int) -> None:
         """Count a panel that was found in a partial file, and whose receipt is gone."""
@@ -124,7 +130,7 @@ class History:
         worker = self._workers[key]
         slow = any(self._is_long(panel, span.end - span.start) for panel, span in worker.spans)
         straggled = slow or self._lags(worker, elapsed)
-        self._close_all(worker, elapsed)
+        self._close_all(worker, self._all_delivered or elapsed)
         spans = []
         for panel, span in worker.spans:
             if span.kind in ("panel", "spare") and panel in decode.suppliers:
@@ -136,6 +142,7 @@ class History:
         return WorkerReport(worker.name, *worker.place, columns, solving, straggled, tuple(spans))
 
     def _lags(self, worker: _Worker, elapsed: float) -> bool:
+        elapsed = self._all_delivered or elapsed
         waits = ((panel, elapsed - start) for panel, (start, _) in worker.open.items())
         return worker.lost or any(self._is_long(*wait) for wait in waits)
 

@@ -9,9 +9,10 @@ from codedinv import _panels
 from codedinv._clock import Clock
 from codedinv._options import choose
 from codedinv._progress import Progress
-from codedinv._report import Report, Span, WorkerReport
+from codedinv._report import Report
 from codedinv._request import Request
 from codedinv._sinks import open_sink
+from codedinv._worker_report import Span, WorkerReport
 from codedinv_tasks import _machine, _work
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers import registry

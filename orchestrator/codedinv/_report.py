@@ -2,60 +2,12 @@
 
 import os
 from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from typing import Any
+
+from codedinv import _timeline
+from codedinv._worker_report import WorkerReport
 
 _FORMAT = 1
-
-SpanKind = Literal["prepare", "panel", "spare", "unfinished"]
-
-
-@dataclass(frozen=True)
-class Span:
-    """A stretch of one worker's time, in seconds from the start of the job.
-
-    Attributes
-    ----------
-    kind : str
-        ``"prepare"``; ``"panel"`` for a panel that went into the result; ``"spare"`` for a copy
-        that was not needed; ``"unfinished"`` for work that was still open at the end.
-    start, end : float
-    block : int or None
-        None for work from before a resume.
-    columns : int
-    """
-
-    kind: SpanKind
-    start: float
-    end: float
-    block: int | None
-    columns: int
-
-
-@dataclass(frozen=True)
-class WorkerReport:
-    """What one worker did.
-
-    Attributes
-    ----------
-    name : str
-    block, residue_class : int or None
-        Its place in the code. None if it joined later.
-    columns : int
-        How many columns of the result it supplied.
-    solving_seconds : float
-        Its time spent solving and checking the panels that were collected, without sending them.
-    straggled : bool
-        Whether it was lost, never began, or held work for far longer than the others took.
-    spans : tuple of Span
-    """
-
-    name: str
-    block: int | None
-    residue_class: int | None
-    columns: int
-    solving_seconds: float
-    straggled: bool
-    spans: tuple[Span, ...]
 
 
 @dataclass(frozen=True)
@@ -123,6 +75,6 @@ class Report:
         -------
         matplotlib.figure.Figure
         """
-        from codedinv._timeline import draw
-
-        return draw(self, path)
+        shape = "×".join(map(str, self.shape))
+        title = f"{self.operation} {shape}, {self.scheme}, s={self.stragglers}"
+        return _timeline.draw(self.workers, title, self.residue_class, self.seconds, path)

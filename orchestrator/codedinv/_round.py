@@ -172,6 +172,7 @@ class Round:
                 raise _errors.ClusterError(action.reason)
             if isinstance(action, messages.Decode):
                 self._decode = action
+                self._job.history.all_delivered(self._job.elapsed())
             else:
                 self._send(action)
 

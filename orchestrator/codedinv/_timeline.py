@@ -1,15 +1,15 @@
 """Drawing a report: each worker's panels over time."""
 
 import importlib.util
+import io
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from codedinv import files
+from codedinv._worker_report import WorkerReport
 from codedinv_tasks._errors import InputError
-
-if TYPE_CHECKING:
-    from codedinv._report import Report
 
 _FORMATS = (".png", ".svg", ".pdf")
 _BLOCK_COLOURS = ("#4477aa", "#44aa99", "#ddaa33", "#aa4499", "#66ccee", "#999933")
@@ -34,7 +34,13 @@ def check(path: str | os.PathLike[str] | None) -> None:
         raise InputError(f"Cannot draw to {path}. End its name in {', '.join(_FORMATS)}.")
 
 
-def draw(report: "Report", path: str | os.PathLike[str] | None) -> Any:
+def draw(
+    workers: Sequence[WorkerReport],
+    title: str,
+    residue_class: int | None,
+    seconds: float,
+    path: str | os.PathLike[str] | None,
+) -> Any:
     check(path)
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
@@ -42,12 +48,10 @@ def draw(report: "Report", path: str | os.PathLike[str] | None) -> Any:
     class Timeline(Figure):
         def _repr_png_(self) -> bytes:
             """Show in a notebook, also one that has not imported pyplot."""
-            import io
-
             self.savefig(picture := io.BytesIO(), format="png")
             return picture.getvalue()
 
-    workers = sorted(report.workers, key=lambda w: (w.block is None, w.block, w.residue_class))
+    workers = sorted(workers, key=lambda w: (w.block is None, w.block, w.residue_class))
     figure = Timeline(figsize=(9, min(30, 1.6 + 0.4 * len(workers))), dpi=120, layout="constrained")
     axes = figure.subplots()
     kinds = set()
@@ -63,14 +67,12 @@ def draw(report: "Report", path: str | os.PathLike[str] | None) -> Any:
     axes.set_yticks(range(len(workers)), names, parse_math=False)
     for label, worker in zip(axes.get_yticklabels(), workers, strict=True):
         label.set_color(_ALARM if worker.straggled else "black")
-    source = "mixed classes" if report.residue_class is None else f"class {report.residue_class}"
-    axes.axvline(report.seconds, color="black", linestyle="--")
-    axes.set_title(f"decoded at {report.seconds:.2f} s from {source}", loc="right", fontsize=10)
-    shape = "×".join(map(str, report.shape))
-    title = f"{report.operation} {shape}, {report.scheme}, s={report.stragglers}"
+    source = "mixed classes" if residue_class is None else f"class {residue_class}"
+    axes.axvline(seconds, color="black", linestyle="--")
+    axes.set_title(f"decoded at {seconds:.2f} s from {source}", loc="right", fontsize=10)
     axes.set_title(title, loc="left", fontsize=10)
     earliest = min((span.start for worker in workers for span in worker.spans), default=0.0)
-    axes.set_xlim(min(0.0, earliest), report.seconds * 1.01)
+    axes.set_xlim(min(0.0, earliest), seconds * 1.01)
     axes.set_ylim(len(workers) - 0.5, -0.5)
     axes.set_xlabel("seconds")
     axes.spines[["top", "right"]].set_visible(False)
