@@ -7,7 +7,7 @@ from codedinv_tasks.solvers.interface import Array, Matrix
 EPSILON = float(np.finfo(np.float64).eps)
 
 
-def reciprocal_power(sizes: Array) -> Array:
+def reciprocal_power(sizes: Array | float) -> Array:
     """Return the powers of two that bring each size into [1/2, 1). Zero gets 1."""
     return power_of_two(-np.frexp(sizes)[1])
 
