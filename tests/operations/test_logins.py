@@ -193,16 +193,30 @@ def test_verifying_is_on_until_it_is_turned_off(site):
         assert_inverse(matrix, client.inv(matrix))
 
 
-def test_a_client_certificate(programs):
+def open_tls_server(programs, *flags):
+    """Start a server with no password. Return its URL, and a key that its authority signed."""
     authority, port = trustme.CA(), free_port()
-    ca, pem = programs.folder / "mutual-ca.pem", programs.folder / "mutual.pem"
+    ca, pem = programs.folder / f"{port}-ca.pem", programs.folder / f"{port}.pem"
     authority.cert_pem.write_to_path(ca)
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
     files = ("--tls-ca-cert-file", ca, "--tls-cert-file", pem, "--tls-key-file", pem)
-    programs.server(0, "--tls-port", port, *files, program=require("redis-server"))
-    url = f"rediss://127.0.0.1:{port}?ssl_ca_certs={ca}"
+    programs.server(0, "--tls-port", port, *files, *flags, program=require("redis-server"))
+    return f"rediss://127.0.0.1:{port}?ssl_ca_certs={ca}", pem
+
+
+def test_a_client_certificate(programs):
+    url, pem = open_tls_server(programs)
     refusal(url, "Cannot reach Redis")
     url += f"&ssl_certfile={pem}&ssl_keyfile={pem}"
     with codedinv.Client(url) as client, App(Address.resolve(url)) as app:
         assert client.workers() == []
         assert app.control.ping(timeout=0.01) == []
+
+
+def test_session_tickets_are_not_taken_for_stray_data(programs, monkeypatch):
+    url, _ = open_tls_server(programs, "--tls-auth-clients", "no")
+    # With no login to send, it is a race whether the tickets come before redis-py looks.
+    look = redis.SSLConnection.can_read
+    monkeypatch.setattr(redis.SSLConnection, "can_read", lambda self: look(self, 0.1))
+    with codedinv.Client(url) as client:
+        assert client.workers() == []

@@ -76,6 +76,7 @@ class Store:
                 "port": address.port,
                 "socket_keepalive": True,
                 "socket_keepalive_options": KEEPALIVE,
+                "redis_connect_func": _greet if address.tls else None,
                 **(address.tls or {}),
             }
         pool = redis.ConnectionPool(
@@ -127,6 +128,16 @@ class Store:
         cap = info.get("maxmemory", 0)
         limit = cap or info.get("total_system_memory", 0)
         return Memory(info["used_memory"], limit, bool(cap)) if limit else None
+
+
+def _greet(connection: Any) -> None:
+    """Log in and hear one answer, which takes TLS 1.3's session tickets off the socket.
+
+    redis-py would take them for stray data, and drop a connection that has no login to send.
+    """
+    connection.on_connect()
+    connection.send_command("PING")
+    connection.read_response()
 
 
 def translate(error: BaseException, address: Address) -> ClusterError:
