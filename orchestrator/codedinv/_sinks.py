@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from codedinv import _pages
 from codedinv._file_sink import FileSink, require_disk
 from codedinv._layout import Layout
 from codedinv_tasks import _machine
@@ -76,6 +77,7 @@ class MemorySink:
         self._shape = shape
         self._edges = edges
         self._columns: Array = np.empty((work.count, work.height), work.dtype)
+        _pages.populate_in_background(self._columns)
         self._sealed: list[tuple[slice, Symmetry | None]] = []
 
     def recover(self) -> set[int]:
