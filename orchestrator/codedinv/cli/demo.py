@@ -35,7 +35,7 @@ def demo(side: int, timeline: Path | None) -> None:
         client.inv_diagonal(matrix / 2)  # so that no worker is still loading in the job proper
         victim = client.workers()[1]
         job = client.submit("inv", matrix, stragglers=1, progress=True)
-        while not job.done() and job._runner.progress.done < order // 5:
+        while not job.done() and job._runner.progress.done < order // 10:
             time.sleep(0.002)
         os.killpg(victim.pid, signal.SIGSTOP)
         done = job._runner.progress.done
