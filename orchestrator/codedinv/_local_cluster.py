@@ -97,6 +97,7 @@ def start_worker(
     environment = {
         **_environment(),
         "PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path if path),
+        "TMPDIR": str(yard.folder),  # Celery's pool makes a folder, which a killed worker leaves.
         "CODEDINV_URL": url,
         "CODEDINV_THREADS": str(threads),
         "OPENBLAS_NUM_THREADS": str(threads),

@@ -73,10 +73,16 @@ class Options:
     def settings(self, *, pseudo: bool, epsilon: float) -> Settings:
         if self.rtol is not None and not pseudo:
             raise InputError("rtol is the rank cutoff of pinv and lstsq. For accuracy, use tol.")
+        if self.rtol is not None and self.solver in _ITERATIVE:
+            raise InputError(
+                f"solver={self.solver!r} knows no rank, so it cannot apply rtol. Use "
+                "solver='direct', or leave rtol out."
+            )
         shared = {item.name for item in fields(Settings)} & vars(self).keys()
         return Settings(pseudo=pseudo, epsilon=epsilon, **{n: getattr(self, n) for n in shared})
 
 
+_ITERATIVE = ("sd", "cg", "block-cg", "lsmr")
 _RESIDUAL_ONLY = ("auto", "direct", "block-cg", "lsmr")
 
 

@@ -94,6 +94,11 @@ def _inverting(
 
 def _diagonal(table: Labelled, settings: Settings, as_frame: bool) -> tuple[Work, Layout]:
     height, width = table.values.shape
+    if table.rows and table.columns and _selection.is_shuffle(table.rows, table.columns):
+        raise InputError(
+            "The rows and columns of A have the same labels in different orders, so its diagonal "
+            "is unclear. Put them in one order, as A[A.index] does, or give A without labels."
+        )
     count, is_complex = min(height, width), np.iscomplexobj(table.values)
     work = Work(settings, count, 1, is_complex, transposed=width < height, diagonal=True)
     axis = table.columns or (table.rows if height == width else None)

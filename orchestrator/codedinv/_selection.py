@@ -2,7 +2,7 @@
 
 import numbers
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +42,8 @@ def positions(chosen: Any, size: int, axis: Axis | None, name: str) -> tuple[int
     if isinstance(chosen, Set | Mapping):
         raise InputError(f"{name} is taken in the order given, so it must be a list.")
     single = isinstance(chosen, str) or not isinstance(chosen, Iterable) or _is_scalar_array(chosen)
+    if isinstance(chosen, tuple) and axis is not None and len(axis.names) > 1:
+        single = len(chosen) == len(axis.names) and _is_label(chosen, axis)
     items = [chosen] if single else list(chosen)
     items = [item.item() if _is_scalar_array(item) else item for item in items]
     if items and all(isinstance(item, bool | np.bool_) for item in items):
@@ -66,11 +68,15 @@ def subset(axis: Axis | None, chosen: Sequence[int] | None) -> Axis | None:
 
 def alignment(wanted: Axis | None, found: Axis | None) -> tuple[int, ...] | None:
     """Return the order that gives B's rows the labels of A's, if they do not have them already."""
-    if wanted is None or found is None or wanted.labels == found.labels:
+    if wanted is None or found is None or _agree(wanted, found):
         return None
-    if wanted.source is not None and wanted.source.equals(found.source):  # NaN labels too
-        return None
-    if set(wanted.labels) == set(found.labels):
+    if is_shuffle(wanted, found):
+        if is_default(wanted) or is_default(found):
+            raise InputError(
+                "The rows of A or B are numbered 0, 1, 2, …, and the other's have those numbers in "
+                "another order. Give B.loc[A.index] to match rows by label, or B.to_numpy() to "
+                "match them by position."
+            )
         return _look_up(wanted.labels, found.labels, "the rows of B")
     if is_default(found) or (is_default(wanted) and not any(map(_is_number, found.labels))):
         return None
@@ -79,6 +85,17 @@ def alignment(wanted: Axis | None, found: Axis | None) -> tuple[int, ...] | None
         f"The rows of A and B have different labels: only one has {stray!r}. Make them agree, or "
         "give B without labels to match rows by position."
     )
+
+
+def is_shuffle(first: Axis, second: Axis) -> bool:
+    """Return whether two axes have the same labels in different orders."""
+    return not _agree(first, second) and set(first.labels) == set(second.labels)
+
+
+def _agree(first: Axis, second: Axis) -> bool:
+    # An index takes NaN labels for equal.
+    indexed = first.source is not None and first.source.equals(second.source)
+    return first.labels == second.labels or bool(indexed)
 
 
 def is_default(axis: Axis) -> bool:
@@ -118,6 +135,10 @@ def _position(position: int, size: int, name: str) -> int:
     if not -size <= position < size:
         raise InputError(f"The result has {size} {name}, counted from 0, so {position} is not one.")
     return position % size
+
+
+def _is_label(item: tuple[Any, ...], axis: Axis) -> bool:
+    return all(isinstance(part, Hashable) for part in item) and item in axis.labels
 
 
 def _is_number(item: object) -> bool:

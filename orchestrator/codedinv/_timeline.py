@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from codedinv import files
+from codedinv._extras import how_to_install
 from codedinv._worker_report import WorkerReport
 from codedinv_tasks._errors import InputError
 
@@ -29,7 +30,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def check(path: str | os.PathLike[str] | None) -> None:
     if importlib.util.find_spec("matplotlib") is None:
-        raise InputError("A timeline needs matplotlib. Install codedinv with its `plot` extra.")
+        raise InputError(f"A timeline needs matplotlib. {how_to_install('plot')}")
     if path is not None and Path(path).suffix.lower() not in _FORMATS:
         raise InputError(f"Cannot draw to {path}. End its name in {', '.join(_FORMATS)}.")
 
@@ -77,7 +78,9 @@ def draw(
     axes.set_xlabel("seconds")
     axes.spines[["top", "right"]].set_visible(False)
     handles = [Patch(**style) for kind, style in _STYLES.items() if kind in kinds]
-    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+    if earliest > 0.05 * seconds:
+        handles.insert(0, axes.axvspan(0, earliest, color="#f3f0e7", label="start-up and upload"))
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
     if path is not None:
         with files.atomic_path(Path(path)) as temporary:
             figure.savefig(temporary, format=Path(path).suffix[1:].lower())

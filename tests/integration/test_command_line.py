@@ -79,6 +79,35 @@ def test_labels_go_through(run):
     assert "holds no labels" in run("inv", "table.csv", "-o", "x.npy").stderr
 
 
+def test_a_column_that_names_the_rows_of_both_files_is_not_taken_for_values(run, tmp_path):
+    for name, text in {
+        "bus.csv": ",1,2,3\n1,2,0,0\n2,0,4,0\n3,0,0,8\n",
+        "p.csv": "bus,p\n3,3.5\n1,1.5\n2,2.5\n",
+        "x.csv": "bus,x\n2,1.25\n3,1.75\n1,0.75\n",
+    }.items():
+        (tmp_path / name).write_text(text)
+
+    def printed(*words):
+        return pd.read_csv(io.StringIO(run(*words).stdout), index_col=0)["p"]
+
+    assert "--b-label-columns 1 for labels" in run("solve", "bus.csv", "p.csv", code=2).stderr
+    assert_allclose(
+        printed("solve", "bus.csv", "p.csv", "--b-label-columns", 1), [0.75, 0.625, 0.4375]
+    )
+    run("solve", "bus.csv", "p.csv", "--b-label-columns", 0)
+    assert "--label-columns 1 for labels" in run("lstsq", "x.csv", "p.csv", code=2).stderr
+    both = "--label-columns", 1, "--b-label-columns", 1
+    assert_allclose(printed("lstsq", "x.csv", "p.csv", *both), [2])
+
+
+def test_standard_output_is_utf8_in_any_locale(tmp_path):
+    (tmp_path / "t.csv").write_text(",Café\nŁódź,2\n", encoding="utf-8")
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    for words, expected in ((["t.csv", "--workers", "0"], "Łódź"), (["--help"], "ε")):
+        command = [sys.executable, "-m", "codedinv", "inv", *words]
+        assert expected in subprocess.check_output(command, cwd=tmp_path, env=environment).decode()
+
+
 @needs_matrices
 def test_the_published_leontief_inverse_from_its_file(run):
     run("inv", MATRICES / "uk2019_I_minus_A.csv", "-o", "x.csv")

@@ -25,6 +25,8 @@ def test_the_axes_swap(api):
 def test_parts_by_label_or_position(api):
     assert_frame_equal(api.inv(FRAME, rows=["c", "a"]), INVERSE.loc[["c", "a"]])
     assert_frame_equal(api.inv(FRAME, columns=[("FR", 1), ("UK", 1)]), INVERSE.iloc[:, [2, 0]])
+    assert_frame_equal(api.inv(FRAME, columns=("FR", 1)), INVERSE.iloc[:, [2]])
+    assert_frame_equal(api.inv(FRAME, columns=(2, 0)), INVERSE.iloc[:, [2, 0]])
     assert_frame_equal(api.inv(FRAME, rows=[1], columns=[-1]), INVERSE.iloc[[1], [-1]])
 
 
@@ -46,6 +48,24 @@ def test_right_hand_sides_are_matched_by_label(api):
         api.solve(pd.DataFrame(VALUES), pd.Series([1, 2, 3], [3, 1, 2]))
     gappy = FRAME.set_axis([1.0, np.nan, 2.0])
     np.testing.assert_allclose(api.solve(gappy, gappy["a"]), [1, 0, 0], atol=1e-15)
+
+
+def test_a_shuffled_default_index_is_not_guessed_at(api):
+    data = pd.DataFrame({"x": [1.0, 2, 3], "y": [2.0, 4, 6]}).sort_values("x", ascending=False)
+    renumbered = data.reset_index(drop=True)
+    for a, b in ((renumbered, data), (data, renumbered)):
+        with pytest.raises(InputError, match="another order"):
+            api.lstsq(a[["x"]], b.y)
+        np.testing.assert_allclose(api.lstsq(a[["x"]], b.y.to_numpy()), [2])
+    np.testing.assert_allclose(api.lstsq(data[["x"]], data.y.iloc[[1, 0, 2]]), [2])
+
+
+def test_a_diagonal_needs_rows_and_columns_in_one_order(api):
+    swapped = pd.DataFrame([[1.0, 2], [4, 1]], list("ab"), list("ba"))
+    for diagonal in (api.inv_diagonal, api.pinv_diagonal):
+        with pytest.raises(InputError, match="different orders"):
+            diagonal(swapped)
+        assert_series_equal(diagonal(swapped[swapped.index]), pd.Series([4 / 7, 2 / 7], list("ab")))
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import stat
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,9 @@ def all_gone(processes):
     return all(map(gone, processes))
 
 
-def test_a_cluster_is_private_and_closes_whole():
+def test_a_cluster_is_private_and_closes_whole(tmp_path, monkeypatch):
+    tempfile.gettempdir()  # settles ours, so that only a worker's own files could land below
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
     before = set(psutil.Process().children(recursive=True))
     with codedinv.LocalCluster(workers=1) as cluster, codedinv.Client(cluster.url) as client:
         job = client.submit("inv", [[2.0]])
@@ -40,6 +43,7 @@ def test_a_cluster_is_private_and_closes_whole():
         assert len(started) == 4, "a janitor, a server, a worker and its solving process"
         assert not any(process.net_connections("inet") for process in started)
     assert not folder.exists()
+    assert not list(tmp_path.iterdir())
     wait_until(lambda: all_gone(started))
 
 

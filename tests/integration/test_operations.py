@@ -137,6 +137,8 @@ def test_any_rank_and_rtol(api):
     matrix = u * [5, 3, 1, 1e-5, 0, 0] @ v.T
     close(api.pinv(matrix), np.linalg.pinv(matrix, rtol=1e-12))
     close(api.pinv(matrix, rtol=1e-3), np.linalg.pinv(matrix, rtol=1e-3))
+    with pytest.raises(codedinv.InputError, match="cannot apply rtol"):
+        api.pinv(matrix, rtol=1e-3, solver="lsmr")
     noisy = (u[:, :3] @ v.T[:3]).astype(np.float32)
     close(api.pinv(noisy), v[:, :3] @ u.T[:3], 1e-6)
     close(api.pinv(np.zeros((3, 2))), np.zeros((2, 3)))

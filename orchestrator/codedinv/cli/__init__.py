@@ -1,5 +1,6 @@
 """The command line. Its commands and flags are public; its modules are internal."""
 
+import io
 import logging
 import signal
 import sys
@@ -20,6 +21,13 @@ _INTERRUPTED = 130
 
 class _Commands(click.Group):
     """Turns our errors into a line on standard error and an exit code."""
+
+    def main(self, *args: Any, **options: Any) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # A redirected result is UTF-8 as a file is, so that no locale can spoil its labels.
+            encoding = None if sys.stdout.isatty() else "utf-8"
+            sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+        return super().main(*args, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

@@ -99,8 +99,13 @@ def _compute(operation: str, options: dict[str, Any]) -> None:
     if url and workers is not None:
         raise InputError("--workers asks for a local cluster and --url for another. Give one.")
     outputs = Outputs.take_from(options, inputs=[options[name] for name in "ab" if name in options])
-    a = _read(options.pop("a"), options.pop("read_options"))
-    b = _read(options.pop("b"), options.pop("rhs_options")) if "b" in options else None
+    a_file = options.pop("a"), options.pop("read_options")
+    a, b = _read(*a_file), None
+    if "b" in options:
+        b_file = options.pop("b"), options.pop("rhs_options")
+        b = _read(*b_file)
+        files.check_keys(*a_file, a, b)
+        files.check_keys(*b_file, b, a)
     clock = Clock()
     request = make_request(operation, a, b, {**options, "out": outputs.stream})
     outputs.check_shape(request.layout.shape(request.work))

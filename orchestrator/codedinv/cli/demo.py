@@ -38,8 +38,7 @@ def demo(side: int, timeline: Path | None) -> None:
         while not job.done() and job._runner.progress.done < order // 10:
             time.sleep(0.002)
         os.killpg(victim.pid, signal.SIGSTOP)
-        done = job._runner.progress.done
-        click.echo(f"Froze {victim.name} (SIGSTOP) with {done:,} columns in. It stays frozen.")
+        click.echo(f"Froze {victim.name} (SIGSTOP) in the middle of the job. It stays frozen.")
         inverse = job.result()
     _show_workers(job.report, victim.name)
     click.echo(summary(job.report))
@@ -64,3 +63,6 @@ def _show_workers(report: Report, frozen: str) -> None:
         rows.append((worker.name, worker.block, worker.residue_class, worker.columns, helped, note))
     header = ("worker", "block", "class", "columns", "as helper", "")
     print_table(f"Who did what ({report.work_ratio:.2f}× the least work):", header, rows)
+    click.echo(
+        "Each block of columns starts on one worker of each class. Idle workers help others."
+    )

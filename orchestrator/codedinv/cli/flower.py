@@ -6,6 +6,7 @@ import os
 
 import click
 
+from codedinv._extras import how_to_install
 from codedinv.cli.options import url_option
 from codedinv_tasks._errors import InputError
 from codedinv_tasks._timings import Timings
@@ -37,10 +38,7 @@ def flower(url: str | None, port: int, address: str, user: str) -> None:
     if login and not login.isascii():
         raise InputError(f"Flower takes only ASCII in --user and {_PASSWORD}. Choose others.")
     if importlib.util.find_spec("flower") is None:
-        raise InputError(
-            "Flower is not installed. Run `pip install flower`, or install codedinv with its "
-            "flower extra."
-        )
+        raise InputError(f"Flower is not installed. {how_to_install('flower')}")
     store = Store(Address.resolve(url), Timings.from_environment(), timeout=5)
     store.ping()
     from codedinv.cli.flower_server import serve

@@ -79,8 +79,9 @@ class Outputs:
 def summary(report: Report) -> str:
     rank = "" if report.rank is None else f", rank {report.rank}"
     stragglers = ", ".join(worker.name for worker in report.workers if worker.straggled)
+    shape = "vector of " * (len(report.shape) == 1) + "×".join(map(str, report.shape))
     return (
-        f"Done in {report.seconds:.2f} s: {'×'.join(map(str, report.shape))}, solver "
+        f"Done in {report.seconds:.2f} s: {shape}, solver "
         f"{report.solver}{rank}, residual {report.residual:.1e}."
         + (f" Straggled: {stragglers}." if stragglers else "")
     )

@@ -37,6 +37,11 @@ def paper(quick: bool, seed: int) -> None:
         f"{effort.runs} runs a table, seed {seed}, at most {effort.max_iterations:,} iterations a "
         "run. Errors are squared norms, over the runs that met the stopping rule."
     )
+    if quick:
+        console.print(
+            "Steepest descent often needs more iterations than that, which leaves gaps (–) in "
+            "Table I. Run without --quick to fill them."
+        )
     for experiment in _experiments.EXPERIMENTS:
         outcomes = _experiments.runs(experiment, effort, seed)
         if stderr.is_terminal:

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import BinaryIO
 
+from codedinv._extras import how_to_install
 from codedinv._labelled import Labelled
 from codedinv.files._source import Source
 from codedinv_tasks._errors import InputError
@@ -24,6 +25,10 @@ class Format:
     """What it needs from the `pandas` extra."""
     needs_distinct_columns: bool = False
     largest: tuple[int, int] | None = None
+
+    @property
+    def reads_labels(self) -> bool:
+        return self.keeps_labels or self is _PLAIN_TEXT
 
     def read(self, source: Source) -> Labelled:
         read: Callable[[Source], Labelled] = import_module(self.module, __package__).read
@@ -70,7 +75,6 @@ def format_of(path: Path, *, writing: bool) -> Format:
         raise InputError(f"{path}: cannot {verb} a file with this extension. Use one of {names}.")
     if missing := [package for package in form.packages if find_spec(package) is None]:
         raise InputError(
-            f"{path}: this format needs {' and '.join(missing)}. "
-            "Run: pip install 'codedinv[pandas]'"
+            f"{path}: this format needs {' and '.join(missing)}. " + how_to_install("pandas")
         )
     return form

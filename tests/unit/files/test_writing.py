@@ -114,7 +114,7 @@ def test_a_sheet_has_a_largest_size(tmp_path):
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr("codedinv.files._formats.find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"codedinv\[pandas\]"):
+    with pytest.raises(InputError, match=r"pip install .*\[pandas\]"):
         check_output(tmp_path / "a.parquet")
 
 
