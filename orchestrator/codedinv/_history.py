@@ -23,6 +23,8 @@ class _Worker:
     lost: bool = False
     spans: list[tuple[int, Span]] = field(default_factory=list)
     """Each with its panel."""
+    timed: list[tuple[int, float]] = field(default_factory=list)
+    """The panel and seconds of each span whose length was the worker's own doing."""
     open: dict[int, tuple[float, int]] = field(default_factory=dict)
     """The start and block of its work in hand: by panel, or else `_PREPARING` or `_SENT`."""
 
@@ -45,7 +47,10 @@ class History:
     def start_round(self, server_time: float, elapsed: float) -> None:
         self._origin, self._all_delivered = server_time - elapsed, None
         for worker in self._workers.values():
+            # What was open lasted as long as the trouble with Redis did.
+            before = len(worker.timed)
             self._close_all(worker, elapsed)
+            del worker.timed[before:]
 
     def dispatched(self, order: Dispatch, name: str, elapsed: float) -> None:
         worker = self._workers.setdefault(order.worker, _Worker(name))
@@ -99,6 +104,8 @@ class History:
             worker.spans = [pair for pair in worker.spans if pair[0] != receipt.panel]
             span = Span("panel", start, start + receipt.seconds, None, width)
             worker.spans.append((receipt.panel, span))
+            worker.timed.append((receipt.panel, receipt.seconds))
+            self._durations[0].append(receipt.seconds)
             self._attempted += 0 if earlier else width
 
     def lagging(self, elapsed: float) -> tuple[str, ...]:
@@ -128,7 +135,7 @@ class History:
 
     def _worker_report(self, key: str, decode: Decode, elapsed: float) -> WorkerReport:
         worker = self._workers[key]
-        slow = any(self._is_long(panel, span.end - span.start) for panel, span in worker.spans)
+        slow = any(self._is_long(*timed) for timed in worker.timed)
         straggled = slow or self._lags(worker, elapsed)
         self._close_all(worker, self._all_delivered or elapsed)
         spans = []
@@ -163,6 +170,7 @@ class History:
             self._durations[min(panel, 0)].append(time - start)
         columns = self._spec.width(panel) if panel >= 0 else 0
         worker.spans.append((panel, Span(kind, start, max(start, time), block, columns)))
+        worker.timed.append((panel, time - start))
 
     def _close_all(self, worker: _Worker, time: float) -> None:
         for panel in list(worker.open):

@@ -76,6 +76,9 @@ class InProcess:
             work_ratio=1.0,
         )
 
+    def explained(self, error: Exception) -> Exception:
+        return error
+
     def clean_up(self) -> None:
         """Nothing was put in Redis."""
 

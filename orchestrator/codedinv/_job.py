@@ -34,6 +34,9 @@ class Runner(Protocol):
 
     def drive(self) -> tuple[Array, Report]: ...
 
+    def explained(self, error: Exception) -> Exception:
+        """Add to an error how to go on."""
+
     def clean_up(self) -> None:
         """Remove a job whose result has been taken."""
 
@@ -132,6 +135,12 @@ class Job:
         except BaseException as error:
             self._outcome.set_exception(error)
 
+    def _check_not_stuck(self) -> None:
+        try:
+            self._runner.clock.check(grace=_GRACE_SECONDS)
+        except JobTimeout as error:
+            raise self._runner.explained(error) from None
+
     def _wait(self, timeout: float | None) -> None:
         if self.done():
             return
@@ -145,7 +154,7 @@ class Job:
             with progress_display(self._progress) as show:
                 while not self.done():
                     show(self._runner.progress)
-                    self._runner.clock.check(grace=_GRACE_SECONDS)
+                    self._check_not_stuck()
                     if (left := deadline - time.monotonic()) <= 0:
                         raise JobTimeout(
                             f"Job {self.id} was not done in {timeout:g} s, and goes on. "

@@ -23,7 +23,7 @@ from codedinv._round import JobContext, OutOfStep, Round
 from codedinv._sinks import Sink
 from codedinv_tasks._errors import ClusterError, JobTimeout
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.store import keys, roster
+from codedinv_tasks.store import keys, matrices, roster
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
 from codedinv_tasks.store.jobs import JobRecord, PanelLost, Pulse
 from codedinv_tasks.store.matrices import InputLost, Upload
@@ -91,7 +91,7 @@ class Run:
             values = self._sink.finish()
         except (ClusterError, JobTimeout, OutputError) as error:
             self._wind_up(keep=self._resumable)
-            raise self._explained(error) from error.__cause__
+            raise self.explained(error) from error.__cause__
         except BaseException:
             self._wind_up(keep=False)
             raise
@@ -102,14 +102,14 @@ class Run:
             self.clean_up()
         return values, report
 
-    def _explained(self, error: Exception) -> Exception:
+    def explained(self, error: Exception) -> Exception:
         """Add to an error how to go on, and make it one of the public kinds."""
         kind = next(k for k in type(error).__mro__ if k.__module__ == ClusterError.__module__)
         job, done = self.spec.id, self._history.columns_done
         way_on = (
             f" Job {job} has {done:,} of {self.spec.work.count:,} columns, and is kept for "
             f"{self._store.timings.keep:g} s: go on with client.job({job!r}) or "
-            f"`codedinv resume {job}`."
+            f"`codedinv resume {job}{'' if self.spec.out else ' -o FILE'}`."
         )
         explained: Exception = kind(f"{error}{way_on if self._resumable else ''}")
         return explained
@@ -147,6 +147,7 @@ class Run:
                 self._troubled_since = self._troubled_since or time.monotonic()
                 if isinstance(setback, StoreFull):
                     with contextlib.suppress(ClusterError):
+                        matrices.evict(self._store, spare=0)
                         self._intake.stop_retaining()
                 patience = self._store.timings.patience
                 if time.monotonic() - self._troubled_since > patience:

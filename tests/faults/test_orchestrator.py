@@ -7,9 +7,11 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from scipy import sparse
 
 import codedinv
+from codedinv.cli import main
 from rig import assert_inverse, banded, wait_until
 
 A = banded(240)
@@ -209,3 +211,23 @@ else:
 """
     ran = subprocess.run([sys.executable, "-c", script, rig.url], capture_output=True, timeout=60)
     assert b"Attach to it with Client(url).job(" in ran.stderr
+
+
+def test_a_resume_blames_no_worker_for_the_panels_that_it_finds(rig):
+    rig.order(pace=0.03)
+    with codedinv.Client(rig.url) as first:
+        job = first.submit("inv", A, solver="paced")
+        wait_until(job.done)
+    with codedinv.Client(rig.url) as second:
+        resumed = second.job(job.id)
+        assert_inverse(A, resumed.result(timeout=60))
+    assert [worker.straggled for worker in resumed.report.workers] == [False, False]
+
+
+def test_cancelling_a_paused_job_removes_its_partial_file(rig, client, tmp_path):
+    job = client.submit("inv", A, solver="paced", out=tmp_path / "x.npy", timeout=0.3)
+    with pytest.raises(codedinv.JobTimeout):
+        job.result()
+    assert len(list(tmp_path.glob("*.partial"))) == 1
+    assert CliRunner().invoke(main, ["cancel", job.id, "--url", rig.url]).exit_code == 0
+    assert not list(tmp_path.iterdir())

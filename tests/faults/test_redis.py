@@ -79,7 +79,7 @@ def test_a_frozen_redis_does_not_outlast_the_deadline(rig, client):
     job = under_way(rig, client, timeout=2)
     os.kill(rig.server.pid, signal.SIGSTOP)
     try:
-        with pytest.raises(codedinv.JobTimeout, match="not done in 2 s"):
+        with pytest.raises(codedinv.JobTimeout, match=f"not done in 2 s.*resume {job.id}"):
             job.result(timeout=20)
     finally:
         os.kill(rig.server.pid, signal.SIGCONT)
@@ -119,6 +119,14 @@ def test_a_matrix_that_cannot_fit_is_refused_before_the_upload(rig, client):
         client.inv(np.ones((1500, 1500)))
     assert rig.redis.info("stats")["total_net_input_bytes"] - received < 1_000_000
     assert rig.job_keys() == []
+
+
+def test_a_spare_matrix_makes_way_when_redis_is_over_its_cap(rig, client):
+    cap(rig, 10**9)
+    client.inv(np.eye(1700) + 1, columns=[0])
+    client.inv(A)
+    rig.redis.config_set("maxmemory", 22_000_000)
+    assert_inverse(A, client.inv(A, timeout=30))
 
 
 @pytest.mark.parametrize("streamed", [False, True])

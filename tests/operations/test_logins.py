@@ -160,7 +160,7 @@ def test_a_wrong_password_is_refused(site, form):
 
 
 def test_a_missing_password_is_refused(site):
-    refusal(f"redis://127.0.0.1:{site.port}", "refused the login")
+    refusal(f"redis://127.0.0.1:{site.port}", "refused the login. No password was sent")
 
 
 def test_a_user_without_rights_is_told_the_rule(site):
@@ -176,7 +176,8 @@ def test_a_bad_certificate_is_refused(site, programs, fault):
         "wrong host name": good.replace("127.0.0.1", "localhost"),
     }[fault]
     worker = programs.worker(url, "--log-level", "debug")
-    refusal(url, "certificate .* cannot be verified")
+    advice = "host name" if fault == "wrong host name" else "ssl_ca_certs"
+    refusal(url, f"certificate .* cannot be verified.*{advice}")
     # Plain `celery` reaches the broker first, so that must do its own checking.
     broker = App(Address.resolve(url)).connection_for_read()
     with broker, pytest.raises(OperationalError, match="CERTIFICATE_VERIFY_FAILED"):
@@ -206,7 +207,11 @@ def open_tls_server(programs, *flags):
 
 def test_a_client_certificate(programs):
     url, pem = open_tls_server(programs)
-    refusal(url, "Cannot reach Redis")
+    # The server's alert races with its closing of the connection. A worker tries until it is told.
+    refusal(url, "Cannot reach Redis|wants a client certificate")
+    worker = programs.worker(url)
+    assert worker.exit_code() == 4
+    assert "ssl_certfile" in worker.log
     url += f"&ssl_certfile={pem}&ssl_keyfile={pem}"
     with codedinv.Client(url) as client, App(Address.resolve(url)) as app:
         assert client.workers() == []

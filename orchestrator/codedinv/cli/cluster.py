@@ -7,11 +7,13 @@ import os
 import re
 import signal
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import click
 
 from codedinv._client import Client
+from codedinv._file_sink import partial_path
 from codedinv.cli.options import url_option
 from codedinv.cli.tables import print_table
 from codedinv_tasks._errors import InputError
@@ -88,8 +90,13 @@ def status(url: str | None, as_json: bool) -> None:
 def cancel(job_id: str, url: str | None) -> None:
     """End a job, and discard its work."""
     with Client(url) as client:
+        known = [job.spec for job in jobs.summaries(client._store) if job.spec.id == job_id]
         jobs.cancel(client._store, job_id)
     click.echo(f"Cancelled job {job_id}.")
+    if known and known[0].out:
+        # A live orchestrator removes its own, but a paused job has none.
+        with contextlib.suppress(OSError):
+            partial_path(Path(known[0].out), job_id).unlink()
 
 
 def _job_row(job: jobs.JobSummary) -> dict[str, Any]:

@@ -84,7 +84,11 @@ def diagonal(pseudo: bool, **options: Any) -> None:
 @click.argument("job_id", metavar="ID")
 @output_options
 def resume(job_id: str, url: str | None, **options: Any) -> None:
-    """Carry on a job whose orchestrator has stopped."""
+    """Carry on a job whose orchestrator has stopped.
+
+    A job that streams to a .npy file finishes that file, and -o makes a copy. For any other job,
+    give -o again.
+    """
     outputs = Outputs.take_from(options)
     with Client(url) as client:
         spec, labels = jobs.load(client._store, job_id)

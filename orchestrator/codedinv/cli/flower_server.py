@@ -58,7 +58,7 @@ def serve(store: Store, address: str, port: int, login: str | None) -> None:
 
     options.address, options.port = address, port
     options.basic_auth = [login] if login else []
-    options.tasks_columns = "uuid,args,state,result,worker,started,runtime"
+    options.tasks_columns = "uuid,args,state,result,worker,received,runtime"
     options.enable_events = False  # Our workers always send them.
     # Revoking can kill the next replica, and a larger pool breaks "one replica at a time".
     options.read_only = True

@@ -64,6 +64,8 @@ class Outputs:
             _show(result)
         elif self.out and not (streamed and streamed.resolve() == self.out.resolve()):
             files.write_matrix(self.out, result)
+            if streamed:
+                click.echo(f"Finished {streamed}, where the job began, and copied it.", err=True)
         elif result.rows or result.columns:
             click.echo("Warning: a .npy file holds no labels. CSV, xlsx and Parquet do.", err=True)
         job._release()

@@ -9,8 +9,11 @@ from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store import codec
 from codedinv_tasks.store.connection import Store
 
-CHUNK_BYTES = 4 * 2**20
-"""Redis moves values of 4 to 16 MiB fastest."""
+CHUNK_BYTES = 4 * 2**20 - 4096
+"""Redis moves values of 4 to 16 MiB fastest, and its allocator rounds 4 MiB and a header up to 5.
+
+Matrices are cut by this size, so it is part of the stored format.
+"""
 
 
 def raw_bytes(array: Array) -> memoryview:

@@ -1,5 +1,6 @@
 """The connection to Redis, and the translation of its errors into ours."""
 
+import re
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -145,7 +146,13 @@ def translate(error: BaseException, address: Address) -> ClusterError:
     where = f"Redis at {address}"
     text = str(error).rpartition("caused error: ")[2]
     if isinstance(error, exceptions.AuthenticationError):
-        return ClusterError(f"{where} refused the login. Check the user name and the password.")
+        advice = (
+            "Check the user name and the password."
+            if address.password
+            else "No password was sent. Put one in the URL, or set both CODEDINV_URL and "
+            "CODEDINV_PASSWORD, which is sent to no other URL."
+        )
+        return ClusterError(f"{where} refused the login. {advice}")
     denied = "ACL" in text or "The user executing the script" in text  # The latter is Redis 7.0.
     if isinstance(error, exceptions.NoPermissionError) or denied:
         return ClusterError(
@@ -153,9 +160,16 @@ def translate(error: BaseException, address: Address) -> ClusterError:
             "+@all -@dangerous +info."
         )
     if "CERTIFICATE_VERIFY_FAILED" in text:
+        advice = (
+            "Use a host name that the certificate has."
+            if "mismatch" in text
+            else "For a private authority, name its certificate with ?ssl_ca_certs=FILE in the URL."
+        )
+        return ClusterError(f"The certificate of {where} cannot be verified ({text}). {advice}")
+    if re.search(r"_ALERT_\w*(CERTIFICATE|UNKNOWN_CA)", text):
         return ClusterError(
-            f"The certificate of {where} cannot be verified ({text}). For a private authority, "
-            "add ?ssl_ca_certs=FILE to the URL."
+            f"{where} wants a client certificate that it trusts ({text}). Name one with "
+            "ssl_certfile and ssl_keyfile in the URL."
         )
     if isinstance(error, exceptions.OutOfMemoryError) or "maxmemory" in text:
         return StoreFull(f"{where} is full. Raise its maxmemory, or let other jobs finish.")

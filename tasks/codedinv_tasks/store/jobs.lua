@@ -102,7 +102,8 @@ for _, other in ipairs(redis.call('SMEMBERS', JOBS)) do
   local state = redis.call('HMGET', key, 'spec', 'status', 'done', 'created')
   if state[1] then
     table.insert(jobs, {state[1], state[2], state[3] or 0, now - math.floor(state[4]),
-                        redis.call('EXISTS', key .. ':lease')})
+                        redis.call('EXISTS', key .. ':lease'),
+                        redis.call('HKEYS', key .. ':receipts')})
   else
     redis.call('SREM', JOBS, other)
   end

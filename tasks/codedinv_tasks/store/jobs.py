@@ -141,10 +141,13 @@ def cancel(store: Store, job_id: str) -> None:
 def summaries(store: Store) -> list[JobSummary]:
     """List the jobs of this format, oldest first."""
     found = []
-    for spec, status, done, age, leased in store.script("list", "", ""):
+    for stored, status, done, age, leased, delivered in store.script("list", "", ""):
         state = "abandoned" if status == b"running" and not leased else status.decode()
         with contextlib.suppress(codec.FormatError):
-            found.append(JobSummary(codec.decode(JobSpec, spec), state, int(done), age))
+            spec = codec.decode(JobSpec, stored)
+            # Workers go on delivering for a while after the orchestrator has stopped counting.
+            columns = max(int(done), sum(spec.width(int(panel)) for panel in delivered))
+            found.append(JobSummary(spec, state, columns, age))
     return sorted(found, key=lambda job: -job.age)
 
 
@@ -168,6 +171,6 @@ def _cancelled(job_id: str) -> JobCancelled:
 
 def _unknown(job_id: str) -> InputError:
     return InputError(
-        f"There is no job {job_id} in this Redis: its result was taken, it expired, or the ID is "
-        "wrong. `codedinv status` lists the jobs."
+        f"There is no job {job_id} in this Redis: its result was taken, it was cancelled, it "
+        "expired, or the ID is wrong. `codedinv status` lists the jobs."
     )

@@ -146,14 +146,16 @@ def _cuts(header: MatrixHeader) -> Iterator[tuple[int, int, int]]:
 
 
 def _make_room(store: Store, size: int) -> None:
+    # Redis keeps a buffer of one chunk for the connection that uploads.
+    buffer = min(size, CHUNK_BYTES)
     memory = store.memory()
-    if memory and not memory.takes_input(size):
+    if memory and not memory.takes_input(size + buffer):
         evict(store, spare=0)
         memory = store.memory()
-    if memory and not memory.takes_input(size):
+    if memory and not memory.takes_input(size + buffer):
         raise ClusterError(
-            f"The matrix needs {size_text(size)} in Redis, which has room for "
-            f"{size_text(max(0, memory.input_limit - memory.used))}: it uses "
+            f"The upload needs {size_text(size)} in Redis, which has room for "
+            f"{size_text(max(0, memory.input_limit - memory.used - buffer))}: it uses "
             f"{size_text(memory.used)} of {size_text(memory.limit)}, and a quarter is kept for "
             "results. Raise its maxmemory, let other jobs finish, or pass workers=0."
         )
