@@ -18,6 +18,7 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
+from unittest import mock
 
 import click
 import numpy as np
@@ -28,7 +29,17 @@ import scipy.sparse.linalg as spla
 from threadpoolctl import threadpool_limits
 
 import codedinv
-from benchmarks.common import describe_machine, header, poisson, row, timed, unseen, verdict, verify
+from benchmarks.common import (
+    describe_machine,
+    header,
+    poisson,
+    row,
+    solving_processes,
+    timed,
+    unseen,
+    verdict,
+    verify,
+)
 from codedinv_tasks.solvers import engine, sparse_lu
 from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
 
@@ -40,6 +51,7 @@ class Bench:
     def __init__(self, client, repeats):
         self.client, self.repeats = client, repeats
         self.reports = defaultdict(list)
+        self.cpu = {}
 
     def ours(self, work=None, operation="inv", client=None, **options):
         def compute(matrix):
@@ -119,7 +131,8 @@ def dask_cases(bench):
     matrix = np.random.default_rng(0).normal(size=(4000, 4000)) + 200 * np.eye(4000)
     cluster = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     quiet = dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
-    with quiet, distributed.Client(host="127.0.0.1", **cluster):
+    # Dask leaves allocator settings in the environment, which would slow any later cluster.
+    with mock.patch.dict(os.environ), quiet, distributed.Client(host="127.0.0.1", **cluster):
         peers = [partial(by_dask, chunk=chunk) for chunk in (500, 1000, 2000)]
         ours, *theirs = bench.race(matrix, bench.ours(), *peers)
     peer = "`dask.array.linalg.inv`, two workers, best of three chunk sizes"
@@ -172,7 +185,8 @@ def worker_cases(bench):
 
         runners = bench.ours(client=single), bench.ours(), with_one_frozen
         one, two, frozen = bench.race(matrix, *runners, repeats=3 * bench.repeats)
-        # Apart from the others, since processes stay on one core for a while after they are freed.
+        for name, client in (("One worker", single), ("Two workers", bench.client)):
+            bench.cpu[name] = np.median([cpu_of_job(client, matrix) for _ in range(21)], axis=0)
         (confined,) = bench.race(matrix, on_one_core)
     faster("3-D Poisson, two workers", "One worker", two, one, 1.7)
     faster("The same", "One worker, with it, Redis and the orchestrator on one core", two, confined)
@@ -184,6 +198,20 @@ def worker_cases(bench):
         ]
     alone, paired = np.median(runs, axis=0)
     faster("The same solves in two processes, with nothing sent", "One process", paired, alone)
+
+
+def cpu_of_job(client, matrix):
+    """Return the CPU seconds that a job takes in the workers, in Redis and in this process."""
+
+    def used():
+        with client._store.client() as server:
+            redis = psutil.Process(server.info("server")["process_id"])
+        groups = solving_processes(client), [redis], [psutil.Process()]
+        return np.array([sum(sum(p.cpu_times()[:2]) for p in group) for group in groups])
+
+    fresh, before = unseen(matrix), used()
+    client.inv(fresh)
+    return used() - before
 
 
 def pin(threads, cores):
@@ -234,11 +262,11 @@ CASES = {
     "sparse": sparse_cases,
     "public": public_cases,
     "dense": dense_cases,
-    "dask": dask_cases,
     "pinv": pinv_cases,
     "block-cg": block_cg_cases,
-    "workers": worker_cases,
     "latency": latency_cases,
+    "workers": worker_cases,
+    "dask": dask_cases,
 }
 
 
@@ -257,6 +285,10 @@ def main(cases, repeats):
     for work, reports in bench.reports.items():
         if work:
             row(work, *(f"{share:.0%}" for share in np.median(list(map(phases, reports)), axis=0)))
+    if bench.cpu:
+        header("CPU seconds, 3-D Poisson", "Workers", "Redis", "Orchestrator", "All")
+    for name, parts in bench.cpu.items():
+        row(name, *(f"{seconds:.2f}" for seconds in (*parts, sum(parts))))
 
 
 if __name__ == "__main__":
