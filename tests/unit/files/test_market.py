@@ -27,7 +27,8 @@ def dense(values):
     ids=lambda path: path.name,
 )
 def test_public_files_match_scipy(path):
-    np.testing.assert_array_equal(dense(read_matrix(path).values), dense(scipy.io.mmread(path)))
+    expected = scipy.io.mmread(path, spmatrix=False)
+    np.testing.assert_array_equal(dense(read_matrix(path).values), dense(expected))
 
 
 @given(

@@ -42,7 +42,7 @@ def test_the_estimate_is_near_the_real_cost(kind):
 @needs_matrices
 @pytest.mark.parametrize("name", ["1138_bus", "young1c", "jpwh_991", "orsirr_1", "gr_30_30"])
 def test_public_matrices(name):
-    assert_predicted(sparse.csc_array(io.mmread(MATRICES / f"{name}.mtx")))
+    assert_predicted(sparse.csc_array(io.mmread(MATRICES / f"{name}.mtx", spmatrix=False)))
 
 
 def test_a_cube_costs_far_more_than_a_square_of_the_same_order():

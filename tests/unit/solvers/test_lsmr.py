@@ -79,5 +79,5 @@ def test_the_checkpoint_stops_the_iteration():
 @needs_matrices
 @pytest.mark.parametrize("name", ["ash219", "Maragal_1"])
 def test_public_matrices(name):
-    matrix = sparse.csc_array(io.mmread(MATRICES / f"{name}.mtx"), dtype=float)
+    matrix = sparse.csc_array(io.mmread(MATRICES / f"{name}.mtx", spmatrix=False), dtype=float)
     assert_close(solve(matrix, np.eye(matrix.shape[0])), np.linalg.pinv(matrix.toarray(), 1e-12))

@@ -121,7 +121,7 @@ def test_wrong_shapes_never_reach_the_kernel():
 @needs_matrices
 @pytest.mark.parametrize("name", ["sherman5", "1138_bus", "young1c", "west0479"])
 def test_public_matrices_have_a_small_backward_error(name):
-    matrix = sparse.csc_array(io.mmread(MATRICES / f"{name}.mtx"))
+    matrix = sparse.csc_array(io.mmread(MATRICES / f"{name}.mtx", spmatrix=False))
     matrix = frozen(matrix / abs(matrix).max(axis=1).toarray()[:, None])
     units = UnitColumns(matrix.shape[0], np.arange(0, matrix.shape[0], 11))
     values = SparseLU(matrix, threads=2, columns=1000).solve(units)
