@@ -5,7 +5,9 @@ import os
 import platform
 import threading
 import time
+from contextlib import contextmanager
 from importlib.metadata import version
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -72,6 +74,20 @@ class PeakMemory:
 
 def solving_processes(client):
     return [psutil.Process(worker.pid).children()[0] for worker in client.workers()]
+
+
+@contextmanager
+def dask_client(workers, **options):
+    """Start one-thread Dask workers on loopback, and yield their client."""
+    import distributed
+
+    cluster = {"n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
+    # Dask leaves allocator settings in the environment, which would slow any later cluster.
+    with (
+        mock.patch.dict(os.environ),
+        distributed.Client(host="127.0.0.1", **cluster, **options) as client,
+    ):
+        yield client
 
 
 def describe_machine():

@@ -18,7 +18,6 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
-from unittest import mock
 
 import click
 import numpy as np
@@ -30,6 +29,7 @@ from threadpoolctl import threadpool_limits
 
 import codedinv
 from benchmarks.common import (
+    dask_client,
     describe_machine,
     header,
     poisson,
@@ -122,17 +122,14 @@ def dense_cases(bench):
 
 def dask_cases(bench):
     import dask.array
-    import distributed
 
     def by_dask(matrix, chunk):
         return dask.array.linalg.inv(dask.array.from_array(matrix, chunks=chunk)).compute()
 
     # Dask pivots only within a chunk, so it needs a heavy diagonal to get the answer right.
     matrix = np.random.default_rng(0).normal(size=(4000, 4000)) + 200 * np.eye(4000)
-    cluster = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     quiet = dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
-    # Dask leaves allocator settings in the environment, which would slow any later cluster.
-    with mock.patch.dict(os.environ), quiet, distributed.Client(host="127.0.0.1", **cluster):
+    with quiet, dask_client(2):
         peers = [partial(by_dask, chunk=chunk) for chunk in (500, 1000, 2000)]
         ours, *theirs = bench.race(matrix, bench.ours(), *peers)
     peer = "`dask.array.linalg.inv`, two workers, best of three chunk sizes"
@@ -202,11 +199,11 @@ def worker_cases(bench):
 
 def cpu_of_job(client, matrix):
     """Return the CPU seconds that a job takes in the workers, in Redis and in this process."""
+    with client._store.client() as server:
+        redis = psutil.Process(server.info("server")["process_id"])
+    groups = solving_processes(client), [redis], [psutil.Process()]
 
     def used():
-        with client._store.client() as server:
-            redis = psutil.Process(server.info("server")["process_id"])
-        groups = solving_processes(client), [redis], [psutil.Process()]
         return np.array([sum(sum(p.cpu_times()[:2]) for p in group) for group in groups])
 
     fresh, before = unseen(matrix), used()

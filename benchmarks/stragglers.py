@@ -19,7 +19,7 @@ from scipy import sparse
 from tests.rig import Rig
 
 import codedinv
-from benchmarks.common import header, row
+from benchmarks.common import dask_client, header, row
 
 ORDER = 1536
 SHARE_SECONDS = 5.0
@@ -128,8 +128,7 @@ def measure(workers, methods):
             if METHODS[method]:
                 each_case(method, lambda *rest: ours(rig, client, *rest), METHODS[method])
     if "Dask" in methods:
-        cluster = {"n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
-        with distributed.Client(host="127.0.0.1", silence_logs=50, **cluster) as client:
+        with dask_client(workers, silence_logs=50) as client:
             by_dask(client, np.zeros(workers), 60)
             each_case("Dask", lambda *rest: by_dask(client, *rest))
     return results
