@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from scipy import io, sparse
+from scipy import sparse
 
 from codedinv_tasks.solvers.fill import estimate
 from codedinv_tasks.solvers.superlu import factorise
 from model_matrices import grounded_graph, poisson, random_graph, with_hub
-from shared_data import MATRICES, needs_matrices
+from shared_data import needs_matrices, read_sparse
 
 KINDS = {
     "chain": lambda: poisson(3000, 1),
@@ -42,7 +42,7 @@ def test_the_estimate_is_near_the_real_cost(kind):
 @needs_matrices
 @pytest.mark.parametrize("name", ["1138_bus", "young1c", "jpwh_991", "orsirr_1", "gr_30_30"])
 def test_public_matrices(name):
-    assert_predicted(sparse.csc_array(io.mmread(MATRICES / f"{name}.mtx", spmatrix=False)))
+    assert_predicted(read_sparse(f"{name}.mtx"))
 
 
 def test_a_cube_costs_far_more_than_a_square_of_the_same_order():

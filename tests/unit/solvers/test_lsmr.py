@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-from scipy import io, sparse
+from scipy import sparse
 from scipy.sparse.linalg import lsmr as scipy_lsmr
 
 from codedinv_tasks._errors import JobCancelled
 from codedinv_tasks.solvers import lsmr
 from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
 from model_matrices import gaussian
-from shared_data import MATRICES, needs_matrices
+from shared_data import needs_matrices, read_sparse
 
 
 def solve(matrix, rhs, memory=2**30, checkpoint=lambda: None, pseudo=True, **settings):
@@ -79,5 +79,5 @@ def test_the_checkpoint_stops_the_iteration():
 @needs_matrices
 @pytest.mark.parametrize("name", ["ash219", "Maragal_1"])
 def test_public_matrices(name):
-    matrix = sparse.csc_array(io.mmread(MATRICES / f"{name}.mtx", spmatrix=False), dtype=float)
+    matrix = read_sparse(f"{name}.mtx").astype(float)
     assert_close(solve(matrix, np.eye(matrix.shape[0])), np.linalg.pinv(matrix.toarray(), 1e-12))

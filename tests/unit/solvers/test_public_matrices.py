@@ -4,14 +4,12 @@ import csv
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
-from scipy.io import mmread
 from scipy.sparse.linalg import splu
 
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers.interface import UnitColumns
 from engine_cases import carry_on, distance, inverse, prepared, pseudoinverse
-from shared_data import MATRICES, needs_matrices
+from shared_data import MATRICES, needs_matrices, read_sparse
 
 pytestmark = needs_matrices
 
@@ -24,17 +22,13 @@ def listed(*, singular):
     return [row["file"] for row in rows if row["condition"].startswith("singular") == singular]
 
 
-def read(name):
-    return sp.csc_array(mmread(MATRICES / name, spmatrix=False))
-
-
 def table(name, columns=None):
     return np.loadtxt(MATRICES / name, delimiter=",", skiprows=1, usecols=columns)
 
 
 @pytest.mark.parametrize("name", listed(singular=False))
 def test_full_rank_matrices_match_a_reference(name):
-    matrix = read(name)
+    matrix = read_sparse(name)
     rows, columns = matrix.shape
     units = UnitColumns(rows, np.arange(0, rows, 1 + rows // 40))
     if rows != columns:
@@ -53,7 +47,7 @@ def test_full_rank_matrices_match_a_reference(name):
 
 @pytest.mark.parametrize("name", listed(singular=True))
 def test_singular_matrices_have_no_inverse(name):
-    matrix = read(name)[: min(read(name).shape)]
+    matrix = read_sparse(name)[: min(read_sparse(name).shape)]
     for form in (matrix, matrix.toarray()) if matrix.shape[0] < 2000 else (matrix,):
         with pytest.raises(SingularMatrixError):
             inverse(form)
@@ -63,7 +57,7 @@ def test_singular_matrices_have_no_inverse(name):
     ("name", "rank"), [("karate.mtx", 24), ("Maragal_1.mtx", 10), ("mbeacxc.mtx.gz", 448)]
 )
 def test_the_penrose_conditions(name, rank):
-    for matrix in (read(name), read(name).T):
+    for matrix in (read_sparse(name), read_sparse(name).T):
         panel = pseudoinverse(matrix)
         a, x = matrix.toarray(), panel.values
         left, values, right = np.linalg.svd(a)

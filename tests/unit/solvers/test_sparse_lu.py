@@ -5,14 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy import io, sparse
+from scipy import sparse
 
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers import sparse_lu
 from codedinv_tasks.solvers.interface import UnitColumns
 from codedinv_tasks.solvers.sparse_lu import SparseLU
 from model_matrices import gaussian, hermitian, poisson, with_hub
-from shared_data import MATRICES, needs_matrices
+from shared_data import needs_matrices, read_sparse
 
 MESH = poisson(6, 3)
 SIZE = MESH.shape[0]
@@ -121,7 +121,7 @@ def test_wrong_shapes_never_reach_the_kernel():
 @needs_matrices
 @pytest.mark.parametrize("name", ["sherman5", "1138_bus", "young1c", "west0479"])
 def test_public_matrices_have_a_small_backward_error(name):
-    matrix = sparse.csc_array(io.mmread(MATRICES / f"{name}.mtx", spmatrix=False))
+    matrix = read_sparse(f"{name}.mtx")
     matrix = frozen(matrix / abs(matrix).max(axis=1).toarray()[:, None])
     units = UnitColumns(matrix.shape[0], np.arange(0, matrix.shape[0], 11))
     values = SparseLU(matrix, threads=2, columns=1000).solve(units)
