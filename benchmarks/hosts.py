@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 import codedinv
-from codedinv._processes import ProcessYard, server_program
+from codedinv.local.supervisor import Supervisor, server_program
 
 PLUGIN = Path(__file__).resolve().parents[1] / "tests" / "plugin"
 WORKERS = ("alpha", "bravo", "charlie", "delta")
@@ -32,12 +32,12 @@ SECONDS_PER_COLUMN = 0.015
 class Network:
     """Hosts on a bridge.
 
-    The namespaces have no names. Each lasts only as long as its processes, which the yard ends
+    The namespaces have no names. Each lasts only as long as its processes, which are ended
     even if this one is killed.
     """
 
-    def __init__(self, yard, hosts):
-        self._yard = yard
+    def __init__(self, supervisor, hosts):
+        self._supervisor = supervisor
         self._holders = {host: self._new_namespace(host) for host in ("switch", *hosts)}
         self.addresses = {host: f"10.77.0.{number}" for number, host in enumerate(hosts, 1)}
         self._ip("switch", "link add bridge0 up type bridge")
@@ -48,7 +48,7 @@ class Network:
             self._ip(host, "link set eth0 up")
 
     def start(self, host, command, environment=None):
-        self._yard.start(host, self._on(host, command), environment)
+        self._supervisor.start(host, self._on(host, command), environment)
 
     def enter(self, host):
         """Move this thread, and those that it starts, to a host."""
@@ -64,12 +64,12 @@ class Network:
         self._ip("switch", f"link set to-{host} master bridge0")
 
     def _new_namespace(self, host):
-        holder = self._yard.start(host, ["unshare", "--net", "sleep", "infinity"])
+        holder = self._supervisor.start(host, ["unshare", "--net", "sleep", "infinity"])
         ours = os.readlink("/proc/self/ns/net")
 
         def apart():
             if holder.poll() is not None:
-                sys.exit(f"Cannot make a network namespace: {self._yard.log(host)}")
+                sys.exit(f"Cannot make a network namespace: {self._supervisor.log(host)}")
             return os.readlink(f"/proc/{holder.pid}/ns/net") != ours
 
         wait_for("a namespace", apart)
@@ -91,13 +91,13 @@ def wait_for(what, condition):
     return value
 
 
-def start_cluster(yard, network):
+def start_cluster(supervisor, network):
     """Start Redis and the workers on their hosts, and return a client on its own."""
     password, address = secrets.token_hex(16), network.addresses["redis"]
     url = f"redis://:{password}@{address}:6379/0"
     server = [server_program(), "--bind", address, "--requirepass", password, "--save", ""]
     network.start("redis", server)
-    (yard.folder / "orders.json").write_text(json.dumps({"*": {"pace": SECONDS_PER_COLUMN}}))
+    (supervisor.folder / "orders.json").write_text(json.dumps({"*": {"pace": SECONDS_PER_COLUMN}}))
     for host in WORKERS:
         settings = {"CODEDINV_URL": url, "CODEDINV_HOST": host, "RIG_WORKER": host}
         command = [sys.executable, "-m", "codedinv", "worker", "--threads", "1"]
@@ -122,9 +122,9 @@ def show(title, job, matrix):
     return columns
 
 
-def experiment(yard, network, client, outage):
+def experiment(supervisor, network, client, outage):
     matrix = sparse.diags_array([-1.0, 4.0, -2.0], offsets=[-1, 0, 1], shape=(ORDER, ORDER))
-    begun = yard.folder / "solved.log"
+    begun = supervisor.folder / "solved.log"
 
     def submit():
         wait_for("idle workers", lambda: [w.busy for w in client.workers()] == [False] * 4)
@@ -163,10 +163,10 @@ def main():
     outage = parser.parse_args().outage
     if not all(map(shutil.which, ("ip", "nsenter", "unshare"))) or os.geteuid() != 0:
         sys.exit("This needs root, and the programs ip, nsenter and unshare.")
-    with contextlib.closing(ProcessYard()) as yard:
-        network = Network(yard, ("redis", "client", *WORKERS))
-        with start_cluster(yard, network) as client:
-            experiment(yard, network, client, outage)
+    with contextlib.closing(Supervisor()) as supervisor:
+        network = Network(supervisor, ("redis", "client", *WORKERS))
+        with start_cluster(supervisor, network) as client:
+            experiment(supervisor, network, client, outage)
 
 
 if __name__ == "__main__":

@@ -40,8 +40,9 @@ from benchmarks.common import (
     verdict,
     verify,
 )
-from codedinv_tasks.solvers import engine, sparse_lu
+from codedinv_tasks.solvers import engine
 from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
+from codedinv_tasks.solvers.sparse import sparse_lu
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "matrices"
 CG_SAMPLE = 50

@@ -15,8 +15,8 @@ import psutil
 import redis
 from scipy import sparse
 
-from codedinv._local_cluster import start_worker
-from codedinv._processes import ProcessYard, server_program
+from codedinv.local.cluster import start_worker
+from codedinv.local.supervisor import Supervisor, server_program
 from codedinv_tasks._timings import Timings
 from codedinv_tasks.store import roster
 from codedinv_tasks.store.address import Address
@@ -57,8 +57,8 @@ class Rig:
     """Workers are known by name. `settings` are environment variables for them."""
 
     def __init__(self, workers=0, settings=None):
-        self.yard = ProcessYard()
-        self.folder = self.yard.folder
+        self.supervisor = Supervisor()
+        self.folder = self.supervisor.folder
         self.settings = dict(settings or {})
         self.url = f"unix://{self.folder}/redis.sock"
         self.redis = redis.Redis.from_url(self.url)
@@ -75,11 +75,11 @@ class Rig:
     def __exit__(self, *_):
         self.redis.close()
         self.store.close()
-        self.yard.close()
+        self.supervisor.close()
 
     def start_server(self):
         listen = ["--port", "0", "--unixsocket", f"{self.folder}/redis.sock"]
-        self.server = self.yard.start("redis", [server_program(), *listen, "--save", ""])
+        self.server = self.supervisor.start("redis", [server_program(), *listen, "--save", ""])
 
         def answers():
             with contextlib.suppress(redis.RedisError):
@@ -89,14 +89,14 @@ class Rig:
 
     def restart_server(self):
         """Kill Redis. It comes back with its last snapshot, if `redis.save()` made one."""
-        self.yard.end(self.server)
+        self.supervisor.end(self.server)
         self.start_server()
         (self.folder / "dump.rdb").unlink(missing_ok=True)
 
     def add_worker(self, name=None, *, node=None, wait=True):
         name = name or f"w{next(self._numbers)}"
         settings = {**self.settings, "RIG_WORKER": name}
-        self.workers[name] = start_worker(self.yard, node or name, self.url, 1, settings)
+        self.workers[name] = start_worker(self.supervisor, node or name, self.url, 1, settings)
         if wait:
             wait_until(lambda: self.heartbeat(name))
         return name
@@ -133,7 +133,7 @@ class Rig:
         os.killpg(self.workers[name].pid, signal.SIGCONT)
 
     def kill(self, name):
-        self.yard.end(self.workers.pop(name))
+        self.supervisor.end(self.workers.pop(name))
 
     def child(self, name):
         """Return a worker's solving process."""

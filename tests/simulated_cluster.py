@@ -9,10 +9,10 @@ import math
 import time
 from collections import deque
 
-from codedinv._collector import SCHEMES, messages
 from codedinv.coding.blocks import panel_edges
-from codedinv.coding.code import RepetitionCode
+from codedinv.coding.encoding_matrix import RepetitionCode
 from codedinv.coding.placement import make_plan
+from codedinv.collector import SCHEMES, messages
 
 TICK = 0.25
 PATIENCE = 60.0

@@ -8,8 +8,8 @@ import logging as _logging
 from codedinv._client import Client, WorkerInfo
 from codedinv._functions import inv, inv_diagonal, lstsq, pinv, pinv_diagonal, solve
 from codedinv._job import Job
-from codedinv._local_cluster import LocalCluster
-from codedinv._measures import (
+from codedinv.local.cluster import LocalCluster
+from codedinv.paper.measures import (
     ErrorBound,
     corollary2_bound,
     corrected_bound,
@@ -18,8 +18,7 @@ from codedinv._measures import (
     err_relative_frobenius,
     proposition1_bound,
 )
-from codedinv._report import Report
-from codedinv._worker_report import Span, WorkerReport
+from codedinv.report.report import Report, Span, WorkerReport
 from codedinv_tasks._errors import (
     ClusterError,
     CodedInvError,

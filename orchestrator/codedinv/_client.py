@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self, Unpack
 
-from codedinv import _panels
-from codedinv._clock import Clock
-from codedinv._dispatcher import Dispatcher
-from codedinv._file_sink import partial_path
-from codedinv._in_process import InProcess
 from codedinv._job import Job
-from codedinv._layout import Layout
-from codedinv._options import OptionArguments, Options, choose
-from codedinv._request import Request, make_request
-from codedinv._run import Run
-from codedinv._sinks import open_sink, require_room
+from codedinv.labels.result_axes import ResultAxes
+from codedinv.request.options import OptionArguments, Options, choose
+from codedinv.request.request import Request, make_request
+from codedinv.result.file_sink import partial_path
+from codedinv.result.sinks import open_sink, require_room
+from codedinv.run import panel_sizes
+from codedinv.run.clock import Clock
+from codedinv.run.dispatcher import Dispatcher
+from codedinv.run.in_process import InProcess
+from codedinv.run.orchestrator import Orchestrator
 from codedinv_tasks._errors import ClusterError, InputError
 from codedinv_tasks._timings import Timings
 from codedinv_tasks.solvers import registry
@@ -74,7 +74,7 @@ class Client:
         self._store.ping()
         self._dispatcher = Dispatcher(self._store)
         self._jobs: weakref.WeakValueDictionary[str, Job] = weakref.WeakValueDictionary()
-        self._strangers: set[str] = set()
+        self._incompatible: set[str] = set()
         self._resumable = True
         self._closed = False
 
@@ -154,11 +154,11 @@ class Client:
         spec, labels = jobs.load(self._store, id)
         path = _output_of(spec, options.out)
         spec = replace(spec, out=str(path) if path else None)
-        layout = Layout.restore(spec.vector, labels)
+        axes = ResultAxes.restore(spec.vector, labels)
         # Hold the inputs, as the first orchestrator did, in case Redis loses them.
         uploads = [matrices.Upload.of_stored(self._store, header) for header in spec.inputs]
-        sink = open_sink(spec.work, layout, spec.edges, path, spec.id, resumable=True)
-        run = Run(self._store, self._dispatcher, spec, layout, uploads, sink, clock)
+        sink = open_sink(spec.work, axes, spec.edges, path, spec.id, resumable=True)
+        run = Orchestrator(self._store, self._dispatcher, spec, axes, uploads, sink, clock)
         job = self._jobs[id] = Job(run, progress=options.progress)
         return job
 
@@ -200,13 +200,11 @@ class Client:
         if request.rhs is not None:
             uploads.append(matrices.Upload(request.rhs, by_columns=True))
         spec = self._specify(request, len(workers), uploads)
-        resumable, layout = self._resumable, request.layout
+        resumable, axes = self._resumable, request.axes
         run = None
         try:
-            sink = open_sink(
-                spec.work, layout, spec.edges, options.out, spec.id, resumable=resumable
-            )
-            run = Run(self._store, self._dispatcher, spec, layout, uploads, sink, clock)
+            sink = open_sink(spec.work, axes, spec.edges, options.out, spec.id, resumable=resumable)
+            run = Orchestrator(self._store, self._dispatcher, spec, axes, uploads, sink, clock)
             run.begin(workers, resumable=resumable)
         except BaseException:
             if run:
@@ -228,10 +226,10 @@ class Client:
             work=work,
             matrix=uploads[0].header,
             rhs=None if request.rhs is None else uploads[1].header,
-            edges=_panels.cut(request, workers, stragglers, self._store.memory()),
+            edges=panel_sizes.cut(request, workers, stragglers, self._store.memory()),
             scheme=options.scheme,
             stragglers=stragglers,
-            vector=request.layout.vector,
+            vector=request.axes.vector,
             mirror=whole and options.out is None,
             out=str(options.out) if options.out else None,
         )
@@ -242,7 +240,7 @@ class Client:
             if time.monotonic() > deadline:
                 raise ClusterError(
                     f"No workers are on {self._store.address}. Start one with `codedinv worker`, "
-                    f"or pass workers=0. {' '.join(sorted(self._strangers))}".rstrip()
+                    f"or pass workers=0. {' '.join(sorted(self._incompatible))}".rstrip()
                 )
             clock.pause(0.05)
         if options.stragglers is not None and options.stragglers >= len(workers):
@@ -262,9 +260,9 @@ class Client:
     def _live(self) -> tuple[Heartbeat, ...]:
         self._require_open()
         found = roster.read(self._store)
-        for message in set(found.strangers) - self._strangers:
+        for message in set(found.incompatible) - self._incompatible:
             logger.warning("%s", message)
-        self._strangers = set(found.strangers)
+        self._incompatible = set(found.incompatible)
         return found.workers
 
 

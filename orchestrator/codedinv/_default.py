@@ -5,12 +5,12 @@ import threading
 from dataclasses import dataclass
 
 from codedinv._client import Client
-from codedinv._clock import Clock
-from codedinv._in_process import InProcess
 from codedinv._job import Job
-from codedinv._local_cluster import LocalCluster
-from codedinv._options import whole_number
-from codedinv._request import Request
+from codedinv.local.cluster import LocalCluster
+from codedinv.request.options import whole_number
+from codedinv.request.request import Request
+from codedinv.run.clock import Clock
+from codedinv.run.in_process import InProcess
 from codedinv_tasks._errors import ClusterError, InputError
 
 

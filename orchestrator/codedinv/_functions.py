@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any, Unpack
 
 from codedinv import _default
-from codedinv._clock import Clock
-from codedinv._options import OptionArguments
-from codedinv._request import make_request
+from codedinv.request.options import OptionArguments
+from codedinv.request.request import make_request
+from codedinv.run.clock import Clock
 
 
 def inv(

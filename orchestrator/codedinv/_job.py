@@ -7,12 +7,12 @@ import time
 from concurrent.futures import Future, wait
 from typing import Any, Protocol
 
-from codedinv._clock import Clock
-from codedinv._labelled import Labelled
-from codedinv._layout import Layout
-from codedinv._options import positive_number
-from codedinv._progress import Progress, progress_display
-from codedinv._report import Report
+from codedinv.labels.labelled import Labelled
+from codedinv.labels.result_axes import ResultAxes
+from codedinv.report.progress import Progress, progress_display
+from codedinv.report.report import Report
+from codedinv.request.options import positive_number
+from codedinv.run.clock import Clock
 from codedinv_tasks._errors import ClusterError, JobTimeout
 from codedinv_tasks.solvers.interface import Array
 
@@ -26,7 +26,7 @@ class Runner(Protocol):
     """What computes a job: a cluster, or this process."""
 
     id: str
-    layout: Layout
+    axes: ResultAxes
     clock: Clock
 
     @property
@@ -88,7 +88,7 @@ class Job:
         JobTimeout, JobCancelled, ClusterError, SingularMatrixError, NotConvergedError
         """
         self._wait(timeout if timeout == 0 else positive_number("timeout", timeout))
-        result = self._runner.layout.present(self._outcome.result()[0])
+        result = self._runner.axes.present(self._outcome.result()[0])
         self._release()
         return result
 
@@ -118,7 +118,7 @@ class Job:
         return self.done() and self._outcome.exception() is not None
 
     def _labelled(self) -> Labelled:
-        return self._runner.layout.labelled(self._outcome.result()[0])
+        return self._runner.axes.labelled(self._outcome.result()[0])
 
     def _release(self) -> None:
         if not self._taken:

@@ -2,7 +2,7 @@
 
 import sys
 
-from codedinv_tasks._worker import serve
+from codedinv_tasks.worker.main import serve
 
 if __name__ == "__main__":
     serve(sys.argv[1])

@@ -70,7 +70,7 @@ def test_a_redis_that_stays_away_ends_the_job(rig, monkeypatch):
     monkeypatch.setenv("CODEDINV_PATIENCE", "1")
     with codedinv.Client(rig.url) as client:
         job = under_way(rig, client)
-        rig.yard.end(rig.server)
+        rig.supervisor.end(rig.server)
         with pytest.raises(codedinv.ClusterError, match=r"Cannot reach Redis.*went on for 1 s"):
             job.result(timeout=60)
 

@@ -2,17 +2,17 @@ import contextlib
 
 import pytest
 
-from codedinv._processes import ProcessYard
+from codedinv.local.supervisor import Supervisor
 from operations.programs import Programs
 
 
 @pytest.fixture(scope="module")
-def yard():
-    with contextlib.closing(ProcessYard()) as opened:
+def supervisor():
+    with contextlib.closing(Supervisor()) as opened:
         yield opened
 
 
 @pytest.fixture
-def programs(yard):
-    with Programs(yard) as started:
+def programs(supervisor):
+    with Programs(supervisor) as started:
         yield started

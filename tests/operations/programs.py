@@ -17,8 +17,8 @@ import pytest
 import redis
 from click.testing import CliRunner
 
-from codedinv._processes import ProcessYard, server_program
 from codedinv.cli import main
+from codedinv.local.supervisor import Supervisor, server_program
 from rig import PLUGIN, wait_until
 
 CODEDINV = (sys.executable, "-m", "codedinv")
@@ -42,13 +42,13 @@ def environment(**settings):
 
 @dataclass(frozen=True)
 class Program:
-    yard: ProcessYard
+    supervisor: Supervisor
     name: str
     process: subprocess.Popen
 
     @property
     def log(self):
-        return self.yard.log(self.name)
+        return self.supervisor.log(self.name)
 
     def says(self, pattern):
         """Wait until the log matches, and return the match."""
@@ -66,17 +66,17 @@ class Program:
         return self.process.returncode
 
     def kill(self):
-        self.yard.end(self.process)
+        self.supervisor.end(self.process)
 
 
 class Programs(contextlib.AbstractContextManager):
-    """Starts programs in a yard's folder, and ends them on exit."""
+    """Starts programs in a supervisor's folder, and ends them on exit."""
 
     _numbers = itertools.count()
 
-    def __init__(self, yard):
-        self.folder = yard.folder
-        self._yard = yard
+    def __init__(self, supervisor):
+        self.folder = supervisor.folder
+        self._supervisor = supervisor
         self._started = []
 
     def __exit__(self, *_):
@@ -85,8 +85,8 @@ class Programs(contextlib.AbstractContextManager):
 
     def start(self, *command, **settings):
         name = f"program-{next(self._numbers)}"
-        process = self._yard.start(name, list(map(str, command)), environment(**settings))
-        self._started.append(Program(self._yard, name, process))
+        process = self._supervisor.start(name, list(map(str, command)), environment(**settings))
+        self._started.append(Program(self._supervisor, name, process))
         return self._started[-1]
 
     def server(self, port, *options, program=None):

@@ -5,7 +5,7 @@ import traceback
 import pytest
 
 from codedinv import InputError
-from codedinv_tasks._broker import connect
+from codedinv_tasks.broker.transport import connect
 from codedinv_tasks.store.address import Address
 
 VERIFIED = {"ssl_cert_reqs": "required", "ssl_check_hostname": True}

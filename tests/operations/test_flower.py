@@ -23,7 +23,7 @@ def cluster():
 
 @pytest.fixture(scope="module")
 def flower(cluster):
-    with Programs(cluster.yard) as programs:
+    with Programs(cluster.supervisor) as programs:
         started = programs.flower(cluster.url)
         started.await_workers(2)
         yield started

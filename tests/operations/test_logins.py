@@ -13,8 +13,8 @@ import trustme
 from kombu.exceptions import OperationalError
 
 import codedinv
-from codedinv._processes import server_program
-from codedinv_tasks._celery import App
+from codedinv.local.supervisor import server_program
+from codedinv_tasks.broker.celery_app import App
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.connection import translate
 from operations.programs import CELERY, Programs, invoke, keys_without_lifetime, require
@@ -82,9 +82,9 @@ class Site:
 
 
 @pytest.fixture(scope="module", params=["embedded", "system"])
-def site(request, yard):
+def site(request, supervisor):
     program = server_program() if request.param == "embedded" else require("redis-server")
-    with Programs(yard) as programs:
+    with Programs(supervisor) as programs:
         yield Site(programs, program)
 
 

@@ -7,7 +7,7 @@ import redis
 from celery import Celery
 
 import codedinv
-from codedinv_tasks._celery import App
+from codedinv_tasks.broker.celery_app import App
 from codedinv_tasks.store.address import Address
 from operations.programs import CELERY, keys_without_lifetime
 from rig import assert_inverse, banded, free_port, wait_until

@@ -9,12 +9,7 @@ from typing import Any
 import click
 
 from codedinv.cli import cluster, compute, demo, flower, paper
-from codedinv_tasks._errors import (
-    CodedInvError,
-    InputError,
-    NotConvergedError,
-    SingularMatrixError,
-)
+from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
 
 _INTERRUPTED = 130
 

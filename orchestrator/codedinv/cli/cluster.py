@@ -13,9 +13,9 @@ from typing import Any
 import click
 
 from codedinv._client import Client
-from codedinv._file_sink import partial_path
 from codedinv.cli.options import url_option
 from codedinv.cli.tables import print_table
+from codedinv.result.file_sink import partial_path
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.store import jobs
 from codedinv_tasks.store.address import Address
@@ -45,7 +45,7 @@ def worker(url: str | None, name: str | None, threads: int | None, log_level: st
     logging.basicConfig(format="[%(asctime)s: %(levelname)s] %(message)s")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
-        from codedinv_tasks._worker import serve
+        from codedinv_tasks.worker.main import serve
 
         serve(name, log_level)
 

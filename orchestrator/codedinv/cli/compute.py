@@ -8,19 +8,13 @@ import click
 
 from codedinv import _default, files
 from codedinv._client import Client, has_partial
-from codedinv._clock import Clock
-from codedinv._labelled import Labelled
-from codedinv._layout import Layout
-from codedinv._request import make_request
 from codedinv.cli.file_options import file_options, rhs_file_options
-from codedinv.cli.options import (
-    FILE,
-    job_options,
-    output_options,
-    part_options,
-    rtol_option,
-)
+from codedinv.cli.options import FILE, job_options, output_options, part_options, rtol_option
 from codedinv.cli.outputs import Outputs
+from codedinv.labels.labelled import Labelled
+from codedinv.labels.result_axes import ResultAxes
+from codedinv.request.request import make_request
+from codedinv.run.clock import Clock
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.store import jobs
 
@@ -93,7 +87,7 @@ def resume(job_id: str, url: str | None, **options: Any) -> None:
     with Client(url) as client:
         spec, labels = jobs.load(client._store, job_id)
         if spec.out is None:
-            outputs.check_shape(Layout.restore(spec.vector, labels).shape(spec.work))
+            outputs.check_shape(ResultAxes.restore(spec.vector, labels).shape(spec.work))
         elsewhere = spec.out is not None and not has_partial(spec)
         outputs.write(client.job(job_id, out=outputs.stream if elsewhere else None, **options))
 
@@ -112,7 +106,7 @@ def _compute(operation: str, options: dict[str, Any]) -> None:
         files.check_keys(*b_file, b, a)
     clock = Clock()
     request = make_request(operation, a, b, {**options, "out": outputs.stream})
-    outputs.check_shape(request.layout.shape(request.work))
+    outputs.check_shape(request.axes.shape(request.work))
     job = _default.start(request, clock, workers, url)
     if workers is None and (url or os.environ.get("CODEDINV_URL")):
         click.echo(f"Job {job.id} submitted.", err=True)

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from codedinv._client import Client
-from codedinv._local_cluster import LocalCluster
-from codedinv._report import Report
 from codedinv.cli.options import FILE
 from codedinv.cli.outputs import Outputs, summary
 from codedinv.cli.tables import print_table
+from codedinv.local.cluster import LocalCluster
+from codedinv.report.report import Report
 from codedinv_tasks._errors import NotConvergedError
 
 _WORKERS = 4

@@ -13,8 +13,8 @@ from flower.options import options
 from flower.views.broker import BrokerView
 from flower.views.monitor import Metrics
 
-from codedinv_tasks._celery import App
 from codedinv_tasks._errors import InputError
+from codedinv_tasks.broker.celery_app import App
 from codedinv_tasks.store import keys, roster
 from codedinv_tasks.store.connection import Store
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from codedinv._selection import Words
+from codedinv.request.selection import Words
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

@@ -11,11 +11,12 @@ from typing import Any
 import click
 import numpy as np
 
-from codedinv import _timeline, files
-from codedinv._file_sink import require_writable
+from codedinv import files
 from codedinv._job import Job
-from codedinv._labelled import Labelled
-from codedinv._report import Report
+from codedinv.labels.labelled import Labelled
+from codedinv.report import timeline
+from codedinv.report.report import Report
+from codedinv.result.file_sink import require_writable
 from codedinv_tasks._errors import InputError
 
 _MOST_ENTRIES_SHOWN = 2500
@@ -34,7 +35,7 @@ class Outputs:
         if outputs.out:
             files.check_output(outputs.out)
         if outputs.timeline:
-            _timeline.check(outputs.timeline)
+            timeline.check(outputs.timeline)
         for path in filter(None, (outputs.report, outputs.timeline)):
             require_writable(path)
         paths = [path.resolve() for path in vars(outputs).values() if path]

@@ -8,7 +8,7 @@ import click
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from codedinv._experiments import Experiment, Summary
+    from codedinv.paper.experiments import Experiment, Summary
 
 
 @click.command()
@@ -29,9 +29,9 @@ def paper(quick: bool, seed: int) -> None:
     from rich.progress import track
     from threadpoolctl import threadpool_limits
 
-    from codedinv import _experiments
+    from codedinv.paper import experiments
 
-    effort = _experiments.QUICK if quick else _experiments.FULL
+    effort = experiments.QUICK if quick else experiments.FULL
     console, stderr = Console(highlight=False), Console(stderr=True)
     console.print(
         f"{effort.runs} runs a table, seed {seed}, at most {effort.max_iterations:,} iterations a "
@@ -42,14 +42,14 @@ def paper(quick: bool, seed: int) -> None:
             "Steepest descent often needs more iterations than that, which leaves gaps (–) in "
             "Table I. Run without --quick to fill them."
         )
-    for experiment in _experiments.EXPERIMENTS:
-        outcomes = _experiments.runs(experiment, effort, seed)
+    for experiment in experiments.EXPERIMENTS:
+        outcomes = experiments.runs(experiment, effort, seed)
         if stderr.is_terminal:
             label = experiment.title.partition(":")[0]
             outcomes = iter(track(outcomes, label, effort.runs, console=stderr, transient=True))
         # The matrices are too small for BLAS threads to pay.
         with threadpool_limits(1):
-            summaries = _experiments.summarise(list(outcomes))
+            summaries = experiments.summarise(list(outcomes))
         console.print()
         console.print(experiment.title, style="bold")
         console.print(_table(experiment, summaries))

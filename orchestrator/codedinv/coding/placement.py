@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from codedinv.coding.code import RepetitionCode
+from codedinv.coding.encoding_matrix import RepetitionCode
 
 
 @dataclass(frozen=True)

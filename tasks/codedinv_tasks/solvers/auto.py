@@ -8,9 +8,11 @@ from functools import partial
 import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers import costs, direct, laplacian, registry, structure
+from codedinv_tasks.solvers import direct, registry
+from codedinv_tasks.solvers.analysis import costs, structure
 from codedinv_tasks.solvers.interface import Problem, Solver, SolverFactory
-from codedinv_tasks.solvers.magnitudes import EPSILON
+from codedinv_tasks.solvers.least_squares import laplacian
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
 
 _TYPICAL_ITERATIONS = 400
 

@@ -8,17 +8,12 @@ from traceback import clear_frames
 import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers import (
-    costs,
-    dense_direct,
-    dense_least_squares,
-    laplacian,
-    rank,
-    triangular,
-)
-from codedinv_tasks.solvers.facts import DirectSolver
-from codedinv_tasks.solvers.fill import FillEstimate
+from codedinv_tasks.solvers.analysis import costs, rank
+from codedinv_tasks.solvers.analysis.diagnostics import DirectSolver
+from codedinv_tasks.solvers.analysis.fill import FillEstimate
+from codedinv_tasks.solvers.dense import dense_direct, triangular
 from codedinv_tasks.solvers.interface import Problem
+from codedinv_tasks.solvers.least_squares import dense_least_squares, laplacian
 
 _SMALL_LEAST_SQUARES = 1e8
 """Operations of a dense factorisation below which a sparse least-squares method gains nothing."""
@@ -80,7 +75,7 @@ def _square(problem: Problem, *, cautious: bool, fill: FillEstimate | None = Non
         if not (dense_fits and problem.matrix.shape[0] <= costs.SMALL_ORDER):
             fill = fill or costs.predict_fill(problem)
             if not dense_fits or costs.sparse_seconds(problem, fill) < costs.dense_seconds(problem):
-                from codedinv_tasks.solvers import sparse_direct
+                from codedinv_tasks.solvers.sparse import sparse_direct
 
                 costs.require_memory(problem, costs.sparse_bytes(problem, fill))
                 try:
@@ -105,13 +100,15 @@ def _without_rank_decision(problem: Problem, cautious: bool) -> DirectSolver | N
                 return laplacian.LaplacianSolver(problem, factorise)
             if not rank.has_noise(matrix, settings):
                 solver = factorise(problem)
-                if rank.is_clearly_full(problem, solver.facts.condition, solver.facts.scaling):
+                if rank.is_clearly_full(
+                    problem, solver.diagnostics.condition, solver.diagnostics.scaling
+                ):
                     return solver
     elif sparse and (
         rows * columns * min(rows, columns) > _SMALL_LEAST_SQUARES
         or 12 * costs.dense_bytes(problem) > problem.memory
     ):
-        from codedinv_tasks.solvers import sparse_least_squares
+        from codedinv_tasks.solvers.least_squares import sparse_least_squares
 
         return sparse_least_squares.prepare(problem, factorise, cautious=cautious)
     return None

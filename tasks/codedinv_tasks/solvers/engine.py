@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers import auto, costs, float_range, registry
-from codedinv_tasks.solvers.checked import CheckedSolver
+from codedinv_tasks.solvers import auto, registry
+from codedinv_tasks.solvers.analysis import costs
+from codedinv_tasks.solvers.checked_solver import CheckedSolver
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
@@ -19,7 +20,8 @@ from codedinv_tasks.solvers.interface import (
     RightHandSides,
     UnitColumns,
 )
-from codedinv_tasks.solvers.magnitudes import entries, stored_bytes
+from codedinv_tasks.solvers.primitives import float_range
+from codedinv_tasks.solvers.primitives.magnitudes import entries, stored_bytes
 
 _Result = TypeVar("_Result")
 

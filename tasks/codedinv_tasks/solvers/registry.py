@@ -12,7 +12,15 @@ if TYPE_CHECKING:
 
 ENTRY_POINT_GROUP = "codedinv.solvers"
 
-BUILT_IN = ("auto", "direct", "sd", "cg", "block-cg", "lsmr")
+_MODULES = {
+    "direct": ".direct",
+    "sd": ".iterative.steepest_descent",
+    "cg": ".iterative.conjugate_gradients",
+    "block-cg": ".iterative.block_cg",
+    "lsmr": ".iterative.lsmr",
+}
+
+BUILT_IN = ("auto", *_MODULES)
 """The names that need no other package. ``auto`` chooses among the rest."""
 
 
@@ -31,9 +39,8 @@ def load(name: str) -> "SolverFactory":
     InputError
         If there is no such solver, or its package cannot be imported.
     """
-    if name in BUILT_IN and name != "auto":
-        module = import_module(f"{__package__}.{name.replace('-', '_')}")
-        return cast("SolverFactory", module.prepare)
+    if name in _MODULES:
+        return cast("SolverFactory", import_module(_MODULES[name], __package__).prepare)
     found = _entry_points()
     if name not in found.names:
         raise InputError(

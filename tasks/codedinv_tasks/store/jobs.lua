@@ -48,7 +48,7 @@ for i = 5, #ARGV, 2 do redis.call('ZADD', job .. ':unclaimed', ARGV[i], ARGV[i +
 redis.call('PEXPIRE', job .. ':unclaimed', KEEP)
 redis.call('SET', job .. ':lease', owner, 'PX', SILENCE)
 
---- pulse
+--- lease
 if owned() and not cancelled() then
   redis.call('SET', job .. ':lease', owner, 'PX', SILENCE)
   redis.call('HSET', job, 'done', ARGV[5], 'capped', ARGV[6])

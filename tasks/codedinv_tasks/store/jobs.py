@@ -20,7 +20,7 @@ class PanelLost(ClusterError):
 
 
 @dataclass(frozen=True)
-class Pulse:
+class JobState:
     """What Redis believes about a job. All is empty if it has lost the job."""
 
     owner: str
@@ -90,13 +90,13 @@ class JobRecord:
         if panels:
             self._call("take", how, *panels)
 
-    def pulse(self, columns_done: int, capped: bool) -> Pulse:
+    def renew_lease(self, columns_done: int, capped: bool) -> JobState:
         """Renew the lease that keeps workers going."""
-        reply = self._call("pulse", columns_done, int(capped))
+        reply = self._call("lease", columns_done, int(capped))
         status, owner, round_id, events = ((item or b"").decode() for item in reply)
         if status == "cancelled":
             raise _cancelled(self._spec.id)
-        return Pulse(owner, round_id, int(events or 0))
+        return JobState(owner, round_id, int(events or 0))
 
     def renew(self) -> None:
         """Give every key of the job, and its matrices, a full lifetime again."""

@@ -71,7 +71,7 @@ class JobLabels:
 
 
 @dataclass(frozen=True)
-class Order:
+class ReplicaSpec:
     """The arguments of one replica's Celery task."""
 
     job: str

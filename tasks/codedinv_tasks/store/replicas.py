@@ -9,7 +9,7 @@ from codedinv_tasks.solvers.interface import CheckedPanel
 from codedinv_tasks.store import codec, keys
 from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes
 from codedinv_tasks.store.connection import Store
-from codedinv_tasks.store.records import Ending, JobSpec, Order, Receipt
+from codedinv_tasks.store.records import Ending, JobSpec, Receipt, ReplicaSpec
 
 Refusal = Literal["done", "not needed", "leaving", "wait"]
 
@@ -23,7 +23,7 @@ class Claim:
 
 
 @dataclass(frozen=True)
-class Parcel:
+class PackedPanel:
     """A panel that is ready to be sent. Sending it twice does no harm."""
 
     receipt: Receipt
@@ -37,7 +37,7 @@ class Parcel:
 class ReplicaRecord:
     """What one replica reads from its job and writes to it."""
 
-    def __init__(self, store: Store, order: Order) -> None:
+    def __init__(self, store: Store, order: ReplicaSpec) -> None:
         keys.job(order.job)
         self._store = store
         self._order = order
@@ -66,7 +66,9 @@ class ReplicaRecord:
             return refusal
         return Claim(reply[1], int(reply[2].partition(b"-")[0]) / 1000, bool(reply[3]))
 
-    def pack(self, spec: JobSpec, claim: Claim, solved: CheckedPanel, seconds: float) -> Parcel:
+    def pack(
+        self, spec: JobSpec, claim: Claim, solved: CheckedPanel, seconds: float
+    ) -> PackedPanel:
         symmetry = solved.symmetry if spec.mirror else None
         columns = solved.values.T[:, spec.edges[claim.panel] if symmetry else 0 :]
         columns = np.ascontiguousarray(columns, spec.work.dtype.newbyteorder("<"))
@@ -89,18 +91,18 @@ class ReplicaRecord:
             claimed=claim.time,
             seconds=seconds,
         )
-        return Parcel(receipt, chunks)
+        return PackedPanel(receipt, chunks)
 
-    def deliver(self, parcel: Parcel) -> None:
+    def deliver(self, packed: PackedPanel) -> None:
         """Write a panel in one transaction, so that a death on the way leaves nothing."""
-        receipt, store = parcel.receipt, self._store
+        receipt, store = packed.receipt, self._store
         names = [
             keys.panel_chunk(self._order.job, receipt.attempt, index)
-            for index in range(len(parcel.chunks))
+            for index in range(len(packed.chunks))
         ]
         arguments = (*self._identity, receipt.panel, codec.encode(receipt), " ".join(names))
         with store.client() as client, client.pipeline() as transaction:
-            for name, chunk in zip(names, parcel.chunks, strict=True):
+            for name, chunk in zip(names, packed.chunks, strict=True):
                 transaction.set(name, chunk, px=round(1000 * store.timings.keep))
             transaction.execute_command(*store.script_command("deliver", *arguments))
             transaction.execute()

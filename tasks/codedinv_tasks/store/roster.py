@@ -10,7 +10,7 @@ from codedinv_tasks.store.records import Heartbeat
 @dataclass(frozen=True)
 class Roster:
     workers: tuple[Heartbeat, ...]
-    strangers: tuple[str, ...]
+    incompatible: tuple[str, ...]
     """A sentence about each live worker that speaks another format."""
 
 
@@ -24,16 +24,16 @@ def leave(store: Store, worker_id: str) -> None:
 
 
 def read(store: Store) -> Roster:
-    workers, strangers = [], []
+    workers, incompatible = [], []
     for packed in store.script("roster"):
         try:
             workers.append(codec.decode(Heartbeat, packed))
         except codec.FormatError:
             content = codec.peek(packed)
-            strangers.append(
+            incompatible.append(
                 f"Worker {content.get('name')} is left out: it speaks format "
                 f"{content.get('format')}, and this codedinv format {codec.FORMAT}. "
                 "Install the same release on both."
             )
     workers.sort(key=lambda worker: (worker.host, worker.name, worker.id))
-    return Roster(tuple(workers), tuple(sorted(strangers)))
+    return Roster(tuple(workers), tuple(sorted(incompatible)))

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codedinv._labelled import Axis
 from codedinv.files import read_matrix
+from codedinv.labels.labelled import Axis
 from codedinv_tasks._errors import InputError
 from shared_data import MATRICES, needs_matrices
 

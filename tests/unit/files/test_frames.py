@@ -5,8 +5,8 @@ from zipfile import ZipFile
 import numpy as np
 import pytest
 
-from codedinv._labelled import Axis, Labelled
 from codedinv.files import ReadOptions, read_matrix, write_matrix
+from codedinv.labels.labelled import Axis, Labelled
 from codedinv_tasks._errors import InputError
 
 pd = pytest.importorskip("pandas")

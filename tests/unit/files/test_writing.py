@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.sparse import csc_array
 
-from codedinv._labelled import Axis, Labelled
 from codedinv.files import atomic_path, check_output, read_matrix, write_csv, write_matrix
+from codedinv.labels.labelled import Axis, Labelled
 from codedinv_tasks._errors import InputError
 
 LABELLED = ["a.csv", "a.tsv.gz", "a.xlsx", "a.parquet"]
@@ -113,7 +113,7 @@ def test_a_sheet_has_a_largest_size(tmp_path):
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr("codedinv.files._formats.find_spec", lambda name: None)
+    monkeypatch.setattr("codedinv.files.formats.find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install .*\[pandas\]"):
         check_output(tmp_path / "a.parquet")
 

@@ -5,10 +5,11 @@ import pytest
 import scipy.sparse as sp
 
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers import auto, costs
-from codedinv_tasks.solvers.dense_lu import DenseLU
+from codedinv_tasks.solvers import auto
+from codedinv_tasks.solvers.analysis import costs
+from codedinv_tasks.solvers.analysis.equilibrated_solver import SquareSolver
+from codedinv_tasks.solvers.dense.lu import DenseLU
 from codedinv_tasks.solvers.interface import UnitColumns
-from codedinv_tasks.solvers.square import SquareSolver
 from engine_cases import (
     carry_on,
     distance,

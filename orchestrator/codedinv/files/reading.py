@@ -1,0 +1,79 @@
+"""Read a matrix from a file of any format, and say what was read."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from codedinv.files.formats import format_of
+from codedinv.files.options import ReadOptions
+from codedinv.files.source import Source
+from codedinv.labels.labelled import Axis, Labelled
+from codedinv_tasks._errors import InputError
+
+_DETECT_ALL = ReadOptions()
+
+
+def read_matrix(path: str | os.PathLike[str], options: ReadOptions = _DETECT_ALL) -> Labelled:
+    """Read a matrix or vector, with the labels that the file has.
+
+    Parameters
+    ----------
+    path
+        The file. Its extension names the format.
+    options
+        Settles what the file leaves in doubt.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, ambiguous or too large.
+    """
+    source = Source(Path(path), options)
+    try:
+        _check_file(source)
+        labelled = format_of(source.path, writing=False).read(source)
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise source.error("permission denied. Make the file readable.") from error
+    except MemoryError as error:
+        raise source.error("it does not fit in this machine's free memory.") from error
+    except Exception as error:
+        # The readers of NumPy, SciPy, openpyxl and Arrow fail in dozens of ways on damaged input.
+        raise source.error(
+            f"it is damaged, cut short, or not what its extension says ({error}). "
+            "Save or copy it again."
+        ) from error
+    values = labelled.values
+    if values.ndim not in (1, 2):
+        raise source.error(f"it holds an array of shape {values.shape}. Save a matrix or a vector.")
+    if values.dtype.kind not in "biufc":
+        raise source.error(f"it holds values of type {values.dtype}. Save an array of numbers.")
+    return labelled
+
+
+def _check_file(source: Source) -> None:
+    if not source.path.exists():
+        raise source.error("there is no such file. Check the name and the folder.")
+    if not source.path.is_file():
+        raise source.error("this is a folder, a pipe or a device. Name a regular file.")
+    if source.path.stat().st_size == 0:
+        raise source.error("the file is empty. Save or copy it again.")
+
+
+def describe(labelled: Labelled) -> str:
+    """Return one line with the shape, type, storage and labels."""
+    values = labelled.values
+    shape = (
+        " x ".join(map(str, values.shape)) if values.ndim == 2 else f"vector of {values.shape[0]}"
+    )
+    storage = "dense" if isinstance(values, np.ndarray) else f"sparse ({values.nnz:,} entries)"
+    axes = (("row", labelled.rows), ("column", labelled.columns))
+    labels = [f"{name} labels {_span(axis)}" for name, axis in axes if axis and axis.labels]
+    return ", ".join([shape, values.dtype.name, storage, *(labels or ["no labels"])])
+
+
+def _span(axis: Axis) -> str:
+    ends = [repr(label) for label in (axis.labels[0], *axis.labels[1:][-1:])]
+    return " to ".join(end if len(end) <= 32 else f"{end[:28]}...{end[-1]}" for end in ends)

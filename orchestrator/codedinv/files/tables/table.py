@@ -1,0 +1,166 @@
+"""From the rows of a table to a labelled matrix. Text files and sheets both come this way."""
+
+import re
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
+from unicodedata import normalize
+
+import numpy as np
+
+from codedinv.files.source import Source
+from codedinv.files.tables.cells import Row, looks_numeric
+from codedinv.files.tables.doubts import check_first_column, check_first_row, check_last_row
+from codedinv.files.tables.headers import Headers, find_layout
+from codedinv.files.tables.values import ValueReader, find_notation
+from codedinv.labels.labelled import Axis, Labelled
+from codedinv_tasks._errors import InputError
+from codedinv_tasks.solvers.interface import Array
+
+_HEAD_ROWS = 200
+_HEAD_CELLS = 50_000
+_FOOTNOTE = re.compile(r"(source|note)s?\b.*:|[#%*] ", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Table:
+    """What a format tells of its table."""
+
+    rows: Callable[[], Iterator[Row]]
+    """Starts again from the top at each call, so that the cells are never all held at once."""
+    label: Callable[[str], str] = str
+    point_is_usual: bool = True
+
+
+def read_table(source: Source, table: Table) -> Labelled:
+    options = source.options
+    head = _head(_rows(source, table, 0))
+    if not head:
+        raise source.error("it holds no table. Check the file, and any rows that you skip.")
+    margin = min((row.indent for row in head if not row.is_caption), default=0)
+    source = replace(source, margin=margin)
+    head = _head(_rows(source, table, margin)) if margin else head
+    widest = None
+    if options.empty == "zero":
+        rows = _rows(source, table, margin)
+        widest = max((len(row.cells) for row in rows if looks_numeric(row.cells[-1])), default=None)
+    layout = find_layout(head, options, widest)
+    depth, first = layout.label_columns, head[layout.body_start :]
+    if not first or depth >= layout.width:
+        raise source.error(
+            f"no numbers were found. Check {source.flag('header-rows')}, "
+            f"{source.flag('label-columns')} and {source.flag('delimiter')}."
+        )
+    for title in layout.titles:
+        source.note(f"skipped {source.line(title.line)}, {title.excerpt}, as a title.")
+
+    def body() -> Iterator[Row]:
+        return islice(_rows(source, table, margin), layout.body_start, None)
+
+    notation = find_notation(source, body, depth, table.point_is_usual)
+    values, labels = _read_body(source, ValueReader(source, layout, notation), body())
+    check_first_row(source, layout, first[: len(values)], len(values))
+    check_first_column(source, layout, first[: len(values)], len(values))
+    if depth:
+        check_last_row(source, labels[-1], values)
+    return Labelled(values, _row_axis(table, layout, labels), _column_axis(table, layout))
+
+
+def _rows(source: Source, table: Table, margin: int) -> Iterator[Row]:
+    """Yield the rows above the stated footer, without the empty columns at the left."""
+    held: deque[Row] = deque()
+    for row in table.rows():
+        held.append(row)
+        if len(held) <= (source.options.skip_footer or 0):
+            continue
+        row = held.popleft()
+        cut = min(margin, row.indent) if margin else 0
+        if cut < margin and not row.is_caption:
+            raise source.error(
+                f"{row.excerpt} begins to the left of the table. Remove it, or leave it out with "
+                f"{source.flag('skip-footer')}.",
+                source.line(row.line),
+            )
+        yield replace(row, cells=row.cells[cut:], length=row.length - cut) if cut else row
+
+
+def _head(rows: Iterator[Row]) -> list[Row]:
+    head, cells = [], 0
+    for row in islice(rows, _HEAD_ROWS):
+        head.append(row)
+        cells += len(row.cells)
+        if cells > _HEAD_CELLS and len(head) >= 20:
+            break
+    return head
+
+
+def _read_body(
+    source: Source, reader: ValueReader, rows: Iterator[Row]
+) -> tuple[Array, list[list[str]]]:
+    values: list[Array] = []
+    labels: list[list[str]] = []
+    gaps = []
+    for row in rows:
+        source.check_size(8 * (len(values) + 1) * reader.layout.width, "the matrix")
+        try:
+            numbers = reader.read(row)
+        except InputError:
+            if not values or not _begins_notes(row, reader.layout):
+                raise
+            if any(looks_numeric(later.cell(reader.layout.width - 1)) for later in rows):
+                raise
+            source.note(f"skipped the notes from {source.line(row.line)} on, {row.excerpt}.")
+            break
+        if row.after_gap and (values or (reader.layout.width == 1 and reader.layout.header)):
+            gaps.append(row.line - 1)
+        values.append(numbers)
+        labels.append([row.cell(column) for column in range(reader.layout.label_columns)])
+    if gaps:
+        source.note(f"skipped empty rows among the values, first at {source.line(gaps[0])}.")
+    if reader.zeros:
+        source.note(f"read {reader.zeros:,} empty cells as zero.")
+    if reader.negatives:
+        source.note(f"read {reader.negatives:,} cells such as (2.5) or 2.5- as negative.")
+    return np.array(values), labels
+
+
+def _begins_notes(row: Row, layout: Headers) -> bool:
+    """Tell a note under the table from a last row that is damaged or cut short."""
+    if _FOOTNOTE.match(" ".join(row.cells).strip()):
+        return True
+    if any(map(looks_numeric, row.cells)) or not any(map(str.isalpha, row.cell(0))):
+        return False
+    return row.after_gap or (layout.label_columns == 0 and len(row.cells) == 1 < layout.width)
+
+
+def _row_axis(table: Table, layout: Headers, labels: list[list[str]]) -> Axis | None:
+    if layout.label_columns == 0:
+        return None
+    corner = layout.header[0] if len(layout.header) == 1 else layout.names
+    names = [corner.cell(column) if corner else "" for column in range(layout.label_columns)]
+    return _axis(table, labels, names)
+
+
+def _column_axis(table: Table, layout: Headers) -> Axis | None:
+    header, depth = layout.header, layout.label_columns
+    if not header:
+        return None
+    labels = [[row.cell(column) for row in header] for column in range(depth, layout.width)]
+    names = [next(filter(None, map(row.cell, range(depth))), "") for row in header]
+    return _axis(table, labels, names if len(header) > 1 else [""])
+
+
+def _axis(table: Table, labels: Sequence[list[str]], names: list[str]) -> Axis:
+    # An outer level is left empty, or merged, where it repeats.
+    for before, label in pairwise(labels):
+        for level in range(len(names) - 1):
+            if label[level]:
+                break
+            label[level] = before[level]
+    # macOS stores accents apart from their letters, and such a label would equal nothing typed.
+    levels = [tuple(normalize("NFC", table.label(part)) for part in label) for label in labels]
+    return Axis(
+        tuple(label if len(names) > 1 else label[0] for label in levels),
+        tuple(table.label(name) or None for name in names),
+    )

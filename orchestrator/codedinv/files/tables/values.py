@@ -1,0 +1,105 @@
+"""The values of a table's rows, or the reason why a cell is not one."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from codedinv.files.source import Source
+from codedinv.files.tables.cells import Row, looks_missing
+from codedinv.files.tables.headers import Headers
+from codedinv.files.tables.numbers import ACCOUNTING, Notation, evident_decimal, reads_two_ways
+from codedinv_tasks.solvers.interface import Array
+
+
+def find_notation(
+    source: Source, body: Callable[[], Iterator[Row]], depth: int, point_is_usual: bool
+) -> Notation:
+    """Return the notation that the user stated or that the values prove."""
+    decimal, thousands = source.options.decimal, source.options.thousands
+    if decimal is not None and decimal == thousands:
+        flags = f"{source.flag('decimal')} and {source.flag('thousands')}"
+        raise source.error(f"{flags} are both {decimal!r}. Give different marks.")
+    decimal = decimal or {",": ".", ".": ","}.get(thousands or "")
+    if decimal is not None:
+        return Notation(decimal, thousands)
+    decimal = evident_decimal((row.cells[depth:] for row in body()), point_is_usual=point_is_usual)
+    if decimal is None:
+        row, column = next(
+            (row, column)
+            for row in body()
+            for column in range(depth, len(row.cells))
+            if reads_two_ways(row.cells[column])
+        )
+        mark = "," if "," in row.cell(column) else "."
+        raise source.error(
+            f"{row.cell(column)!r} can be read two ways. Give {source.flag('decimal')} {mark!r} if "
+            f"it has decimals, or {source.flag('thousands')} {mark!r} if it is a whole number.",
+            source.cell(row.line, column),
+        )
+    if decimal == ",":
+        source.note("read the comma as the decimal mark.")
+    return Notation(decimal, thousands)
+
+
+@dataclass
+class ValueReader:
+    """Converts the rows of one table."""
+
+    source: Source
+    layout: Headers
+    notation: Notation
+    zeros: int = 0
+    """The empty cells read as zero so far."""
+    negatives: int = 0
+    """The cells such as `(2.5)` read as negative so far."""
+
+    def read(self, row: Row) -> Array:
+        source, depth, width = self.source, self.layout.label_columns, self.layout.width
+        if len(row.cells) > width or row.length < width:
+            raise source.error(
+                f"{row.excerpt} is {len(row.cells)} wide where the table is {width}. Correct "
+                f"the row, leave it out with {source.flag('skip-rows')} or "
+                f"{source.flag('skip-footer')}, or check {source.flag('delimiter')}.",
+                source.line(row.line),
+            )
+        cells = row.cells[depth:]
+        cells += [""] * (width - depth - len(cells))
+        zeros = 0
+        if source.options.empty == "zero":
+            zeros = sum(not cell.strip() for cell in cells)
+            cells = [cell if cell.strip() else "0" for cell in cells]
+        values = self.notation.plain_row(cells)
+        if values is None:
+            numbers = [self.notation.number(cell) for cell in cells]
+            if None in numbers:
+                column = depth + numbers.index(None)
+                raise source.error(self._why_not(row, column), source.cell(row.line, column))
+            values = np.array(numbers)
+            self.negatives += sum(bool(ACCOUNTING.fullmatch(cell.strip())) for cell in cells)
+        self.zeros += zeros
+        return values
+
+    def _why_not(self, row: Row, column: int) -> str:
+        cell, flag, layout = row.cell(column), self.source.flag, self.layout
+        other = "," if self.notation.decimal == "." else "."
+        if not cell:
+            problem = f"the cell is empty. Fill it in, or give {flag('empty')} zero."
+        elif looks_missing(cell):
+            problem = f"{cell[:60]!r} marks a missing value. Put a number in its place."
+        elif Notation(other).number(cell) is not None:
+            return (
+                f"{cell[:60]!r} does not fit the decimal mark, {self.notation.decimal!r}. Give "
+                f"{flag('thousands')} {other!r} if {other!r} groups digits, or correct the cell."
+            )
+        else:
+            problem = f"{cell[:60]!r} is not a number. Correct it."
+        in_corner = column == layout.label_columns and row.line == layout.first_line
+        if (not cell or looks_missing(cell)) and not in_corner:
+            return problem
+        if row.line == layout.first_line:
+            problem += f" If this row holds labels, give {flag('header-rows')} "
+            problem += f"{len(layout.header) + 1}."
+        if column == layout.label_columns < layout.width - 1:
+            problem += f" If this column holds labels, give {flag('label-columns')} {column + 1}."
+        return problem

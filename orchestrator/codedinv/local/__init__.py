@@ -1,0 +1,1 @@
+"""A cluster on this machine, and the processes that make it up."""

@@ -1,0 +1,123 @@
+"""A Redis server and Celery workers on this machine."""
+
+import os
+import sys
+import time
+from collections.abc import Mapping
+from typing import Self
+
+from codedinv.local.supervisor import Process, Supervisor, server_program
+from codedinv.request.options import whole_number
+from codedinv_tasks import _machine
+from codedinv_tasks._errors import ClusterError
+from codedinv_tasks._timings import Timings
+from codedinv_tasks.store import roster
+from codedinv_tasks.store.address import Address
+from codedinv_tasks.store.connection import Store, StoreUnavailable
+
+_MOST_DEFAULT_WORKERS = 4
+"""Each worker repeats the factorisation, so further cores do more good as threads."""
+_START_SECONDS = 120.0
+
+
+class LocalCluster:
+    """A Redis server and Celery worker processes, for this user alone.
+
+    The server listens on a Unix socket in a private folder. Everything is removed by `close`, at
+    exit, or when this process is killed.
+
+    Parameters
+    ----------
+    workers : int, optional
+        The default is one for each core, up to four.
+    threads : int, optional
+        For each worker. The default shares the cores out.
+
+    Attributes
+    ----------
+    url : str
+        For `Client`, and for further workers on this machine.
+    """
+
+    def __init__(self, workers: int | None = None, *, threads: int | None = None) -> None:
+        cores = _machine.cores()
+        workers = whole_number("workers", workers, 1) or min(cores, _MOST_DEFAULT_WORKERS)
+        threads = whole_number("threads", threads, 1) or max(1, cores // workers)
+        self._supervisor = Supervisor()
+        socket = self._supervisor.folder / "redis.sock"
+        self.url = f"unix://{socket}"
+        try:
+            listen = ["--port", "0", "--unixsocket", str(socket), "--unixsocketperm", "700"]
+            command = [server_program(), *listen, "--save", ""]
+            processes = {"redis": self._supervisor.start("redis", command, _environment())}
+            for number in range(workers):
+                name = f"worker-{number}"
+                processes[name] = start_worker(self._supervisor, name, self.url, threads)
+            self._await(workers, processes)
+        except BaseException:
+            self.close()
+            raise
+
+    def __repr__(self) -> str:
+        return f"<codedinv.LocalCluster {self.url}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End the workers and the server, and remove their folder."""
+        self._supervisor.close()
+
+    def _await(self, workers: int, processes: Mapping[str, Process]) -> None:
+        store = Store(Address.resolve(self.url), Timings())
+        deadline = time.monotonic() + _START_SECONDS
+        try:
+            while _count_workers(store) < workers:
+                for name, process in processes.items():
+                    if process.poll() is not None:
+                        log = self._supervisor.log(name)[-2000:]
+                        raise ClusterError(f"The local cluster's {name} did not start:\n{log}")
+                if time.monotonic() > deadline:
+                    raise ClusterError(
+                        f"The local cluster did not start in {_START_SECONDS:g} s. Ask for fewer "
+                        "workers, or pass workers=0."
+                    )
+                time.sleep(0.02)
+        finally:
+            store.close()
+
+
+def start_worker(
+    supervisor: Supervisor,
+    name: str,
+    url: str,
+    threads: int,
+    extra: Mapping[str, str] | None = None,
+) -> Process:
+    """Start a worker that can import whatever this process can."""
+    environment = {
+        **_environment(),
+        "PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path if path),
+        "TMPDIR": str(
+            supervisor.folder
+        ),  # Celery's pool makes a folder, which a killed worker leaves.
+        "CODEDINV_URL": url,
+        "CODEDINV_THREADS": str(threads),
+        "OPENBLAS_NUM_THREADS": str(threads),
+        **(extra or {}),
+    }
+    return supervisor.start(name, [sys.executable, "-P", "-m", "codedinv_tasks", name], environment)
+
+
+def _environment() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if name != "CODEDINV_PASSWORD"}
+
+
+def _count_workers(store: Store) -> int:
+    try:
+        return len(roster.read(store).workers)
+    except StoreUnavailable:
+        return 0

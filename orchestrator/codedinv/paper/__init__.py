@@ -1,0 +1,1 @@
+"""The paper's error measures and bounds, and the experiments behind its tables."""

@@ -1,0 +1,89 @@
+"""Drawing a report: each worker's panels over time."""
+
+import importlib.util
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from codedinv import files
+from codedinv._extras import how_to_install
+from codedinv_tasks._errors import InputError
+
+if TYPE_CHECKING:
+    from codedinv.report.report import WorkerReport
+
+_FORMATS = (".png", ".svg", ".pdf")
+_BLOCK_COLOURS = ("#4477aa", "#44aa99", "#ddaa33", "#aa4499", "#66ccee", "#999933")
+_ALARM = "#cc3311"
+_STYLES: dict[str, dict[str, Any]] = {
+    "prepare": {"label": "preparing", "facecolor": "#cccccc", "edgecolor": "white"},
+    "panel": {"label": "panel (colour: block)", "facecolor": "#4477aa", "edgecolor": "white"},
+    "spare": {"label": "copy not needed", "facecolor": "white", "edgecolor": "#888888"},
+    "unfinished": {
+        "label": "unfinished",
+        "facecolor": "white",
+        "edgecolor": _ALARM,
+        "hatch": "///",
+    },
+}
+
+
+def check(path: str | os.PathLike[str] | None) -> None:
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError(f"A timeline needs matplotlib. {how_to_install('plot')}")
+    if path is not None and Path(path).suffix.lower() not in _FORMATS:
+        raise InputError(f"Cannot draw to {path}. End its name in {', '.join(_FORMATS)}.")
+
+
+def draw(
+    workers: Sequence["WorkerReport"],
+    title: str,
+    residue_class: int | None,
+    seconds: float,
+    path: str | os.PathLike[str] | None,
+) -> Any:
+    check(path)
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+
+    class Timeline(Figure):
+        def _repr_png_(self) -> bytes:
+            """Show in a notebook, also one that has not imported pyplot."""
+            self.savefig(picture := io.BytesIO(), format="png")
+            return picture.getvalue()
+
+    workers = sorted(workers, key=lambda w: (w.block is None, w.block, w.residue_class))
+    figure = Timeline(figsize=(9, min(30, 1.6 + 0.4 * len(workers))), dpi=120, layout="constrained")
+    axes = figure.subplots()
+    kinds = set()
+    for row, worker in enumerate(workers):
+        for kind, block in dict.fromkeys((span.kind, span.block) for span in worker.spans):
+            spans = [span for span in worker.spans if (span.kind, span.block) == (kind, block)]
+            style: dict[str, Any] = {**_STYLES[kind], "linewidth": 0.6}
+            if kind == "panel" and block is not None:
+                style["facecolor"] = _BLOCK_COLOURS[block % len(_BLOCK_COLOURS)]
+            axes.broken_barh([(s.start, s.end - s.start) for s in spans], (row - 0.3, 0.6), **style)
+            kinds.add(kind)
+    names = [worker.name + ("\nstraggler" if worker.straggled else "") for worker in workers]
+    axes.set_yticks(range(len(workers)), names, parse_math=False)
+    for label, worker in zip(axes.get_yticklabels(), workers, strict=True):
+        label.set_color(_ALARM if worker.straggled else "black")
+    source = "mixed classes" if residue_class is None else f"class {residue_class}"
+    axes.axvline(seconds, color="black", linestyle="--")
+    axes.set_title(f"decoded at {seconds:.2f} s from {source}", loc="right", fontsize=10)
+    axes.set_title(title, loc="left", fontsize=10)
+    earliest = min((span.start for worker in workers for span in worker.spans), default=0.0)
+    axes.set_xlim(min(0.0, earliest), seconds * 1.01)
+    axes.set_ylim(len(workers) - 0.5, -0.5)
+    axes.set_xlabel("seconds")
+    axes.spines[["top", "right"]].set_visible(False)
+    handles = [Patch(**style) for kind, style in _STYLES.items() if kind in kinds]
+    if earliest > 0.05 * seconds:
+        handles.insert(0, axes.axvspan(0, earliest, color="#f3f0e7", label="start-up and upload"))
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
+    if path is not None:
+        with files.atomic_path(Path(path)) as temporary:
+            figure.savefig(temporary, format=Path(path).suffix[1:].lower())
+    return figure

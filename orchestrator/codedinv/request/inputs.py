@@ -1,0 +1,119 @@
+"""Turning what users pass into checked matrices. Nothing is modified, and little is copied."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from codedinv.labels import frames
+from codedinv.labels.labelled import Labelled
+from codedinv_tasks._errors import InputError
+from codedinv_tasks.solvers.interface import Array, Matrix
+
+_SLAB_ENTRIES = 2**17
+_SPARSE_DENSITY = 0.02
+_SPARSE_ORDER = 300
+
+
+def checked(given: Any, name: str, *, vector_allowed: bool = False) -> Labelled:
+    """Return a finite numeric array or CSC matrix, with whatever labels it has."""
+    table = given if isinstance(given, Labelled) else frames.from_pandas(given, name)
+    values: Any = given if table is None else table.values
+    values = values if sparse.issparse(values) else _numeric_array(values, name)
+    if values.ndim != 2 and not (vector_allowed and values.ndim == 1):
+        wanted = "a vector or a matrix" if vector_allowed else "a matrix, with two dimensions"
+        raise InputError(f"{name} has shape {values.shape}, but must be {wanted}.")
+    if sparse.issparse(values):
+        values = values.toarray() if values.ndim == 1 else _canonical(values, name)
+    values = _at_most_double(values)
+    _require_finite(values, name)
+    return Labelled(values) if table is None else Labelled(values, table.rows, table.columns)
+
+
+def epsilon(matrix: Matrix) -> float:
+    """Return the precision of the entries as the user had them."""
+    return float(np.finfo(matrix.dtype if matrix.dtype.kind in "fc" else np.float64).eps)
+
+
+def compacted(matrix: Matrix) -> Matrix:
+    """Make a large array that is nearly all zeros sparse."""
+    if sparse.issparse(matrix) or min(matrix.shape) < _SPARSE_ORDER or matrix.dtype == np.float16:
+        return matrix
+    allowed = _SPARSE_DENSITY * matrix.size
+    for slab in _slabs(matrix):
+        allowed -= np.count_nonzero(slab != 0)
+        if allowed < 0:
+            return matrix
+    return sparse.csc_array(matrix)
+
+
+def _numeric_array(given: Any, name: str) -> Array:
+    if any(map(np.ma.is_masked, given if isinstance(given, list | tuple) else [given])):
+        raise InputError(f"{name} has masked entries. Fill them, or drop their rows and columns.")
+    try:
+        array = np.asarray(given)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} is not a matrix ({error}). Give rows of equal length.") from error
+    if array.dtype == object and all(isinstance(item, numbers.Number) for item in array.flat):
+        is_complex = any(isinstance(item, complex | np.complexfloating) for item in array.flat)
+        try:
+            return array.astype(np.complex128 if is_complex else np.float64)
+        except OverflowError as error:
+            raise InputError(f"{name} has an entry beyond double precision. Scale it.") from error
+    if array.dtype.kind not in "biufc":
+        kind = type(given).__name__ if array.ndim == 0 else f"an array of {array.dtype}"
+        raise InputError(
+            f"{name} is not numeric: it is {kind}. Give an array of numbers, a SciPy sparse "
+            "matrix or a DataFrame."
+        )
+    return array
+
+
+def _canonical(matrix: Any, name: str) -> sparse.csc_array:
+    try:
+        if matrix.format in ("csr", "csc", "bsr"):
+            matrix = matrix.copy()
+            matrix.check_format()
+        if matrix.format == "coo" and matrix.dtype.kind in "iu":
+            matrix = matrix.astype(np.float64)  # before duplicates are summed, which can overflow
+        matrix = sparse.csc_array(matrix)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"{name} is not a valid sparse matrix ({error}). Build it anew."
+        ) from error
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _at_most_double(matrix: Matrix) -> Matrix:
+    """Narrow long doubles, whose bytes mean different things on different machines."""
+    double = np.dtype(np.complex128 if matrix.dtype.kind == "c" else np.float64)
+    native = double if matrix.dtype.itemsize > double.itemsize else matrix.dtype.newbyteorder("=")
+    with np.errstate(over="ignore"):
+        return matrix.astype(native, copy=False)
+
+
+def _require_finite(matrix: Matrix, name: str) -> None:
+    if matrix.dtype.kind not in "fc":
+        return
+    entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    if all(np.isfinite(slab).all() for slab in _slabs(entries)):
+        return
+    if isinstance(matrix, np.ndarray):
+        place = np.unravel_index(np.isfinite(matrix).argmin(), matrix.shape)
+    else:
+        listed = matrix.tocoo()
+        place = tuple(axis[np.isfinite(listed.data).argmin()] for axis in listed.coords)
+    raise InputError(
+        f"{name} has {'NaN' if np.isnan(matrix[place]) else 'inf'} at "
+        f"[{', '.join(map(str, place))}]. Replace or drop the entries that are not finite."
+    )
+
+
+def _slabs(array: Array) -> list[Array]:
+    """Cut an array into views that fit in the cache."""
+    array = array.T if array.flags.f_contiguous else array
+    step = max(1, _SLAB_ENTRIES * len(array) // max(1, array.size))
+    return [array[start : start + step] for start in range(0, len(array), step)]

@@ -1,0 +1,1 @@
+"""Where the panels of a result go: an array or a file."""

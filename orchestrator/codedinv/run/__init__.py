@@ -1,0 +1,1 @@
+"""Carrying a job out: on a cluster, round by round, or in this process."""

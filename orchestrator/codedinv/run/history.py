@@ -1,0 +1,179 @@
+"""Keeping track of who did what, for the progress bar and the report."""
+
+import statistics
+from dataclasses import dataclass, field, replace
+
+from codedinv.collector.messages import Decode, Dispatch
+from codedinv.report.report import Report, Span, SpanKind, WorkerReport
+from codedinv_tasks._work import require_one_rank
+from codedinv_tasks.store.records import Event, JobSpec, Receipt
+
+_PREPARING = -1
+_SENT = -2
+_LAGGING = 4.0
+"""Work that takes this many times as long as usual is lagging."""
+_LEAST_LAG_SECONDS = 0.1
+
+
+@dataclass
+class _Worker:
+    name: str
+    place: tuple[int | None, int | None] = (None, None)
+    lost: bool = False
+    spans: list[tuple[int, Span]] = field(default_factory=list)
+    """Each with its panel."""
+    timed: list[tuple[int, float]] = field(default_factory=list)
+    """The panel and seconds of each span whose length was the worker's own doing."""
+    open: dict[int, tuple[float, int]] = field(default_factory=dict)
+    """The start and block of its work in hand: by panel, or else `_PREPARING` or `_SENT`."""
+
+
+class History:
+    """Times are the Redis server's, less its time at the start, so no two clocks are compared."""
+
+    def __init__(self, spec: JobSpec) -> None:
+        self._spec = spec
+        self._workers: dict[str, _Worker] = {}
+        self._receipts: dict[int, Receipt] = {}
+        self._origin: float | None = None
+        self._attempted = 0
+        self._usual = {_PREPARING: 0.0, _SENT: 0.0, 0: 0.0}
+        self._durations: dict[int, list[float]] = {_PREPARING: [], 0: []}
+        self._all_delivered: float | None = None
+        self.upload_seconds: float | None = None
+        self.columns_done = 0
+
+    def start_round(self, server_time: float, elapsed: float) -> None:
+        self._origin, self._all_delivered = server_time - elapsed, None
+        for worker in self._workers.values():
+            # What was open lasted as long as the trouble with Redis did.
+            before = len(worker.timed)
+            self._close_all(worker, elapsed)
+            del worker.timed[before:]
+
+    def dispatched(self, order: Dispatch, name: str, elapsed: float) -> None:
+        worker = self._workers.setdefault(order.worker, _Worker(name))
+        self._close_all(worker, elapsed)
+        worker.open[_SENT] = elapsed, order.block
+        worker.lost = False
+        if order.residue_class is not None:
+            worker.place = order.block, order.residue_class
+        if self.upload_seconds is None:
+            self.upload_seconds = elapsed
+
+    def lost(self, worker_id: str) -> None:
+        if (worker := self._workers.get(worker_id)) and worker.open:
+            worker.lost = True
+
+    def record(self, event: Event, order: Dispatch) -> None:
+        worker, time = self._workers[order.worker], self._elapsed(event.time)
+        worker.open.pop(_SENT, None)
+        if event.kind == "began":
+            worker.open[_PREPARING] = time, order.block
+        elif event.kind == "claimed":
+            worker.open[event.panel] = time, order.block
+            self._attempted += self._spec.width(event.panel)
+        elif event.kind == "ended":
+            self._close_all(worker, time)
+        elif event.kind == "ready":
+            self._close(worker, _PREPARING, time, "prepare")
+        else:
+            self._close(worker, event.panel, time, "panel" if event.receipt else "spare")
+
+    def all_delivered(self, elapsed: float) -> None:
+        """Stop the workers' clocks. Fetching the last panels is no delay of theirs."""
+        self._all_delivered = elapsed
+
+    def recovered(self, panel: int) -> None:
+        """Count a panel that was found in a partial file, and whose receipt is gone."""
+        self.columns_done += self._spec.width(panel)
+        self._attempted += self._spec.width(panel)
+
+    def received(self, receipt: Receipt, *, witnessed: bool) -> None:
+        """Note a panel in hand. Its events were not `witnessed` if it is from an earlier round."""
+        other = next(iter(self._receipts.values()), receipt)
+        require_one_rank(self._spec.work, other.rank, receipt.rank)
+        self._receipts[receipt.panel] = receipt
+        width = self._spec.width(receipt.panel)
+        self.columns_done += width
+        if not witnessed:
+            worker = self._workers.setdefault(receipt.worker, _Worker(receipt.name))
+            start = self._elapsed(receipt.claimed)
+            earlier = [span for panel, span in worker.spans if panel == receipt.panel]
+            worker.spans = [pair for pair in worker.spans if pair[0] != receipt.panel]
+            span = Span("panel", start, start + receipt.seconds, None, width)
+            worker.spans.append((receipt.panel, span))
+            worker.timed.append((receipt.panel, receipt.seconds))
+            self._durations[0].append(receipt.seconds)
+            self._attempted += 0 if earlier else width
+
+    def lagging(self, elapsed: float) -> tuple[str, ...]:
+        self._measure()
+        return tuple(sorted(w.name for w in self._workers.values() if self._lags(w, elapsed)))
+
+    def report(self, decode: Decode, shape: tuple[int, ...], elapsed: float) -> Report:
+        spec, receipts = self._spec, self._receipts.values()
+        self._measure()
+        workers = [self._worker_report(key, decode, elapsed) for key in self._workers]
+        return Report(
+            job=spec.id,
+            operation=spec.operation,
+            shape=shape,
+            solver="+".join(sorted({r.solver for r in receipts})) or spec.work.settings.solver,
+            scheme=spec.scheme,
+            stragglers=spec.stragglers,
+            workers=tuple(workers),
+            residue_class=decode.residue_class,
+            residual=max((receipt.residual for receipt in receipts), default=0.0),
+            iterations=max((receipt.iterations for receipt in receipts), default=0),
+            rank=next((r.rank for r in receipts if r.rank is not None), None),
+            seconds=elapsed,
+            upload_seconds=self.upload_seconds or 0.0,
+            work_ratio=self._attempted / spec.work.count,
+        )
+
+    def _worker_report(self, key: str, decode: Decode, elapsed: float) -> WorkerReport:
+        worker = self._workers[key]
+        slow = any(self._is_long(*timed) for timed in worker.timed)
+        straggled = slow or self._lags(worker, elapsed)
+        self._close_all(worker, self._all_delivered or elapsed)
+        spans = []
+        for panel, span in worker.spans:
+            if span.kind in ("panel", "spare") and panel in decode.suppliers:
+                span = replace(span, kind="panel" if decode.suppliers[panel] == key else "spare")
+            spans.append(span)
+        columns = sum(span.columns for span in spans if span.kind == "panel")
+        spans.sort(key=lambda span: span.start)
+        solving = sum(r.seconds for r in self._receipts.values() if r.worker == key)
+        return WorkerReport(worker.name, *worker.place, columns, solving, straggled, tuple(spans))
+
+    def _lags(self, worker: _Worker, elapsed: float) -> bool:
+        elapsed = self._all_delivered or elapsed
+        waits = ((panel, elapsed - start) for panel, (start, _) in worker.open.items())
+        return worker.lost or any(self._is_long(*wait) for wait in waits)
+
+    def _is_long(self, panel: int, seconds: float) -> bool:
+        usual = self._usual[min(panel, 0)]
+        return bool(self._receipts) and seconds > max(_LEAST_LAG_SECONDS, _LAGGING * usual)
+
+    def _measure(self) -> None:
+        firsts, panels = self._durations[_PREPARING], self._durations[0]
+        self._usual[0] = self._usual[_SENT] = statistics.median(panels[-200:] or [0.0])
+        self._usual[_PREPARING] = max(self._usual[0], statistics.median(firsts or [0.0]))
+
+    def _close(self, worker: _Worker, panel: int, time: float, kind: SpanKind) -> None:
+        if panel not in worker.open:
+            return
+        start, block = worker.open.pop(panel)
+        if kind in ("panel", "spare") or (kind == "prepare" and not worker.spans):
+            self._durations[min(panel, 0)].append(time - start)
+        columns = self._spec.width(panel) if panel >= 0 else 0
+        worker.spans.append((panel, Span(kind, start, max(start, time), block, columns)))
+        worker.timed.append((panel, time - start))
+
+    def _close_all(self, worker: _Worker, time: float) -> None:
+        for panel in list(worker.open):
+            self._close(worker, panel, time, "unfinished")
+
+    def _elapsed(self, server_time: float) -> float:
+        return server_time - (self._origin or 0.0)

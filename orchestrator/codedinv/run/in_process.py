@@ -1,0 +1,112 @@
+"""A job computed in this process: Algorithm 1 or 2 on one server."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from codedinv.report.progress import Progress
+from codedinv.report.report import Report, Span, WorkerReport
+from codedinv.request.options import choose
+from codedinv.request.request import Request
+from codedinv.result.sinks import open_sink
+from codedinv.run import panel_sizes
+from codedinv.run.clock import Clock
+from codedinv_tasks import _machine, _work
+from codedinv_tasks._errors import InputError
+from codedinv_tasks.solvers import registry
+from codedinv_tasks.solvers.interface import Array, CheckedPanel
+from codedinv_tasks.store import keys
+
+
+class InProcess:
+    def __init__(self, request: Request, clock: Clock) -> None:
+        work = request.work
+        if work.settings.solver not in registry.BUILT_IN:
+            choose("solver", work.settings.solver, registry.names())
+        self.id = keys.new_id()
+        self.axes = request.axes
+        self.clock = clock
+        self.progress = Progress(0, work.count)
+        self._request = request
+        self._edges = (0,) if request.is_empty else panel_sizes.cut(request, 1, 0, None)
+        self._sink = open_sink(
+            work, self.axes, self._edges, request.options.out, self.id, resumable=False
+        )
+        self._spans: list[Span] = []
+
+    def drive(self) -> tuple[Array, Report]:
+        request = self._request
+        solvers: set[str] = set()
+        residual, iterations, rank = 0.0, 0, None
+        try:
+            for panel in self._panels():
+                if solvers:
+                    _work.require_one_rank(request.work, rank, panel.rank)
+                solvers.add(panel.solver)
+                residual, rank = max(residual, float(panel.residual)), panel.rank
+                iterations = max(iterations, int(panel.iterations))
+            values = self._sink.finish()
+        except BaseException as error:
+            self.discard()
+            if isinstance(error, MemoryError):
+                raise InputError(
+                    f"This process ran out of memory. {error} Try solver='block-cg' or 'lsmr', "
+                    "which need no factors, or workers with more memory."
+                ) from error
+            raise
+        spans = tuple(self._spans)
+        solving = sum(span.end - span.start for span in spans if span.kind == "panel")
+        worker = WorkerReport("this process", 0, 0, request.work.count, solving, False, spans)
+        return values, Report(
+            job=self.id,
+            operation=request.operation,
+            shape=values.shape,
+            solver="+".join(sorted(solvers)) or "direct",
+            scheme=request.options.scheme,
+            stragglers=0,
+            workers=(worker,),
+            residue_class=0,
+            residual=residual,
+            iterations=iterations,
+            rank=rank,
+            seconds=self.clock.elapsed(),
+            upload_seconds=0.0,
+            work_ratio=1.0,
+        )
+
+    def explained(self, error: Exception) -> Exception:
+        return error
+
+    def clean_up(self) -> None:
+        """Nothing was put in Redis."""
+
+    def discard(self) -> None:
+        self._sink.abandon(keep=False)
+
+    def _panels(self) -> Iterator[CheckedPanel]:
+        request, work, clock = self._request, self._request.work, self.clock
+        if request.is_empty:
+            if work.count and work.height:
+                self._sink.write(0, np.zeros((work.count, work.height), work.dtype))
+            return
+        start = clock.elapsed()
+        prepared = _work.prepare(
+            work,
+            request.matrix,
+            columns=work.count,
+            threads=_machine.cores(),
+            memory=int(0.8 * _machine.free_memory()),
+            checkpoint=clock.check,
+        )
+        self._spans.append(Span("prepare", start, clock.elapsed(), 0, 0))
+        rhs = _work.columns_of(work, request.matrix.shape, request.rhs)
+        for number, span in enumerate(pairwise(self._edges)):
+            clock.check()
+            start = clock.elapsed()
+            panel = _work.solve_panel(work, prepared, rhs, span, clock.check)
+            self._sink.write(span[0], panel.values.T)
+            self._sink.seal(number, None)
+            self._spans.append(Span("panel", start, clock.elapsed(), 0, span[1] - span[0]))
+            self.progress = Progress(span[1], work.count)
+            yield panel

@@ -1,0 +1,230 @@
+"""A job from this process's side, through as many rounds as Redis makes necessary.
+
+Whatever goes wrong with Redis, the remedy is one and the same: open the job again, upload what is
+missing, take in what was delivered, and encode the rest for the workers that are there.
+"""
+
+import contextlib
+import logging
+import time
+from collections.abc import Sequence
+
+from codedinv.collector.messages import Decode
+from codedinv.labels.result_axes import ResultAxes
+from codedinv.report.progress import Progress
+from codedinv.report.report import Report
+from codedinv.result.file_sink import OutputError
+from codedinv.result.sinks import Sink
+from codedinv.run import panel_sizes
+from codedinv.run.clock import Clock
+from codedinv.run.dispatcher import Dispatcher
+from codedinv.run.history import History
+from codedinv.run.panel_fetcher import PanelFetcher
+from codedinv.run.round import JobContext, OutOfStep, Round
+from codedinv_tasks._errors import ClusterError, JobTimeout
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.store import keys, matrices, roster
+from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
+from codedinv_tasks.store.jobs import JobRecord, JobState, PanelLost
+from codedinv_tasks.store.matrices import InputLost, Upload
+from codedinv_tasks.store.records import Heartbeat, JobSpec
+
+logger = logging.getLogger("codedinv")
+
+_RETRY_SECONDS = 0.05
+_SETBACKS = (StoreUnavailable, OutOfStep, InputLost, PanelLost)
+
+
+class _Displaced(Exception):
+    """Another orchestrator has attached to the job."""
+
+
+class Orchestrator:
+    def __init__(
+        self,
+        store: Store,
+        dispatcher: Dispatcher,
+        spec: JobSpec,
+        axes: ResultAxes,
+        uploads: Sequence[Upload],
+        sink: Sink,
+        clock: Clock,
+    ) -> None:
+        self.id = spec.id
+        self.spec = spec
+        self.axes = axes
+        self.clock = clock
+        self._lagging: tuple[str, ...] = ()
+        self._store = store
+        self._dispatcher = dispatcher
+        self._uploads = uploads
+        self._sink = sink
+        self._record = JobRecord(store, spec, axes.stored())
+        self._history = History(spec)
+        self._fetcher = PanelFetcher(store, self._record, spec, sink, self._history)
+        self._renewed = time.monotonic()
+        self._troubled_since: float | None = None
+        self._resumable = True
+        self._opened: tuple[str, Sequence[Heartbeat]] | None = None
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self._history.columns_done, self.spec.work.count, self._lagging)
+
+    def begin(self, workers: Sequence[Heartbeat], *, resumable: bool) -> None:
+        """Put a new job in Redis. This is done by the caller, who may then change the matrix."""
+        self._resumable = resumable
+        self._fetcher.retaining &= resumable
+        try:
+            self._opened = self._open(len(workers), verify=False), workers
+        except StoreFull:
+            raise
+        except StoreUnavailable:
+            return  # The first round starts again from the top.
+
+    def drive(self) -> tuple[Array, Report]:
+        """Collect until the result is whole. An error that a resume could mend keeps the job."""
+        try:
+            decode = self._play_rounds()
+            with contextlib.suppress(ClusterError):
+                self._record.rest("complete", self.spec.work.count)
+            values = self._sink.finish()
+        except (ClusterError, JobTimeout, OutputError) as error:
+            self._wind_up(keep=self._resumable)
+            raise self.explained(error) from error.__cause__
+        except BaseException:
+            self._wind_up(keep=False)
+            raise
+        self._lagging = ()
+        self._uploads = ()
+        report = self._history.report(decode, values.shape, self.clock.elapsed())
+        if not self._fetcher.retaining:
+            self.clean_up()
+        return values, report
+
+    def explained(self, error: Exception) -> Exception:
+        """Add to an error how to go on, and make it one of the public kinds."""
+        kind = next(k for k in type(error).__mro__ if k.__module__ == ClusterError.__module__)
+        job, done = self.spec.id, self._history.columns_done
+        way_on = (
+            f" Job {job} has {done:,} of {self.spec.work.count:,} columns, and is kept for "
+            f"{self._store.timings.keep:g} s: go on with client.job({job!r}) or "
+            f"`codedinv resume {job}{'' if self.spec.out else ' -o FILE'}`."
+        )
+        explained: Exception = kind(f"{error}{way_on if self._resumable else ''}")
+        return explained
+
+    def clean_up(self) -> None:
+        """Remove the job from Redis. If Redis does not answer, the keys expire by themselves."""
+        with contextlib.suppress(ClusterError):
+            self._record.remove()
+
+    def discard(self) -> None:
+        self._wind_up(keep=False)
+
+    def _wind_up(self, *, keep: bool) -> None:
+        self._sink.abandon(keep=keep)
+        self._uploads = ()
+        with contextlib.suppress(ClusterError):
+            if keep:
+                self._record.rest("paused", self._history.columns_done)
+                return
+            if self.clock.cancelled:
+                self._record.cancel()
+            self._record.remove()
+
+    def _play_rounds(self) -> Decode:
+        in_hand = 0
+        while True:
+            try:
+                return self._play_round()
+            except _Displaced:
+                self._follow()
+            except _SETBACKS as setback:
+                logger.info("Job %s starts a new round: %s", self.spec.id, setback)
+                if in_hand < self._history.columns_done:
+                    in_hand, self._troubled_since = self._history.columns_done, None
+                self._troubled_since = self._troubled_since or time.monotonic()
+                if isinstance(setback, StoreFull):
+                    with contextlib.suppress(ClusterError):
+                        matrices.evict(self._store, spare=0)
+                        self._fetcher.stop_retaining()
+                patience = self._store.timings.patience
+                if time.monotonic() - self._troubled_since > patience:
+                    raise ClusterError(f"{setback} That went on for {patience:g} s.") from setback
+                self.clock.pause(_RETRY_SECONDS)
+
+    def _play_round(self) -> Decode:
+        opened, self._opened = self._opened, None
+        if opened is None:
+            round_id = self._open(len(roster.read(self._store).workers), verify=True)
+            opened = round_id, (self._await_workers() if self._fetcher.missing else ())
+        if not self._fetcher.missing:
+            return Decode(None, {})
+        began = time.monotonic()
+        # Not kept, since a cycle through `_tend` would hold the result until the next collection.
+        context = JobContext(
+            self._store,
+            self._dispatcher,
+            self.spec,
+            self._record,
+            self._fetcher,
+            self._history,
+            self.clock.elapsed,
+            self.clock.check,
+            self._tend,
+        )
+        try:
+            return Round(context, *opened).play()
+        except (StoreUnavailable, OutOfStep):
+            # A round that ran for a while earns new patience, even if its panels were long.
+            if self._renewed > began + self._store.timings.beat:
+                self._troubled_since = None
+            raise
+
+    def _open(self, workers: int, *, verify: bool) -> str:
+        fetcher, round_id = self._fetcher, keys.new_id()
+        fetcher.memory = self._store.memory()
+        window = panel_sizes.window(self.spec.panel_bytes, max(1, workers), fetcher.memory)
+        server_time, receipts = self._record.open(round_id, window, fetcher.capped)
+        self._history.start_round(server_time, self.clock.elapsed())
+        fetcher.catch_up(receipts)
+        for upload in self._uploads if fetcher.missing else ():
+            upload.send(self._store, self.spec.id, verify=verify, check=self.clock.check)
+        return round_id
+
+    def _await_workers(self) -> Sequence[Heartbeat]:
+        timings, began = self._store.timings, time.monotonic()
+        # The paper's scheme has no use for latecomers, so it waits for enough to keep its s.
+        wanted = self.spec.stragglers + 1 if self.spec.scheme == "paper" else 1
+        while len(workers := roster.read(self._store).workers) < wanted:
+            waited = time.monotonic() - began
+            if workers and waited > timings.silence:
+                break
+            if not workers and waited > timings.patience:
+                raise ClusterError(
+                    f"There is no worker, and none came in {timings.patience:g} s. "
+                    "Start one with `codedinv worker`."
+                )
+            self._tend()
+            self.clock.pause(timings.beat / 4)
+        return workers
+
+    def _follow(self) -> None:
+        """Wait for the orchestrator that took over to finish or die, then take the job back."""
+        logger.info("Job %s is collected by another process too", self.spec.id)
+        with contextlib.suppress(StoreUnavailable):
+            while self._record.follow():
+                self.clock.pause(_RETRY_SECONDS)
+        self._troubled_since = None
+
+    def _tend(self) -> JobState:
+        state = self._record.renew_lease(self._history.columns_done, self._fetcher.capped)
+        if state.owner not in ("", self._record.owner):
+            raise _Displaced
+        self._fetcher.watch_memory()
+        if time.monotonic() - self._renewed > min(5.0, self._store.timings.keep / 4):
+            self._record.renew()
+            self._renewed = time.monotonic()
+        self._lagging = self._history.lagging(self.clock.elapsed())
+        return state

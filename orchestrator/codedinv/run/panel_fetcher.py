@@ -1,0 +1,95 @@
+"""Moving delivered panels from Redis into the result, and keeping Redis from filling up."""
+
+import time
+from collections.abc import Iterable
+
+from codedinv.result.sinks import Sink
+from codedinv.run.history import History
+from codedinv_tasks._errors import ClusterError
+from codedinv_tasks._machine import size_text
+from codedinv_tasks.store import matrices
+from codedinv_tasks.store.connection import Memory, Store
+from codedinv_tasks.store.jobs import JobRecord, PanelLost
+from codedinv_tasks.store.records import JobSpec, Receipt
+
+
+class PanelFetcher:
+    """Panels stay in Redis for a resume while there is room, unless the sink is durable."""
+
+    def __init__(
+        self, store: Store, record: JobRecord, spec: JobSpec, sink: Sink, history: History
+    ) -> None:
+        self._store = store
+        self._record = record
+        self._spec = spec
+        self._sink = sink
+        self._history = history
+        self._panel_bytes = spec.panel_bytes
+        self._recovered = sink.recover()
+        self._unwatched_bytes = 0
+        self._full_since: float | None = None
+        self.missing = set(spec.panels) - self._recovered
+        self.retaining = not sink.durable
+        self.memory: Memory | None = None
+
+    @property
+    def capped(self) -> bool:
+        return self.memory is not None and self.memory.capped
+
+    def catch_up(self, receipts: Iterable[Receipt]) -> None:
+        """Take in what earlier rounds delivered. What is gone can then be delivered again."""
+        for receipt in receipts:
+            if receipt.panel in self._recovered:
+                self._recovered.remove(receipt.panel)
+                self._history.received(receipt, witnessed=False)
+            try:
+                self.take(receipt, witnessed=False)
+            except PanelLost:
+                continue
+        while self._recovered:
+            self._history.recovered(self._recovered.pop())
+
+    def take(self, receipt: Receipt, *, witnessed: bool) -> None:
+        panel = receipt.panel
+        if panel in self.missing:
+            try:
+                for first, columns in self._record.chunks(receipt):
+                    self._sink.write(first, columns)
+            except PanelLost:
+                self._record.take([panel], "discard")
+                raise
+            self._sink.seal(panel, receipt.symmetry)
+            self.missing.remove(panel)
+            self._history.received(receipt, witnessed=witnessed)
+            self._full_since = None
+            self._unwatched_bytes += self._panel_bytes
+        self._record.take([panel], "keep" if self.retaining else "release")
+        if self.retaining and self.memory and self._unwatched_bytes > self.memory.limit / 16:
+            self.watch_memory()
+
+    def watch_memory(self) -> None:
+        """Make room if Redis is filling up, and give up if it stays too full for a panel."""
+        self._unwatched_bytes = 0
+        self.memory = memory = self._store.memory()
+        if memory is None or memory.roomy:
+            self._full_since = None
+            return
+        matrices.evict(self._store, spare=0)
+        self.memory = memory = self._store.memory() or memory
+        if not memory.roomy:
+            self.stop_retaining()
+        if not memory.capped or memory.takes_panel(self._panel_bytes):
+            self._full_since = None
+        elif self._full_since is None:
+            self._full_since = time.monotonic()
+        elif time.monotonic() - self._full_since > self._store.timings.patience:
+            raise ClusterError(
+                f"Redis has had no room for a panel of {size_text(self._panel_bytes)} for "
+                f"{self._store.timings.patience:g} s: it uses {size_text(memory.used)} of "
+                f"{size_text(memory.limit)}. Raise its maxmemory, or cancel other jobs."
+            )
+
+    def stop_retaining(self) -> None:
+        if self.retaining:
+            self._record.take(set(self._spec.panels) - self.missing, "release")
+            self.retaining = False

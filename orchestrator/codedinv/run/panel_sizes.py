@@ -1,0 +1,55 @@
+"""How wide a panel should be."""
+
+import numpy as np
+
+from codedinv.coding.blocks import panel_edges
+from codedinv.coding.encoding_matrix import RepetitionCode
+from codedinv.request.request import Request
+from codedinv_tasks.solvers.registry import BUILT_IN
+from codedinv_tasks.store.connection import Memory
+
+_PANELS_A_WORKER = 24
+"""Enough that waiting for a straggler's last panel costs a few percent of the job."""
+_MOST_BYTES = 64 * 2**20
+_SPARSE_BYTES = 4 * 2**20
+_LEAST_BYTES = 2**19
+"""Below this, a built-in solver spends more on a panel's messages than on solving it."""
+_STRIP = 32
+"""The sparse kernel solves this many columns side by side."""
+_DENSE_WIDTH = 512
+"""A dense panel reads the whole of the factors, so narrow ones wait for memory."""
+
+
+def cut(request: Request, workers: int, stragglers: int, memory: Memory | None) -> tuple[int, ...]:
+    """Cut a job's columns into blocks, and those into panels. Return the panels' edges."""
+    code = RepetitionCode(request.work.count, workers, stragglers)
+    most_bytes = _MOST_BYTES
+    if memory and memory.capped:
+        most_bytes = min(most_bytes, memory.limit // (16 * max(4, workers)))
+    return panel_edges(code.edges, _width(request, workers, most_bytes))
+
+
+def window(panel_bytes: int, workers: int, memory: Memory | None) -> int:
+    """Return how many panels may wait in Redis for the collector before workers hold back."""
+    room = min(256 * 2**20, memory.limit // 8) if memory else 64 * 2**20
+    return max(1 if memory and memory.capped else workers, room // panel_bytes)
+
+
+def _width(request: Request, workers: int, most_bytes: int) -> int:
+    work = request.work
+    share = -(-work.count // workers)
+    width = -(-share // _PANELS_A_WORKER)
+    solved_bytes = max(request.matrix.shape) * work.dtype.itemsize
+    if work.settings.solver in BUILT_IN:
+        least = max(_STRIP, _LEAST_BYTES // solved_bytes)
+        if isinstance(request.matrix, np.ndarray):
+            # So few panels must be of one width, or the workers end far apart.
+            width = max(width, least, min(_DENSE_WIDTH, -(-share // 4)))
+            width = -(-share // -(-share // width))
+        else:
+            width = width if work.diagonal else min(width, _SPARSE_BYTES // solved_bytes)
+            width = min(share, _STRIP * -(-max(width, least) // _STRIP))
+    if work.diagonal:
+        return width
+    # Solving holds whole columns, however few of their entries are kept.
+    return max(1, min(width, most_bytes // work.column_bytes, _MOST_BYTES // solved_bytes))

@@ -1,0 +1,195 @@
+"""One round of a job: carry events from Redis to the collector, and its actions to Celery."""
+
+import logging
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from codedinv import collector
+from codedinv.coding.placement import make_plan
+from codedinv.collector import messages
+from codedinv.run.dispatcher import Dispatcher
+from codedinv.run.failure_detector import FailureDetector
+from codedinv.run.history import History
+from codedinv.run.panel_fetcher import PanelFetcher
+from codedinv_tasks import _errors
+from codedinv_tasks.store import roster
+from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.jobs import JobRecord, JobState
+from codedinv_tasks.store.matrices import InputLost
+from codedinv_tasks.store.records import Ending, Event, Heartbeat, JobSpec, Receipt, ReplicaSpec
+
+logger = logging.getLogger("codedinv")
+
+_SERVER_TIMER = 0.1
+"""An idle Redis ends a blocking read up to this late, so shorter waits are polled."""
+_POLL_SECONDS = 0.003
+
+_JOB_ERRORS = {
+    error.__name__: error
+    for error in (_errors.InputError, _errors.SingularMatrixError, _errors.NotConvergedError)
+}
+
+
+class OutOfStep(_errors.ClusterError):
+    """Redis has lost the job or gone back to an older state of it."""
+
+
+@dataclass(frozen=True)
+class JobContext:
+    """What lasts from one round to the next."""
+
+    store: Store
+    dispatcher: Dispatcher
+    spec: JobSpec
+    record: JobRecord
+    fetcher: PanelFetcher
+    history: History
+    elapsed: Callable[[], float]
+    check: Callable[[], None]
+    """Raises if the job should stop."""
+    tend: Callable[[], JobState]
+    """Renews the job in Redis, and raises if it is cancelled or someone else's."""
+
+
+class Round:
+    def __init__(self, job: JobContext, round_id: str, workers: Sequence[Heartbeat]) -> None:
+        self._job = job
+        self._id = round_id
+        spec = job.spec
+        hosts = {worker.id: worker.host for worker in workers}
+        plan = make_plan(spec.edges, sorted(job.fetcher.missing), hosts, spec.stragglers)
+        names = {worker.id: worker.name for worker in workers}
+        self._blocks = plan.blocks()
+        self._collector = collector.SCHEMES[spec.scheme](plan, names, job.store.timings.patience)
+        self._detector = FailureDetector(workers)
+        self._neighbours = Counter(hosts.values())
+        sharing = len(workers) if spec.scheme == "shared" else plan.code.blocks
+        self._share = -(-spec.work.count // sharing)
+        self._orders: dict[int, ReplicaSpec] = {}
+        self._unfetched: deque[tuple[Receipt, bool]] = deque()
+        self._seen = 0
+        self._decode: messages.Decode | None = None
+
+    def play(self) -> messages.Decode:
+        job = self._job
+        interval = job.store.timings.beat / 2
+        job.record.offer(self._blocks if job.spec.scheme == "shared" else [])
+        self._act(self._collector.start(job.elapsed()))
+        next_look = job.elapsed() + interval
+        while self._decode is None or self._unfetched:
+            job.check()
+            if job.elapsed() >= next_look:
+                self._look_around()
+                next_look = job.elapsed() + interval
+            elif self._decode is None:
+                self._read(self._next_events(next_look))
+            self._tell(messages.Tick())
+            # One panel at a time, so that an idle worker never waits behind a queue of them.
+            if self._unfetched:
+                receipt, witnessed = self._unfetched.popleft()
+                job.fetcher.take(receipt, witnessed=witnessed)
+        return self._decode
+
+    def _next_events(self, next_look: float) -> list[Event]:
+        now, record = self._job.elapsed(), self._job.record
+        if self._unfetched:
+            return record.events(0)
+        due = self._collector.next_deadline()
+        if due is None or due - now > _SERVER_TIMER + _POLL_SECONDS:
+            until = next_look if due is None else min(next_look, due - _SERVER_TIMER)
+            return record.events(max(_POLL_SECONDS, until - now))
+        events = record.events(0)
+        if not events:
+            time.sleep(min(_POLL_SECONDS, max(0.0, due - now)))
+        return events
+
+    def _look_around(self) -> None:
+        job = self._job
+        state = job.tend()
+        workers = roster.read(job.store).workers
+        seen_before = self._seen
+        # Read the log after the roster, so that a replica that ended well is not missed as dead.
+        self._read(job.record.events(0))
+        if self._decode:
+            return
+        if state.round != self._id or not seen_before <= state.events <= self._seen:
+            raise OutOfStep("Redis has lost the job's log.")
+        sent = {o.replica: self._orders[o.replica] for o in self._collector.outstanding()}
+        for change in self._detector.changes(workers, sent):
+            if isinstance(change, messages.Lost):
+                logger.info("Job %s lost %s", job.spec.id, self._detector.known[change.worker].name)
+                job.history.lost(change.worker)
+            self._tell(change)
+
+    def _read(self, events: Iterable[Event]) -> None:
+        job = self._job
+        for event in events:
+            if self._decode:
+                return
+            self._seen += 1
+            if event.number != self._seen:
+                raise OutOfStep("The job's log in Redis has a gap.")
+            ours = event.round == self._id
+            if ours:
+                job.history.record(event, self._collector.order(event.replica))
+            if event.receipt:
+                self._unfetched.append((event.receipt, ours))
+                self._tell(messages.Delivered(event.replica if ours else None, event.panel))
+            elif ours:
+                self._tell(self._interpret(event))
+
+    def _interpret(self, event: Event) -> messages.Event:
+        if event.ending:
+            return self._interpret_ending(event.replica, event.ending)
+        if event.kind == "claimed":
+            return messages.Claimed(event.replica, event.panel)
+        if event.kind == "repeated":
+            return messages.Delivered(event.replica, event.panel, kept=False)
+        return (messages.Began if event.kind == "began" else messages.Ready)(event.replica)
+
+    def _interpret_ending(self, replica: int, ending: Ending) -> messages.Event:
+        order = self._orders[replica]
+        if ending.outcome == "failed":
+            raise _JOB_ERRORS.get(ending.error, _errors.ClusterError)(ending.message)
+        if ending.outcome == "input lost":
+            raise InputLost(ending.message)
+        if ending.outcome == "unable":
+            logger.warning("%s cannot work on job %s: %s", order.name, order.job, ending.message)
+            return messages.Refused(replica, ending.message)
+        if ending.outcome == "leaving":
+            self._detector.forget(order.worker)
+            return messages.Lost(order.worker, died=False)
+        return messages.Ended(replica, exhausted=ending.outcome == "done" and order.panels is None)
+
+    def _tell(self, event: messages.Event) -> None:
+        self._act(self._collector.handle(event, self._job.elapsed()))
+
+    def _act(self, actions: Iterable[messages.Action]) -> None:
+        for action in actions:
+            if isinstance(action, messages.Fail):
+                raise _errors.ClusterError(action.reason)
+            if isinstance(action, messages.Decode):
+                self._decode = action
+                self._job.history.all_delivered(self._job.elapsed())
+            else:
+                self._send(action)
+
+    def _send(self, dispatch: messages.Dispatch) -> None:
+        job, worker = self._job, self._detector.known[dispatch.worker]
+        order = self._orders[dispatch.replica] = ReplicaSpec(
+            job=job.spec.id,
+            round=self._id,
+            replica=dispatch.replica,
+            worker=worker.id,
+            name=worker.name,
+            block=dispatch.block,
+            panels=dispatch.panels,
+            columns=self._share,
+            neighbours=max(1, self._neighbours[worker.host]),
+        )
+        role = "helper" if dispatch.residue_class is None else f"class {dispatch.residue_class}"
+        job.history.dispatched(dispatch, worker.name, job.elapsed())
+        description = f"{job.spec.operation} job {order.job}, block {order.block}, {role}"
+        job.dispatcher.send(order, description)

@@ -1,0 +1,1 @@
+"""Celery's side: the app that workers, orchestrators and Flower share, and its transport."""

@@ -1,0 +1,1 @@
+"""What methods find out about a matrix: structure, scaling, condition, rank and cost."""

@@ -1,0 +1,41 @@
+"""Norms of operators, estimated from a few products. Every estimate is a lower bound."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.primitives.products import gaussian
+
+Operator: TypeAlias = Callable[[Array], Array]
+
+_POWER_STEPS = 6
+
+
+def one_norm(apply: Operator, adjoint: Operator, size: int, dtype: np.dtype[Any]) -> float:
+    """Estimate the 1-norm of a square operator by one round of Hager's method.
+
+    The start is random, since the usual vector of ones is orthogonal to many a null vector. An
+    inverse that is nearly of rank one, as that of a nearly singular matrix is, comes out exactly.
+    """
+    image = apply(gaussian(size, 1, dtype))
+    gains = np.abs(adjoint(np.sign(image)))
+    if not np.isfinite(gains).all():
+        return np.inf
+    column = np.zeros((size, 1), dtype)
+    column[gains.argmax()] = 1.0
+    norm = float(np.abs(apply(column)).sum())
+    return max(norm, float(gains.max())) if np.isfinite(norm) else np.inf
+
+
+def largest_eigenvalue(apply: Operator, size: int, dtype: np.dtype[Any]) -> float:
+    """Estimate the 2-norm of a Hermitian operator by the power method."""
+    vector = gaussian(size, 1, dtype)
+    norm = float(np.linalg.norm(vector))
+    for _ in range(_POWER_STEPS):
+        vector = apply(vector / norm)
+        norm = float(np.linalg.norm(vector))
+        if not 0 < norm < np.inf:
+            return np.inf
+    return norm

@@ -1,0 +1,80 @@
+"""Rough costs of the methods. They need only tell apart choices that differ severalfold."""
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from codedinv_tasks.solvers.analysis import fill
+from codedinv_tasks.solvers.analysis.fill import FillEstimate
+from codedinv_tasks.solvers.interface import Problem
+
+# Floating-point operations a second on one core.
+_DENSE_RATE = 3e10
+_SPARSE_FACTOR_RATE = 4e9
+_SPARSE_SOLVE_RATE = 8e9
+_ITERATION_RATE = 2e9
+
+SMALL_ORDER = 200
+"""Up to this order a dense factorisation is done before a sparse one is set up."""
+
+BRIEF_SECONDS = 5.0
+"""A factorisation this short is worth its certainty, even if iterating might be quicker."""
+
+MEMORY_REMEDY = (
+    "Use workers with more memory, or a solver that does not factorise: 'block-cg' for a definite "
+    "matrix, 'lsmr' for any."
+)
+
+
+def require_memory(problem: Problem, needed: float) -> None:
+    """Raise `MemoryError` unless a factorisation of so many bytes fits."""
+    if needed > problem.memory:
+        raise MemoryError(
+            f"Factorising this matrix needs about {needed / 1e6:,.1f} MB, and the worker has "
+            f"{problem.memory / 1e6:,.1f} MB for it. {MEMORY_REMEDY}"
+        )
+
+
+def predict_fill(problem: Problem) -> FillEstimate:
+    """Predict the cost of a sparse LU.
+
+    A banded LU is no cheaper. Where even that would do, the analysis of the graph is skipped.
+    """
+    matrix: csc_array = problem.matrix
+    size = matrix.shape[0]
+    columns = np.flatnonzero(np.diff(matrix.indptr))
+    first, last = (matrix.indices[matrix.indptr[columns + end] - end] for end in (0, 1))
+    band = int(np.maximum(columns - first, last - columns).max(initial=0))
+    banded = FillEstimate(min(size * (2 * band + 1), size**2), 2.0 * size * band**2)
+    quick = sparse_seconds(problem, banded) < min(BRIEF_SECONDS, dense_seconds(problem))
+    if (quick or size <= SMALL_ORDER) and sparse_bytes(problem, banded) <= problem.memory:
+        return banded
+    return fill.estimate(matrix)
+
+
+def dense_bytes(problem: Problem) -> int:
+    """Return the size of the matrix as a dense array."""
+    rows, columns = problem.matrix.shape
+    return int(rows * columns * problem.matrix.dtype.itemsize)
+
+
+def sparse_bytes(problem: Problem, factors: FillEstimate) -> int:
+    """Return the peak size of sparse factors, which SuperLU over-allocates and we then convert."""
+    return int(4 * factors.nonzeros * (problem.matrix.dtype.itemsize + 4))
+
+
+def dense_seconds(problem: Problem) -> float:
+    """Return the time of a dense LU and of the solves."""
+    size = float(problem.matrix.shape[0])
+    return (2 / 3 * size**3 + 2 * size**2 * problem.columns) / _DENSE_RATE
+
+
+def sparse_seconds(problem: Problem, factors: FillEstimate) -> float:
+    """Return the time of a sparse LU and of the solves."""
+    solves = 2 * factors.nonzeros * problem.columns
+    return factors.flops / _SPARSE_FACTOR_RATE + solves / _SPARSE_SOLVE_RATE
+
+
+def iteration_seconds(problem: Problem) -> float:
+    """Return the time of one step of conjugate gradients on a sparse matrix, for all columns."""
+    matrix: csc_array = problem.matrix
+    return float(problem.columns * 2.0 * (matrix.nnz + 10 * matrix.shape[0]) / _ITERATION_RATE)

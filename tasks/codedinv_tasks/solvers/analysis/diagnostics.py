@@ -1,0 +1,44 @@
+"""What a factorisation reveals about its matrix, for the check and for the report."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from codedinv_tasks.solvers.interface import Array, Solver, Symmetry
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The diagonals of R and C in the equilibrated matrix K = R M C: powers of two, or zero."""
+
+    rows: Array
+    columns: Array
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The findings of a direct method."""
+
+    scaling: Scaling
+    """The scaling in which the method is backward stable."""
+    rank: int
+    condition: float
+    """An estimate of the factor by which rounding errors grow in the solutions."""
+    discarded: float = 0.0
+    """The part of K that was taken for noise, relative to the norm of K."""
+    symmetry: Symmetry | None = None
+    """As in `CheckedPanel`."""
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether the matrix has at least as many rows as columns."""
+        return len(self.scaling.rows) >= len(self.scaling.columns)
+
+
+class DirectSolver(Solver, Protocol):
+    """A solver that has factorised its matrix."""
+
+    diagnostics: Diagnostics
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held beside the matrix."""

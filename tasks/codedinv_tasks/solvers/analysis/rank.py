@@ -1,0 +1,126 @@
+"""What counts as rank: the cutoff, and the difference between a small column and noise."""
+
+import numpy as np
+
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
+from codedinv_tasks.solvers.interface import Array, Matrix, Problem, Settings
+from codedinv_tasks.solvers.primitives.magnitudes import (
+    EPSILON,
+    column_norms,
+    entries,
+    frobenius_norm,
+    reciprocal_power,
+    spread,
+)
+
+_MARGIN = 10.0
+_MILD_SPREAD = 16.0
+_GAP = 100.0
+_DOUBLE_NOISE = 32 * EPSILON
+
+
+def cutoff(problem: Problem) -> float:
+    """Return the ratio to the largest singular value at or below which one counts as zero.
+
+    Without `rtol`, it covers the rounding errors of a factorisation, max(m, n) ε, and those that
+    the entries came with, √min(m, n) times their own precision.
+    """
+    settings, shape = problem.settings, problem.matrix.shape
+    if settings.rtol is not None:
+        return settings.rtol
+    return float(max(_factorisation_error(problem), max(min(shape), 4) ** 0.5 * settings.epsilon))
+
+
+def is_clearly_full(problem: Problem, condition: float, scaling: Scaling) -> bool:
+    """Return whether a condition estimate of the scaled matrix leaves no doubt of full rank."""
+    if problem.settings.rtol is not None:
+        # An explicit cutoff applies to the matrix as given.
+        condition *= spread(scaling.rows) * spread(scaling.columns)
+    return condition * _MARGIN * max(cutoff(problem), EPSILON) < 1
+
+
+def noise_level(settings: Settings) -> float:
+    """Return the size of a column of rounding errors, relative to the columns it came from."""
+    return max(_DOUBLE_NOISE, 4 * settings.epsilon)
+
+
+def count(problem: Problem, values: Array) -> int:
+    """Return how many of these descending singular values are rank.
+
+    `cutoff` allows for the worst that rounded entries can do. A spectrum that runs through it
+    without a gap is the matrix's own, down to what rounding really amounts to: about ‖M‖_F times
+    the precision of the entries.
+    """
+    settings = problem.settings
+    kept = int(np.count_nonzero(values > cutoff(problem) * values[0]))
+    if settings.rtol is not None or not 0 < kept < len(values):
+        return kept
+    if values[kept] * _GAP < values[kept - 1]:
+        return kept
+    rounding = settings.epsilon * max(frobenius_norm(values), 2 * values[0])
+    floor = max(rounding, _factorisation_error(problem) * values[0])
+    return max(kept, int(np.count_nonzero(values > floor)))
+
+
+def has_noise(matrix: Matrix, settings: Settings) -> bool:
+    """Return whether a row or a column is zero or rounding noise."""
+    return any(_is_noise(side, column_norms(side), settings).any() for side in (matrix, matrix.T))
+
+
+def column_scales(tall: Matrix, settings: Settings) -> Array:
+    """Return the powers of two that bring the columns near unit length, and zero for noise.
+
+    Columns of much the same length get one common scale, which keeps the singular vectors.
+    """
+    norms = column_norms(tall)
+    scales = np.where(_is_noise(tall, norms, settings), 0.0, reciprocal_power(norms))
+    if scales.any() and spread(scales) <= _MILD_SPREAD:
+        scales[scales > 0] = scales[scales > 0].min()
+    return scales
+
+
+def tall_diagnostics(
+    shape: tuple[int, ...], scales: Array, rank: int, condition: float, discarded: float = 0.0
+) -> Diagnostics:
+    """Return the diagnostics of a matrix whose tall form, M or Mᴴ, had its columns scaled."""
+    rows, columns = shape
+    if rows >= columns:
+        return Diagnostics(Scaling(np.ones(rows), scales), rank, condition, discarded)
+    # Weights on the rows would change a least-squares problem, but not a consistent one.
+    weights = scales if rank == rows else np.ones(rows)
+    return Diagnostics(Scaling(weights, np.ones(columns)), rank, condition, discarded)
+
+
+def _factorisation_error(problem: Problem) -> float:
+    return float(max(*problem.matrix.shape, 4) * EPSILON)
+
+
+def _is_noise(matrix: Matrix, norms: Array, settings: Settings) -> Array:
+    """Mark the columns that are zero or no more than rounding noise.
+
+    Noise lies below every other column by the whole working precision, and is not the majority.
+    Columns of many different sizes leave no such gap, and are merely badly scaled. Units alone
+    can span single precision, so there a column must also look like the remains of a subtraction.
+    """
+    if settings.rtol is not None:
+        return np.asarray(norms == 0)
+    noise = _below_gap(norms, _DOUBLE_NOISE)
+    if noise_level(settings) > _DOUBLE_NOISE:
+        for index in np.flatnonzero(_below_gap(norms, noise_level(settings)) & ~noise):
+            noise[index] = _has_cancelled(entries(matrix[:, [index]]), settings.epsilon)
+    return noise
+
+
+def _below_gap(norms: Array, ratio: float) -> Array:
+    ascending = np.sort(norms[norms > 0])
+    lower_half = ascending[: len(ascending) // 2 + 1]
+    gaps = np.flatnonzero(lower_half[:-1] <= ratio * lower_half[1:])
+    return np.asarray(norms <= (ascending[gaps[-1]] if gaps.size else 0.0))
+
+
+def _has_cancelled(values: Array, epsilon: float) -> bool:
+    """Return whether most entries have lost half their digits, and are not whole numbers."""
+    parts = values.view(np.float64)
+    parts = parts[parts != 0]
+    halves = np.ldexp(np.frexp(parts)[0], int(-np.log2(epsilon) / 2))
+    return bool(np.mean((halves == np.rint(halves)) & (parts != np.rint(parts))) > 0.5)

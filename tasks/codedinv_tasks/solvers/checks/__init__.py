@@ -1,0 +1,1 @@
+"""The tests against the matrix itself that every answer must pass."""

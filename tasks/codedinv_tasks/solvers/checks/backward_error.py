@@ -1,0 +1,187 @@
+"""The tests of a direct answer: it must be exact for a matrix within rounding of the one given.
+
+All norms are those of the equilibrated problem K y = R b, with K = R M C and x = C y.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
+from codedinv_tasks.solvers.checks.probes import ResidualProbes, sketch
+from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, UnitColumns, as_array
+from codedinv_tasks.solvers.primitives.magnitudes import (
+    EPSILON,
+    column_norms,
+    frobenius_norm,
+    ratios,
+    reciprocals,
+)
+from codedinv_tasks.solvers.primitives.products import gaussian, times
+
+BACKWARD_ERROR = 256 * EPSILON
+
+_SAMPLE_ROWS = 128
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether every column passed, and the largest relative residual among them."""
+
+    passed: bool
+    residual: float
+
+
+class ConsistentTest:
+    """‖R(b − M x)‖ ≤ τ (‖K‖_F ‖y‖ + ‖R b‖), and never above `ceiling` times ‖R b‖.
+
+    Columns that `count` probes leave in doubt have their residuals computed exactly.
+    """
+
+    def __init__(self, matrix: Matrix, scaling: Scaling, ceiling: float, count: int) -> None:
+        self._matrix, self._scaling, self._ceiling = matrix, scaling, ceiling
+        probes = gaussian(matrix.shape[0], count, matrix.dtype, stream=1)
+        self._probes = ResidualProbes(matrix, scaling.rows[:, None] * probes)
+        self._norm = _scaled_norm(matrix, scaling, self._probes.rows * scaling.columns)
+        # A solution has ‖y‖ ≥ ‖R b‖ / ‖K‖₂, so a residual this small passes without a look at y.
+        self._surely = BACKWARD_ERROR * (1 + self._norm / _two_norm_bound(matrix, scaling))
+
+    def estimate(self, rhs: RightHandSides, values: Array) -> tuple[Array, Array]:
+        """Return estimates of ‖R(b − M x)‖, and ‖R b‖."""
+        return self._probes(rhs, values).max(axis=0), _rhs_norms(rhs, self._scaling.rows)
+
+    def __call__(self, rhs: RightHandSides, values: Array) -> Verdict:
+        errors, targets = self.estimate(rhs, values)
+        passed = errors <= self._surely * targets
+        if not passed.all():
+            # Some of the rows give a lower bound on ‖y‖, which only makes the test stricter.
+            rows = _sample(self._matrix)
+            sizes = column_norms(values[rows] / self._scaling.columns[rows, None])
+            passed = errors <= self._allowed(sizes, targets)
+        if not passed.all():
+            doubtful = np.flatnonzero(~passed)
+            solutions = values[:, doubtful]
+            residuals = _pick(rhs, doubtful) - times(self._matrix, solutions)
+            errors[doubtful] = column_norms(self._scaling.rows[:, None] * residuals)
+            sizes = column_norms(solutions / self._scaling.columns[:, None])
+            passed = errors[doubtful] <= self._allowed(sizes, targets[doubtful])
+        return Verdict(bool(passed.all() and np.isfinite(errors).all()), worst(errors, targets))
+
+    def _allowed(self, sizes: Array, targets: Array) -> Array:
+        allowed = BACKWARD_ERROR * (self._norm * sizes + targets)
+        return np.asarray(np.fmin(allowed, self._ceiling * targets))
+
+
+class OptimalityTest:
+    """The residual r = b − M x must be orthogonal to the range of M.
+
+    If y is a least-squares solution for K + E, then for every w
+    |(K w)ᴴ r| ≤ ‖E‖ (‖K w‖ ‖y‖ + ‖w‖ ‖b‖). Gaussian w test the large singular values. The
+    solver's own answers to Gaussian right-hand sides test the small ones just as sharply.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        diagnostics: Diagnostics,
+        ceiling: float,
+        solve: Callable[[Array], Array],
+    ) -> None:
+        rows, columns = matrix.shape
+        scales = diagnostics.scaling.columns
+        self._matrix, self._ceiling = matrix, ceiling
+        self._unscale = reciprocals(scales)[:, None]
+        plain = gaussian(columns, 2, matrix.dtype, stream=2)
+        noise = gaussian(rows, 2, matrix.dtype, stream=3)
+        directions = np.hstack([scales[:, None] * plain, solve(noise)])
+        images = times(matrix, directions)
+        self._image_norms = column_norms(images)[:, None]
+        self._direction_norms = column_norms(self._unscale * directions)[:, None]
+        self._norm = _scaled_norm(matrix, diagnostics.scaling, images[:, :2].T)
+        self._error = (BACKWARD_ERROR + 2 * diagnostics.discarded) * self._norm
+        self._probes = ResidualProbes(matrix, np.hstack([images.conj(), noise]))
+
+    def __call__(self, rhs: RightHandSides, values: Array) -> Verdict:
+        measured = self._probes(rhs, values)
+        overlaps, residuals = measured[:4], measured[4:].max(axis=0)
+        targets = _rhs_norms(rhs, None)
+        passed = False
+        for rows in (_sample(self._matrix), slice(None)):
+            sizes = column_norms(self._unscale[rows] * values[rows])
+            reach = np.fmin(self._error * sizes, self._ceiling * targets)
+            allowed = self._image_norms * reach + self._error * self._direction_norms * targets
+            if passed := bool((overlaps <= allowed).all() and np.isfinite(measured).all()):
+                break
+        slopes = ratios(overlaps[:2].max(axis=0), self._norm * residuals)
+        return Verdict(passed, float(np.minimum(ratios(residuals, targets), slopes).max()))
+
+
+class MinimumNormTest:
+    """x must be orthogonal to the null space of M, of which z − M⁺ M z is a random member.
+
+    A solver that returns other least-squares solutions than the shortest also gives such a
+    member, and is not orthogonal to it.
+    """
+
+    def __init__(
+        self, matrix: Matrix, diagnostics: Diagnostics, solve: Callable[[Array], Array]
+    ) -> None:
+        size = matrix.shape[1]
+        self._rows = _sample(matrix)
+        noise = gaussian(size, 2, matrix.dtype, stream=4)
+        self._null = np.ascontiguousarray((noise - solve(times(matrix, noise))).conj().T)
+        self._allowed = (
+            (BACKWARD_ERROR + 2 * diagnostics.discarded) * diagnostics.condition * np.sqrt(size)
+        )
+
+    def __call__(self, values: Array) -> bool:
+        if self._allowed >= 1:
+            return True
+        overlaps = np.abs(sketch(self._null, values)).max(axis=0)
+        return any(
+            (overlaps <= self._allowed * column_norms(values[rows])).all()
+            for rows in (self._rows, slice(None))
+        )
+
+
+def worst(errors: Array, sizes: Array) -> float:
+    """Return the largest of `ratios`, or NaN if there is one."""
+    return float(ratios(errors, sizes).max())
+
+
+def _two_norm_bound(matrix: Matrix, scaling: Scaling) -> float:
+    """Return √(‖K‖₁ ‖K‖∞) ≥ ‖K‖₂ for a sparse matrix. For a dense one it is not worth a pass."""
+    if isinstance(matrix, np.ndarray):
+        return np.inf
+    magnitudes, rows, columns = abs(matrix), scaling.rows, scaling.columns
+    product = (rows * (magnitudes @ columns)).max() * (columns * (rows @ magnitudes)).max()
+    return float(np.sqrt(product)) or np.inf
+
+
+def _sample(matrix: Matrix) -> slice:
+    step = max(1, matrix.shape[1] // _SAMPLE_ROWS)
+    return slice(None, None, min(step, 4) if isinstance(matrix, np.ndarray) else step)
+
+
+def _scaled_norm(matrix: Matrix, scaling: Scaling, sketches: Array) -> float:
+    """Return ‖K‖_F, or for a large dense matrix an estimate from its Gaussian sketches."""
+    rows, columns = scaling.rows, scaling.columns
+    if not isinstance(matrix, np.ndarray):
+        data = matrix.data * rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
+        return frobenius_norm(data)
+    if matrix.size <= _SAMPLE_ROWS**2:
+        return frobenius_norm(rows[:, None] * matrix * columns)
+    return float(column_norms(sketches.T).max())
+
+
+def _rhs_norms(rhs: RightHandSides, weights: Array | None) -> Array:
+    if isinstance(rhs, UnitColumns):
+        return np.ones(len(rhs.indices)) if weights is None else weights[rhs.indices]
+    return column_norms(rhs if weights is None else weights[:, None] * rhs)
+
+
+def _pick(rhs: RightHandSides, columns: Array) -> Array:
+    if isinstance(rhs, UnitColumns):
+        return as_array(UnitColumns(rhs.size, rhs.indices[columns]))
+    return rhs[:, columns]

@@ -1,0 +1,1 @@
+"""Factorisations of dense square matrices, and substitution with their factors."""

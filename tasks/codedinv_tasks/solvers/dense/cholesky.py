@@ -1,0 +1,34 @@
+"""K = L Lᴴ for a dense Hermitian positive definite matrix."""
+
+from scipy.linalg import get_lapack_funcs
+
+from codedinv_tasks.solvers.dense.substitution import solve_factors
+from codedinv_tasks.solvers.interface import Array, RightHandSides
+
+
+class Cholesky:
+    """The Cholesky factor of a matrix. See `factorise`."""
+
+    def __init__(self, lower: Array) -> None:
+        self._lower = lower
+        self.nbytes = lower.nbytes
+
+    def solve(
+        self,
+        rhs: RightHandSides,
+        row_scale: Array | None = None,
+        column_scale: Array | None = None,
+    ) -> Array:
+        """Return diag(column_scale) K⁻¹ diag(row_scale) rhs, in Fortran order."""
+        return solve_factors(self._lower, None, rhs, row_scale, column_scale)
+
+    def solve_adjoint(self, rhs: Array) -> Array:
+        """Return K⁻ᴴ rhs."""
+        return self.solve(rhs)
+
+
+def factorise(matrix: Array) -> Cholesky | None:
+    """Factorise a Fortran-ordered matrix in place. Return None if it is not positive definite."""
+    potrf = get_lapack_funcs("potrf", (matrix,))
+    lower, failed = potrf(matrix, lower=True, clean=False, overwrite_a=True)
+    return None if failed else Cholesky(lower)

@@ -1,0 +1,49 @@
+"""P K = L U with partial pivoting, for a dense square matrix."""
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from codedinv_tasks.solvers.dense.substitution import solve_factors
+from codedinv_tasks.solvers.interface import Array, RightHandSides
+from codedinv_tasks.solvers.primitives.blas import solve_triangle
+
+
+class DenseLU:
+    """The factors of an equilibrated, Fortran-ordered matrix K, which they overwrite.
+
+    A zero pivot is not an error here: it makes the solutions non-finite.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        getrf = get_lapack_funcs("getrf", (matrix,))
+        self._factors, swaps, _ = getrf(matrix, overwrite_a=True)
+        order = list(range(len(matrix)))
+        for row, other in enumerate(swaps.tolist()):
+            order[row], order[other] = order[other], order[row]
+        self._positions = np.argsort(order)
+        self.nbytes = matrix.nbytes
+
+    def is_stable(self) -> bool:
+        """Return whether the entries of U stayed of order n, as they do for nearly all matrices.
+
+        They can reach 2ⁿ⁻¹, and the backward error grows with them.
+        """
+        parts = self._factors.ravel(order="K").view(np.float64)
+        limit = 4 * len(self._factors) + 64
+        return bool(parts.max() <= limit and parts.min() >= -limit)
+
+    def solve(
+        self,
+        rhs: RightHandSides,
+        row_scale: Array | None = None,
+        column_scale: Array | None = None,
+    ) -> Array:
+        """Return diag(column_scale) K⁻¹ diag(row_scale) rhs, in Fortran order."""
+        return solve_factors(self._factors, self._positions, rhs, row_scale, column_scale)
+
+    def solve_adjoint(self, rhs: Array) -> Array:
+        """Return K⁻ᴴ rhs."""
+        work = np.array(rhs, self._factors.dtype, order="F")
+        solve_triangle(self._factors, work, lower=False, adjoint=True)
+        solve_triangle(self._factors, work, lower=True, unit=True, adjoint=True)
+        return np.asarray(work[self._positions])

@@ -1,0 +1,1 @@
+"""The paper's steepest descent and conjugate gradients, and the other Krylov methods."""

@@ -1,0 +1,101 @@
+"""Conjugate gradients: on the matrix where it is Hermitian, else on the normal equations."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from codedinv_tasks.solvers.analysis.structure import is_nearly_hermitian
+from codedinv_tasks.solvers.analysis.tolerances import iteration_cap, krylov_cap
+from codedinv_tasks.solvers.interface import (
+    Array,
+    Checkpoint,
+    Problem,
+    RightHandSides,
+    Solution,
+    Solver,
+    as_array,
+)
+from codedinv_tasks.solvers.iterative.iteration import Descent, Iterates, Method, iterate
+from codedinv_tasks.solvers.iterative.operators import GramSystem, Operator, system_for
+from codedinv_tasks.solvers.iterative.stopping import Rule
+from codedinv_tasks.solvers.primitives.magnitudes import inner
+
+_FLAT = 1e-15
+
+
+def prepare(problem: Problem) -> Solver:
+    """Return the method of Hestenes and Stiefel, with its own recurrence for each column.
+
+    For a Hermitian S, from y = 0 and r = b::
+
+        p ← r + (‖r‖² / ‖r_old‖²) p,   α = ‖r‖² / pᴴSp,   y ← y + αp,   r ← r − αSp
+
+    S is the matrix, or Algorithm 2's Gram matrix for a wide one. If S is indefinite, pᴴSp can
+    vanish; the residual then blows up, and the panel ends in ``breakdown``. Any other matrix gets
+    the same method on MᴴMx = Mᴴb (CGLS), with Mᴴr for r in p and α, and ‖Mp‖² for pᴴSp.
+
+    `Rule` has the stopping inequalities; the default is ‖Mx − b‖ ≤ 10⁻¹⁰‖b‖. The default cap is
+    50 iterations for each row or column, whichever are fewer, and at least 2,000.
+    """
+    return _ConjugateGradients(problem)
+
+
+class _ConjugateGradients:
+    def __init__(self, problem: Problem) -> None:
+        matrix, settings = problem.matrix, problem.settings
+        system = system_for(matrix)
+        self._gram = isinstance(system, GramSystem)
+        # A Hermitian matrix whose pseudoinverse is wanted may be singular, and then only the
+        # normal equations lead to the solution of least norm.
+        hermitian = self._gram or (not settings.pseudo and is_nearly_hermitian(system.matrix))
+        self._method = _HERMITIAN if hermitian else _NORMAL
+        self._matrix = matrix
+        self._rule = Rule.from_settings(system, settings)
+        self._max_iterations = iteration_cap(settings, krylov_cap(problem))
+
+    def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
+        columns = as_array(rhs)
+        solution = iterate(self._method, self._rule, columns, self._max_iterations, checkpoint)
+        if self._gram and solution.reason == "breakdown":
+            # Algorithm 2 assumes full rank. The normal equations of the matrix itself do not.
+            spent = solution.iterations
+            rule = replace(self._rule, system=Operator(self._matrix))
+            solution = iterate(_NORMAL, rule, columns, self._max_iterations - spent, checkpoint)
+            solution = replace(solution, iterations=spent + solution.iterations)
+        return solution
+
+
+def _advance_hermitian(system: Operator, active: Iterates, descent: Descent | None) -> Array:
+    _turn(active, active.residual, inner(active.residual, active.residual))
+    image = system.apply(active.direction)
+    curvature = inner(active.direction, image)
+    if isinstance(system, GramSystem):
+        # Along a direction that only rounding bends, the iterates would wander until the cap.
+        flat = _FLAT * system.operator_norm * inner(active.direction, active.direction)
+        curvature[curvature <= flat] = 0
+    return _move(active, image, curvature)
+
+
+def _advance_normal(system: Operator, active: Iterates, descent: Descent | None) -> Array:
+    assert descent is not None
+    _turn(active, descent.columns, descent.norms**2)
+    image = system.apply(active.direction)
+    return _move(active, image, inner(image, image))
+
+
+def _turn(active: Iterates, downhill: Array, weight: Array) -> None:
+    active.direction *= weight / active.weight
+    active.direction += downhill
+    active.weight = weight
+
+
+def _move(active: Iterates, image: Array, curvature: Array) -> Array:
+    length = active.weight / curvature
+    image *= length
+    active.residual -= image
+    change: Array = np.multiply(active.direction, length)
+    return change
+
+
+_HERMITIAN = Method(_advance_hermitian, uses_descent=False)
+_NORMAL = Method(_advance_normal, uses_descent=True)

@@ -1,0 +1,1 @@
+"""Factorisations for pseudoinverses and least squares, of any shape and rank."""

@@ -1,0 +1,1 @@
+"""BLAS, products, norms and exponents: arithmetic that knows nothing of any method."""

@@ -1,0 +1,168 @@
+"""Sparse LU factors, and the solves that they allow.
+
+SuperLU factorises. Its own solve serves until the compiled sweeps are worth their price; then the
+factors are laid out for those, and SuperLU's copy is freed.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csc_array, csr_array
+
+from codedinv_tasks.solvers.interface import Array, RightHandSides, Symmetry, UnitColumns, as_array
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
+from codedinv_tasks.solvers.sparse import compilation
+from codedinv_tasks.solvers.sparse.strip_factors import StripFactors, Triangle
+from codedinv_tasks.solvers.sparse.superlu import NativeFactors, factorise
+
+_COLUMNS_TO_CONVERT = 12
+"""Laying the factors out costs about as much as this many of SuperLU's solves."""
+_WORK_TO_LOAD = 5e8
+"""Entries of the factors that SuperLU gets through while numba is imported."""
+_MIRROR_TOLERANCE = 64 * EPSILON
+
+
+def warm_up() -> None:
+    """Load the compiled sweeps ahead of the first solve. Any thread may call this."""
+    for dtype in (np.float64, np.complex128):
+        compilation.load(np.dtype(dtype))
+
+
+class SparseLU:
+    """The factors of a square, equilibrated matrix K. One thread at a time may use them.
+
+    Parameters
+    ----------
+    matrix
+        K, in float64 or complex128. It is not written to.
+    threads
+        How many strips of right-hand sides to solve at once.
+    columns
+        How many right-hand sides to expect in all.
+    cautious
+        Whether to pivot on the largest entry of every column, whatever that costs in fill.
+
+    Raises
+    ------
+    SingularMatrixError
+        If a pivot is exactly zero.
+    """
+
+    def __init__(
+        self, matrix: csc_array, *, threads: int, columns: int, cautious: bool = False
+    ) -> None:
+        self._size, self._dtype = matrix.shape[0], matrix.dtype
+        self._threads = threads
+        self._expected, self._solved = columns, 0
+        self._factors: NativeFactors | StripFactors = factorise(matrix, cautious=cautious)
+        # A product with K, by which one triangle can later be shown to stand for both.
+        self._probe = None if cautious else _probe(matrix)
+        self._convert_if_worthwhile(0)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the factors hold."""
+        if isinstance(self._factors, StripFactors):
+            return self._factors.nbytes
+        return int(self._factors.lu.nnz * (self._dtype.itemsize + 4) + 64 * self._size)
+
+    def solve(
+        self,
+        rhs: RightHandSides,
+        row_scale: Array | None = None,
+        column_scale: Array | None = None,
+    ) -> Array:
+        """Return diag(column_scale) K⁻¹ diag(row_scale) rhs, in Fortran order.
+
+        The scales are real, and so is `rhs` if K is.
+        """
+        self._check(rhs)
+        rows, columns = self._scale(row_scale), self._scale(column_scale)
+        self._convert_if_worthwhile(rhs.shape[1])
+        if isinstance(self._factors, StripFactors):
+            return self._factors.solve(rhs, rows, columns)
+        result = np.asfortranarray(self._factors.solve(rows[:, None] * as_array(rhs)))
+        result *= columns[:, None]
+        return result
+
+    def solve_adjoint(self, rhs: Array) -> Array:
+        """Return K⁻ᴴ rhs, for a vector or a few columns."""
+        panel = rhs.reshape(len(rhs), -1)
+        self._check(panel)
+        if isinstance(self._factors, StripFactors):
+            return self._factors.solve_adjoint(panel).reshape(rhs.shape)
+        return self._factors.solve(rhs, adjoint=True)
+
+    def diagonal(self, indices: NDArray[np.intp]) -> Array:
+        """Return the entries (i, i) of K⁻¹, in the order of the indices."""
+        self._convert_if_worthwhile(len(indices))
+        if isinstance(self._factors, StripFactors):
+            return self._factors.diagonal(indices)
+        result = np.empty(len(indices), self._dtype)
+        for start in range(0, len(indices), 32):
+            part = indices[start : start + 32]
+            columns = self._factors.solve(UnitColumns(self._size, part).toarray())
+            result[start : start + 32] = columns[part, np.arange(len(part))]
+        return result
+
+    def _check(self, rhs: RightHandSides) -> None:
+        # The sweeps check no bounds.
+        if len(rhs.shape) != 2 or rhs.shape[0] != self._size:
+            raise ValueError(f"Right-hand sides of shape {rhs.shape} need {self._size} rows.")
+
+    def _scale(self, scale: Array | None) -> Array:
+        if scale is None:
+            return np.ones(self._size)
+        return np.require(scale, np.float64, ["C", "A"]).reshape(self._size)
+
+    def _convert_if_worthwhile(self, columns: int) -> None:
+        if isinstance(self._factors, StripFactors):
+            return
+        self._solved += columns
+        columns = max(self._expected, self._solved)
+        work = columns * (self._factors.lu.nnz + 16 * self._size) * self._dtype.itemsize / 8
+        affordable = compilation.is_loaded(self._dtype) or work >= _WORK_TO_LOAD
+        if affordable and columns >= _COLUMNS_TO_CONVERT:
+            self._factors = self._convert(self._factors)
+            self._probe = None
+
+    @np.errstate(all="ignore")  # A pivot that overflows shows in every answer.
+    def _convert(self, factors: NativeFactors) -> StripFactors:
+        rows, columns = factors.row_order, factors.column_order
+        by_rows = factors.lu.U.tocsr()
+        pivots = by_rows.data[by_rows.indptr[:-1]]
+        reciprocals = 1 / pivots
+        by_rows.data *= np.repeat(reciprocals, np.diff(by_rows.indptr))
+        upper = Triangle.of(by_rows)
+
+        symmetry = None
+        if self._probe is not None and np.array_equal(rows, columns):
+            symmetry = _mirror_symmetry(by_rows, pivots, np.argsort(rows), *self._probe)
+        if symmetry == "symmetric":
+            lower = upper
+        elif symmetry == "hermitian":
+            lower = upper.conjugate()
+        else:
+            lower = Triangle.of(factors.lu.L)
+        return StripFactors(lower, reciprocals, upper, rows, columns, symmetry, self._threads)
+
+
+def _probe(matrix: csc_array) -> tuple[Array, Array]:
+    """Return a random vector v, and Kv."""
+    vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    return vector, matrix @ vector
+
+
+def _mirror_symmetry(
+    upper: csr_array, pivots: Array, order: Array, vector: Array, product: Array
+) -> Symmetry | None:
+    """Say whether UᵀDU or UᴴDU is K to working precision, so that L need not be kept.
+
+    That K is symmetric would not be enough: rounding can drive L and Uᵀ apart.
+    """
+    half, wanted = pivots * (upper @ vector[order]), product[order]
+    limit = _MIRROR_TOLERANCE * np.abs(wanted).max()
+    if np.abs(upper.T @ half - wanted).max() <= limit:
+        return "symmetric"
+    if np.iscomplexobj(half) and np.abs(upper.T @ half.conj() - wanted.conj()).max() <= limit:
+        return "hermitian"
+    return None

@@ -1,0 +1,180 @@
+"""One replica: prepare the matrix, then claim, solve and deliver panels until none is left."""
+
+import functools
+import logging
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import repeat
+from typing import TypeVar
+
+from codedinv_tasks import _machine, _work
+from codedinv_tasks._errors import InputError, NotConvergedError, SingularMatrixError
+from codedinv_tasks.solvers import registry
+from codedinv_tasks.solvers.engine import Prepared
+from codedinv_tasks.solvers.interface import CheckedPanel
+from codedinv_tasks.store import matrices
+from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
+from codedinv_tasks.store.records import Ending, JobSpec, Outcome, ReplicaSpec
+from codedinv_tasks.store.replicas import Claim, ReplicaRecord
+from codedinv_tasks.worker.cache import PreparedCache
+
+logger = logging.getLogger("codedinv.worker")
+
+_CHECK_SECONDS = 0.1
+_PAUSE_SECONDS = 0.01
+_WHOLE_RHS_BYTES = 32 * 2**20
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class SolvingProcess:
+    """What a solving process keeps from one replica to the next."""
+
+    store: Store
+    cache: PreparedCache
+    sender: ThreadPoolExecutor
+    """Sends one panel while the next is solved."""
+    threads: int
+
+
+class _Unwanted(BaseException):
+    """Unwinds a solver whose work nobody needs, past any ``except Exception`` that it has."""
+
+
+class Replica:
+    def __init__(self, process: SolvingProcess, order: ReplicaSpec) -> None:
+        self._process = process
+        self._order = order
+        self._record = ReplicaRecord(process.store, order)
+        self._watched: int | None = None
+        self._checked = time.monotonic()
+        self.columns = 0
+
+    def run(self) -> Ending:
+        """Do the work, and tell the collector how it ended. No error may stop the worker."""
+        try:
+            ending = Ending(self._serve())
+        except _Unwanted:
+            ending = Ending("not needed")
+        except (InputError, SingularMatrixError, NotConvergedError) as error:
+            ending = Ending("failed", type(error).__name__, str(error))
+        except matrices.InputLost as error:
+            ending = Ending("input lost", message=str(error))
+        except StoreUnavailable:
+            raise  # The collector learns from the next heartbeat that this replica is over.
+        except MemoryError as error:
+            self._process.cache.clear()
+            ending = Ending("unable", message=f"it ran out of memory. {error}".strip())
+        except Exception as error:
+            logger.exception("Replica %s failed", self._order.task_id)
+            ending = Ending("unable", message=f"{type(error).__name__}: {error}")
+        self._persist(self._record.end, ending)
+        return ending
+
+    def _serve(self) -> Outcome:
+        spec = self._persist(self._record.begin)
+        if spec is None:
+            return "not needed"
+        work, order = spec.work, self._order
+        # The number of columns steers `auto`, so a job of quite another size prepares again.
+        key = (spec.matrix.digest, work.transposed, work.settings, order.columns.bit_length() // 4)
+        with self._process.cache.use(key, lambda: self._prepare(spec)) as prepared:
+            return self._solve_panels(spec, prepared)
+
+    def _solve_panels(self, spec: JobSpec, prepared: Prepared) -> Outcome:
+        work, order = spec.work, self._order
+        rhs = self._right_hand_sides(spec)
+        self._persist(self._record.ready)
+
+        sending: Future[None] | None = None
+        panels: Iterable[int | None] = repeat(None) if order.panels is None else order.panels
+        try:
+            for panel in panels:
+                claim = self._claim(panel, again=spec.scheme == "paper")
+                if not isinstance(claim, Claim):
+                    return claim
+                self._watched = claim.panel if spec.scheme == "shared" else None
+                started = self._checked = time.monotonic()
+                try:
+                    span = spec.span(claim.panel)
+                    solved = _work.solve_panel(work, prepared, rhs, span, self._checkpoint)
+                except _Unwanted:
+                    continue  # The next claim says whether that goes for the whole job.
+                seconds = time.monotonic() - started
+                self.columns += spec.width(claim.panel)
+                if sending:
+                    sending.result()
+                sending = self._process.sender.submit(self._send, spec, claim, solved, seconds)
+                del solved
+        finally:
+            if sending:
+                sending.result()
+        return "done"
+
+    def _prepare(self, spec: JobSpec) -> Prepared:
+        name = spec.work.settings.solver
+        if name not in registry.BUILT_IN and name not in registry.names():
+            raise LookupError(f"the solver {name!r} is not installed there")
+        budget = int(0.8 * _machine.free_memory() / self._order.neighbours)
+        return _work.prepare(
+            spec.work,
+            self._persist(matrices.fetch, self._process.store, spec.matrix),
+            columns=self._order.columns,
+            threads=self._process.threads,
+            memory=max(0, budget - spec.matrix.nbytes),
+            checkpoint=self._checkpoint,
+        )
+
+    def _right_hand_sides(self, spec: JobSpec) -> _work.ColumnSource | int:
+        store, header = self._process.store, spec.rhs
+        if header and header.layout == "F" and header.nbytes > _WHOLE_RHS_BYTES:
+            return functools.partial(self._persist, matrices.fetch_columns, store, header)
+        whole = header and self._persist(matrices.fetch, store, header)
+        return _work.columns_of(spec.work, spec.matrix.shape, whole)
+
+    def _claim(self, panel: int | None, *, again: bool) -> Claim | Outcome:
+        while True:
+            claim = self._persist(lambda: self._record.claim(panel, again=again))
+            if claim != "wait":
+                return claim
+            time.sleep(_PAUSE_SECONDS)
+
+    def _send(self, spec: JobSpec, claim: Claim, solved: CheckedPanel, seconds: float) -> None:
+        packed = self._record.pack(spec, claim, solved, seconds)
+        while True:
+            memory = self._persist(self._process.store.memory) if claim.capped else None
+            if memory is None or memory.takes_panel(packed.nbytes):
+                try:
+                    return self._persist(self._record.deliver, packed)
+                except StoreFull:
+                    time.sleep(10 * _PAUSE_SECONDS)
+            if not self._persist(self._record.wanted, None):
+                return None
+            time.sleep(_PAUSE_SECONDS)
+
+    def _checkpoint(self) -> None:
+        if time.monotonic() - self._checked < _CHECK_SECONDS:
+            return
+        try:
+            wanted = self._record.wanted(self._watched)
+        except StoreUnavailable:
+            # Redis may well be back by the time that the work is done. Do not ask again soon.
+            self._checked = time.monotonic() + self._process.store.timings.silence
+            return
+        self._checked = time.monotonic()
+        if not wanted:
+            raise _Unwanted
+
+    def _persist(self, call: Callable[..., Result], *arguments: object) -> Result:
+        """Make a call to Redis, again and again through a short outage."""
+        deadline = time.monotonic() + self._process.store.timings.silence
+        while True:
+            try:
+                return call(*arguments)
+            except StoreUnavailable as error:
+                if isinstance(error, StoreFull) or time.monotonic() > deadline:
+                    raise
+                time.sleep(5 * _PAUSE_SECONDS)
