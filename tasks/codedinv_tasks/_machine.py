@@ -1,15 +1,23 @@
 """The cores and the memory that this process may really use."""
 
 import math
+import numbers
 import os
+import re
 import socket
 from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
+from codedinv_tasks._errors import InputError
+
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_USABLE = 0.8
+"""The part of the free memory that solving may take."""
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?))?b?", re.IGNORECASE | re.ASCII)
+_LEAST_LIMIT = 10**6
 
 
 def host_name() -> str:
@@ -41,6 +49,40 @@ def free_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
             usage = dict(line.split()[:2] for line in _text(group / "memory.stat").splitlines())
             free = min(free, limit[0] - int(usage.get("anon") or usage.get("total_rss") or 0))
     return max(0, free)
+
+
+def memory_budget(neighbours: int = 1) -> int:
+    """Count the bytes that a worker may fill with matrices, factors and panels.
+
+    That is its ``CODEDINV_MEMORY``, or else its share of what is free now, where `neighbours`
+    workers are on its machine, itself included.
+    """
+    return memory_limit() or memory_share(free_memory(), neighbours)
+
+
+def memory_share(free: int, neighbours: int = 1) -> int:
+    """Divide a machine's free bytes among the workers on it."""
+    return int(_USABLE * free / neighbours)
+
+
+def memory_limit() -> int | None:
+    """Read ``CODEDINV_MEMORY``, if that is set."""
+    text = os.environ.get("CODEDINV_MEMORY")
+    return parse_size("CODEDINV_MEMORY", text) if text else None
+
+
+def parse_size(name: str, value: object) -> int:
+    """Read the setting `name`: bytes, or text such as ``2G`` (2·10⁹) or ``2GiB`` (2³¹)."""
+    size = math.nan
+    if isinstance(value, numbers.Real):
+        size = float(value)
+    elif isinstance(value, str) and (match := _SIZE.fullmatch(value.strip())):
+        digits, prefix, binary = match.groups()
+        power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
+        size = float(digits) * (1024 if binary else 1000) ** power
+    if not _LEAST_LIMIT <= size < 2**63:
+        raise InputError(f"{name} is {value!r}. Give a size of 1M or more, such as 500M or 2G.")
+    return round(size)
 
 
 def size_text(size: float) -> str:

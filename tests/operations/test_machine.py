@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
+from codedinv import InputError
 from codedinv_tasks import _machine
 
 GIB = 2**30
@@ -70,3 +71,33 @@ def test_cores(tree, membership, files, cores):
 )
 def test_free_memory(tree, membership, files, gibibytes):
     assert _machine.free_memory(*tree(membership, files)) == gibibytes * GIB
+
+
+@pytest.mark.parametrize(
+    ("value", "size"),
+    [
+        ("2G", 2e9),
+        ("200m", 2e8),
+        (" 1.5 GB", 1.5e9),
+        ("2GiB", 2 * GIB),
+        ("3000000", 3e6),
+        (4e9, 4e9),
+    ],
+)
+def test_sizes(value, size):
+    assert _machine.parse_size("memory", value) == size
+
+
+@pytest.mark.parametrize(
+    "value", ["", "G", "-1G", "2X", "200", "9" * 400, 0, True, float("nan"), [1]]
+)
+def test_what_is_no_size(value):
+    with pytest.raises(InputError, match="such as 500M or 2G"):
+        _machine.parse_size("memory", value)
+
+
+def test_the_budget_is_the_setting_or_else_a_share(monkeypatch):
+    monkeypatch.setattr(_machine, "free_memory", lambda: 10**10)
+    assert _machine.memory_budget(4) == 2 * 10**9
+    monkeypatch.setenv("CODEDINV_MEMORY", "3G")
+    assert _machine.memory_budget(4) == 3 * 10**9

@@ -16,6 +16,7 @@ from codedinv._client import Client
 from codedinv.cli.options import url_option
 from codedinv.cli.tables import print_table
 from codedinv.result.file_sink import partial_path
+from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.store import jobs
 from codedinv_tasks.store.address import Address
@@ -28,9 +29,17 @@ _STATUS_FORMAT = 1
 @click.option("--name", help="Default: a unique one.")
 @click.option("--threads", type=click.IntRange(1), help="Default: every core that it may use.")
 @click.option(
+    "--memory",
+    metavar="SIZE",
+    help="For matrices and factors, such as 2G. Default: $CODEDINV_MEMORY, or else its share of "
+    "what is free.",
+)
+@click.option(
     "--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info"
 )
-def worker(url: str | None, name: str | None, threads: int | None, log_level: str) -> None:
+def worker(
+    url: str | None, name: str | None, threads: int | None, memory: str | None, log_level: str
+) -> None:
     """Run a worker. It waits for Redis, and on SIGTERM or Ctrl-C finishes its panel and leaves."""
     Address.resolve(url)
     if name is not None and not re.fullmatch(r"[\w.-]+(@[\w.-]+)?", name):
@@ -41,6 +50,8 @@ def worker(url: str | None, name: str | None, threads: int | None, log_level: st
         os.environ.pop("CODEDINV_PASSWORD", None)
     if threads:
         os.environ["CODEDINV_THREADS"] = str(threads)
+    if memory is not None:
+        os.environ["CODEDINV_MEMORY"] = str(_machine.parse_size("--memory", memory))
     # These two serve while it waits for Redis. Celery then sets its own.
     logging.basicConfig(format="[%(asctime)s: %(levelname)s] %(message)s")
     signal.signal(signal.SIGTERM, signal.default_int_handler)

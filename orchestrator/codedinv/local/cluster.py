@@ -32,6 +32,9 @@ class LocalCluster:
         The default is one for each core, up to four.
     threads : int, optional
         For each worker. The default shares the cores out.
+    memory : int or str, optional
+        What each worker may fill with matrices and factors: bytes, or a size such as ``"2G"``. The
+        default is ``$CODEDINV_MEMORY``, or else a share of what is free.
 
     Attributes
     ----------
@@ -39,10 +42,18 @@ class LocalCluster:
         For `Client`, and for further workers on this machine.
     """
 
-    def __init__(self, workers: int | None = None, *, threads: int | None = None) -> None:
+    def __init__(
+        self,
+        workers: int | None = None,
+        *,
+        threads: int | None = None,
+        memory: int | str | None = None,
+    ) -> None:
         cores = _machine.cores()
         workers = whole_number("workers", workers, 1) or min(cores, _MOST_DEFAULT_WORKERS)
         threads = whole_number("threads", threads, 1) or max(1, cores // workers)
+        limit = _machine.memory_limit() if memory is None else _machine.parse_size("memory", memory)
+        settings = {"CODEDINV_MEMORY": str(limit or "")}
         self._supervisor = Supervisor()
         socket = self._supervisor.folder / "redis.sock"
         self.url = f"unix://{socket}"
@@ -52,7 +63,7 @@ class LocalCluster:
             processes = {"redis": self._supervisor.start("redis", command, _environment())}
             for number in range(workers):
                 name = f"worker-{number}"
-                processes[name] = start_worker(self._supervisor, name, self.url, threads)
+                processes[name] = start_worker(self._supervisor, name, self.url, threads, settings)
             self._await(workers, processes)
         except BaseException:
             self.close()

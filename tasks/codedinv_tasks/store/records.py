@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+from codedinv_tasks._machine import memory_share
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Symmetry
 
@@ -152,3 +153,13 @@ class Heartbeat:
     beat: int
     tasks: tuple[str, ...]
     """The Celery tasks that it is running or holding."""
+    memory_limit: int | None = None
+    """Its ``--memory``, in bytes."""
+    free_memory: int | None = None
+    """The bytes free on its machine at this beat, within cgroup limits."""
+
+    def memory_budget(self, neighbours: int) -> int | None:
+        """Return what `_machine.memory_budget` gives there. The first release does not say."""
+        if self.memory_limit or self.free_memory is None:
+            return self.memory_limit
+        return memory_share(self.free_memory, neighbours)

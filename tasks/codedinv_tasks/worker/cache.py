@@ -15,7 +15,8 @@ _IDLE_SECONDS = 600.0
 class PreparedCache:
     """Holds the latest matrix whatever its size, a few small ones beside it, and none for long."""
 
-    def __init__(self) -> None:
+    def __init__(self, memory_limit: int | None = None) -> None:
+        self._older_bytes = min(_OLDER_BYTES, memory_limit // 32) if memory_limit else _OLDER_BYTES
         self._entries: dict[Hashable, Prepared] = {}
         self._lock = threading.Lock()
         self._used = time.monotonic()
@@ -53,6 +54,6 @@ class PreparedCache:
         entries = self._entries
         while (
             len(entries) >= _MOST_ENTRIES
-            or sum(entry.nbytes for entry in entries.values()) > _OLDER_BYTES
+            or sum(entry.nbytes for entry in entries.values()) > self._older_bytes
         ):
             del entries[next(iter(entries))]

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import psutil
 
+from codedinv_tasks import _machine
 from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._timings import Timings
 from codedinv_tasks.store import roster
@@ -72,7 +73,9 @@ class HeartbeatThread(threading.Thread):
                 if self.leaving:
                     roster.leave(self._store, self._identity.id)
                 else:
-                    roster.beat(self._store, replace(self._identity, beat=beat, tasks=tasks))
+                    free = _machine.free_memory()
+                    now = replace(self._identity, beat=beat, tasks=tasks, free_memory=free)
+                    roster.beat(self._store, now)
                 trouble = ""
             except ClusterError as error:
                 if not trouble:

@@ -33,6 +33,7 @@ _ID = keys.new_id()
 _ADDRESS = Address.resolve()
 _TIMINGS = Timings.from_environment()
 _THREADS = max(1, int(positive_setting("threads") or _machine.cores()))
+_MEMORY = _machine.memory_limit()
 _HEARTBEAT_STORE = Store(_ADDRESS, _TIMINGS, timeout=_TIMINGS.silence / 2)
 
 app = App(_ADDRESS)
@@ -84,7 +85,7 @@ def _wait_for_redis() -> None:
 @functools.cache
 def _solving_process() -> SolvingProcess:
     threadpool_limits(_THREADS)
-    cache = PreparedCache()
+    cache = PreparedCache(_MEMORY)
     threading.Thread(target=cache.expire_forever, daemon=True).start()
     return SolvingProcess(Store(_ADDRESS, _TIMINGS), cache, ThreadPoolExecutor(1), _THREADS)
 
@@ -104,7 +105,7 @@ def _children(pool: Any) -> list[int]:
 def _start_heartbeat(sender: Any, **_: Any) -> None:
     solvers = tuple(registry.names())
     identity = Heartbeat(
-        _ID, sender.hostname, _machine.host_name(), os.getpid(), _THREADS, solvers, 0, ()
+        _ID, sender.hostname, _machine.host_name(), os.getpid(), _THREADS, solvers, 0, (), _MEMORY
     )
     heartbeat = HeartbeatThread(
         _HEARTBEAT_STORE,

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from itertools import repeat
 from typing import TypeVar
 
+import numpy as np
+
 from codedinv_tasks import _machine, _work
 from codedinv_tasks._errors import InputError, NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers import registry
@@ -16,7 +18,7 @@ from codedinv_tasks.solvers.engine import Prepared
 from codedinv_tasks.solvers.interface import CheckedPanel
 from codedinv_tasks.store import matrices
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
-from codedinv_tasks.store.records import Ending, JobSpec, Outcome, ReplicaSpec
+from codedinv_tasks.store.records import Ending, JobSpec, MatrixHeader, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim, ReplicaRecord
 from codedinv_tasks.worker.cache import PreparedCache
 
@@ -118,19 +120,25 @@ class Replica:
         name = spec.work.settings.solver
         if name not in registry.BUILT_IN and name not in registry.names():
             raise LookupError(f"the solver {name!r} is not installed there")
-        budget = int(0.8 * _machine.free_memory() / self._order.neighbours)
+        budget, held = _machine.memory_budget(self._order.neighbours), _input_bytes(spec)
+        if held > budget:
+            raise MemoryError(
+                f"It needs {_machine.size_text(held)} for the input alone, and may use "
+                f"{_machine.size_text(budget)}. Give it more with --memory, or run fewer workers "
+                "on its machine."
+            )
         return _work.prepare(
             spec.work,
             self._persist(matrices.fetch, self._process.store, spec.matrix),
             columns=self._order.columns,
             threads=self._process.threads,
-            memory=max(0, budget - spec.matrix.nbytes),
+            memory=budget - held,
             checkpoint=self._checkpoint,
         )
 
     def _right_hand_sides(self, spec: JobSpec) -> _work.ColumnSource | int:
         store, header = self._process.store, spec.rhs
-        if header and header.layout == "F" and header.nbytes > _WHOLE_RHS_BYTES:
+        if header and _is_fetched_by_panel(header):
             return functools.partial(self._persist, matrices.fetch_columns, store, header)
         whole = header and self._persist(matrices.fetch, store, header)
         return _work.columns_of(spec.work, spec.matrix.shape, whole)
@@ -178,3 +186,17 @@ class Replica:
                 if isinstance(error, StoreFull) or time.monotonic() > deadline:
                     raise
                 time.sleep(5 * _PAUSE_SECONDS)
+
+
+def _is_fetched_by_panel(rhs: MatrixHeader) -> bool:
+    return rhs.layout == "F" and rhs.nbytes > _WHOLE_RHS_BYTES
+
+
+def _input_bytes(spec: JobSpec) -> int:
+    """Count what a replica holds before it factorises: the inputs, and A in double precision."""
+    name, entries = spec.matrix.parts[0]
+    given = np.dtype(name)
+    double = np.dtype(np.complex128 if given.kind == "c" else np.float64)
+    widened = 0 if given == double else entries * double.itemsize
+    rhs = 0 if spec.rhs is None or _is_fetched_by_panel(spec.rhs) else spec.rhs.nbytes
+    return spec.matrix.nbytes + widened + rhs
