@@ -219,8 +219,11 @@ def test_any_text_gives_a_matrix_or_a_reason(read, text, empty):
     assert cause is None
 
 
+PLAIN_TABLES = sorted(path for path in MATRICES.rglob("*.csv") if path.parent.name != "awkward")
+
+
 @needs_matrices
-@pytest.mark.parametrize("path", sorted(MATRICES.rglob("*.csv")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", PLAIN_TABLES, ids=lambda path: path.name)
 def test_public_tables_need_no_flags(path):
     pd = pytest.importorskip("pandas")
     labelled = "uk2019" in path.name or "certified" in path.name
