@@ -7,8 +7,9 @@ import time
 import weakref
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self, Unpack
+from typing import Any, Self, Unpack, overload
 
+from codedinv import _types as t
 from codedinv._job import Job
 from codedinv.labels.result_axes import ResultAxes
 from codedinv.request.options import OptionArguments, Options, choose
@@ -162,30 +163,86 @@ class Client:
         job = self._jobs[id] = Job(run, progress=options.progress)
         return job
 
+    @overload
+    def inv(self, A: t.FrameLike, **kw: Unpack[t.PartArguments]) -> t.DataFrame: ...
+    @overload
+    def inv(self, A: t.DataArrayLike, **kw: Unpack[t.PartArguments]) -> t.DataArray: ...
+    @overload
+    def inv(self, A: object, **kw: Unpack[t.PartArguments]) -> t.Array: ...
     def inv(
         self, A: Any, *, columns: Any = None, rows: Any = None, **options: Unpack[OptionArguments]
     ) -> Any:
         """Run `codedinv.inv` on this cluster."""
         return self.submit("inv", A, columns=columns, rows=rows, **options).result()
 
+    @overload
+    def pinv(self, A: t.FrameLike, **kw: Unpack[t.PartArguments]) -> t.DataFrame: ...
+    @overload
+    def pinv(self, A: t.DataArrayLike, **kw: Unpack[t.PartArguments]) -> t.DataArray: ...
+    @overload
+    def pinv(self, A: object, **kw: Unpack[t.PartArguments]) -> t.Array: ...
     def pinv(
         self, A: Any, *, columns: Any = None, rows: Any = None, **options: Unpack[OptionArguments]
     ) -> Any:
         """Run `codedinv.pinv` on this cluster."""
         return self.submit("pinv", A, columns=columns, rows=rows, **options).result()
 
+    @overload
+    def solve(self, A: object, B: t.SeriesLike, **kw: Unpack[OptionArguments]) -> t.Series: ...
+    @overload
+    def solve(self, A: object, B: t.FrameLike, **kw: Unpack[OptionArguments]) -> t.DataFrame: ...
+    @overload
+    def solve(self, A: t.FrameLike, B: object, **kw: Unpack[OptionArguments]) -> t.Pandas: ...
+    @overload
+    def solve(
+        self, A: t.DataArrayLike, B: object, **kw: Unpack[OptionArguments]
+    ) -> t.DataArray: ...
+    @overload
+    def solve(
+        self, A: object, B: t.DataArrayLike, **kw: Unpack[OptionArguments]
+    ) -> t.DataArray: ...
+    @overload
+    def solve(self, A: object, B: object, **kw: Unpack[OptionArguments]) -> t.Array: ...
     def solve(self, A: Any, B: Any, **options: Unpack[OptionArguments]) -> Any:
         """Run `codedinv.solve` on this cluster."""
         return self.submit("solve", A, B, **options).result()
 
+    @overload
+    def lstsq(self, A: object, B: t.SeriesLike, **kw: Unpack[OptionArguments]) -> t.Series: ...
+    @overload
+    def lstsq(self, A: object, B: t.FrameLike, **kw: Unpack[OptionArguments]) -> t.DataFrame: ...
+    @overload
+    def lstsq(self, A: t.FrameLike, B: object, **kw: Unpack[OptionArguments]) -> t.Pandas: ...
+    @overload
+    def lstsq(
+        self, A: t.DataArrayLike, B: object, **kw: Unpack[OptionArguments]
+    ) -> t.DataArray: ...
+    @overload
+    def lstsq(
+        self, A: object, B: t.DataArrayLike, **kw: Unpack[OptionArguments]
+    ) -> t.DataArray: ...
+    @overload
+    def lstsq(self, A: object, B: object, **kw: Unpack[OptionArguments]) -> t.Array: ...
     def lstsq(self, A: Any, B: Any, **options: Unpack[OptionArguments]) -> Any:
         """Run `codedinv.lstsq` on this cluster."""
         return self.submit("lstsq", A, B, **options).result()
 
+    @overload
+    def inv_diagonal(self, A: t.FrameLike, **kw: Unpack[OptionArguments]) -> t.Series: ...
+    @overload
+    def inv_diagonal(self, A: t.DataArrayLike, **kw: Unpack[OptionArguments]) -> t.DataArray: ...
+    @overload
+    def inv_diagonal(self, A: object, **kw: Unpack[OptionArguments]) -> t.Array: ...
     def inv_diagonal(self, A: Any, **options: Unpack[OptionArguments]) -> Any:
         """Run `codedinv.inv_diagonal` on this cluster."""
         return self.submit("inv_diagonal", A, **options).result()
 
+    @overload
+    def pinv_diagonal(self, A: t.FrameLike, **kw: Unpack[OptionArguments]) -> t.Series: ...
+    @overload
+    def pinv_diagonal(self, A: t.DataArrayLike, **kw: Unpack[OptionArguments]) -> t.DataArray: ...
+    @overload
+    def pinv_diagonal(self, A: object, **kw: Unpack[OptionArguments]) -> t.Array: ...
     def pinv_diagonal(self, A: Any, **options: Unpack[OptionArguments]) -> Any:
         """Run `codedinv.pinv_diagonal` on this cluster."""
         return self.submit("pinv_diagonal", A, **options).result()

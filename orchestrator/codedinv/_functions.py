@@ -1,14 +1,21 @@
 """The operations, for those who do not want to think about a cluster."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 from codedinv import _default
+from codedinv import _types as t
 from codedinv.request.options import OptionArguments
 from codedinv.request.request import make_request
 from codedinv.run.clock import Clock
 
 
+@overload
+def inv(A: t.FrameLike, **kw: Unpack[t.PartKeywords]) -> t.DataFrame: ...
+@overload
+def inv(A: t.DataArrayLike, **kw: Unpack[t.PartKeywords]) -> t.DataArray: ...
+@overload
+def inv(A: object, **kw: Unpack[t.PartKeywords]) -> t.Array: ...
 def inv(
     A: Any,
     *,
@@ -57,6 +64,12 @@ def inv(
     return _compute("inv", A, None, workers, {**options, "columns": columns, "rows": rows})
 
 
+@overload
+def pinv(A: t.FrameLike, **kw: Unpack[t.PartKeywords]) -> t.DataFrame: ...
+@overload
+def pinv(A: t.DataArrayLike, **kw: Unpack[t.PartKeywords]) -> t.DataArray: ...
+@overload
+def pinv(A: object, **kw: Unpack[t.PartKeywords]) -> t.Array: ...
 def pinv(
     A: Any,
     *,
@@ -81,6 +94,18 @@ def pinv(
     return _compute("pinv", A, None, workers, {**options, "columns": columns, "rows": rows})
 
 
+@overload
+def solve(A: object, B: t.SeriesLike, **kw: Unpack[t.Keywords]) -> t.Series: ...
+@overload
+def solve(A: object, B: t.FrameLike, **kw: Unpack[t.Keywords]) -> t.DataFrame: ...
+@overload
+def solve(A: t.FrameLike, B: object, **kw: Unpack[t.Keywords]) -> t.Pandas: ...
+@overload
+def solve(A: t.DataArrayLike, B: object, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
+@overload
+def solve(A: object, B: t.DataArrayLike, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
+@overload
+def solve(A: object, B: object, **kw: Unpack[t.Keywords]) -> t.Array: ...
 def solve(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]) -> Any:
     """Solve AX = B for a square A.
 
@@ -99,6 +124,18 @@ def solve(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[Optio
     return _compute("solve", A, B, workers, options)
 
 
+@overload
+def lstsq(A: object, B: t.SeriesLike, **kw: Unpack[t.Keywords]) -> t.Series: ...
+@overload
+def lstsq(A: object, B: t.FrameLike, **kw: Unpack[t.Keywords]) -> t.DataFrame: ...
+@overload
+def lstsq(A: t.FrameLike, B: object, **kw: Unpack[t.Keywords]) -> t.Pandas: ...
+@overload
+def lstsq(A: t.DataArrayLike, B: object, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
+@overload
+def lstsq(A: object, B: t.DataArrayLike, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
+@overload
+def lstsq(A: object, B: object, **kw: Unpack[t.Keywords]) -> t.Array: ...
 def lstsq(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]) -> Any:
     """Find the X of least norm that minimises ‖AX − B‖, for an A of any shape and rank.
 
@@ -115,6 +152,12 @@ def lstsq(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[Optio
     return _compute("lstsq", A, B, workers, options)
 
 
+@overload
+def inv_diagonal(A: t.FrameLike, **kw: Unpack[t.Keywords]) -> t.Series: ...
+@overload
+def inv_diagonal(A: t.DataArrayLike, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
+@overload
+def inv_diagonal(A: object, **kw: Unpack[t.Keywords]) -> t.Array: ...
 def inv_diagonal(A: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]) -> Any:
     """Compute the diagonal of the inverse, without forming the rest.
 
@@ -130,6 +173,12 @@ def inv_diagonal(A: Any, *, workers: int | None = None, **options: Unpack[Option
     return _compute("inv_diagonal", A, None, workers, options)
 
 
+@overload
+def pinv_diagonal(A: t.FrameLike, **kw: Unpack[t.Keywords]) -> t.Series: ...
+@overload
+def pinv_diagonal(A: t.DataArrayLike, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
+@overload
+def pinv_diagonal(A: object, **kw: Unpack[t.Keywords]) -> t.Array: ...
 def pinv_diagonal(A: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]) -> Any:
     """Compute the diagonal of the pseudoinverse, without forming the rest.
 

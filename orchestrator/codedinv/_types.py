@@ -1,0 +1,55 @@
+"""What the overloads of the operations are written in, for editors and type checkers.
+
+Arguments are recognised by their methods. Where pandas or xarray has no types, its classes are
+``Any`` to a checker, and an overload that named one as an argument would take arrays too.
+"""
+
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+from numpy.typing import NDArray
+
+from codedinv.request.options import OptionArguments
+
+if TYPE_CHECKING:
+    from pandas import DataFrame as DataFrame
+    from pandas import Series as Series
+    from xarray import DataArray as DataArray
+else:
+    DataFrame = Series = DataArray = Any
+
+Array: TypeAlias = NDArray[Any]
+Pandas: TypeAlias = "DataFrame | Series"
+
+
+class FrameLike(Protocol):
+    """A DataFrame. A Series fits too, so its overloads must come first."""
+
+    @property
+    def iloc(self) -> object: ...
+
+    def dropna(self) -> object: ...
+
+
+class SeriesLike(FrameLike, Protocol):
+    def to_frame(self) -> object: ...
+
+
+class DataArrayLike(Protocol):
+    def assign_coords(self) -> object: ...
+
+
+class PartArguments(OptionArguments, total=False):
+    """The keywords of `Client.inv` and `Client.pinv`."""
+
+    columns: Any
+    rows: Any
+
+
+class Keywords(OptionArguments, total=False):
+    """The keywords of a function, which has no client to say where it runs."""
+
+    workers: int | None
+
+
+class PartKeywords(PartArguments, Keywords, total=False):
+    """The keywords of `codedinv.inv` and `codedinv.pinv`."""
