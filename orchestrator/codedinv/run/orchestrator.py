@@ -197,18 +197,20 @@ class Orchestrator:
         timings, began = self._store.timings, time.monotonic()
         # The paper's scheme has no use for latecomers, so it waits for enough to keep its s.
         wanted = self.spec.stragglers + 1 if self.spec.scheme == "paper" else 1
-        while len(workers := roster.read(self._store).workers) < wanted:
-            waited = time.monotonic() - began
+        while len((found := roster.read(self._store, self.spec.needs)).workers) < wanted:
+            workers, waited = found.workers, time.monotonic() - began
             if workers and waited > timings.silence:
                 break
             if not workers and waited > timings.patience:
                 raise ClusterError(
                     f"There is no worker, and none came in {timings.patience:g} s. "
-                    "Start one with `codedinv worker`."
+                    f"Start one with `codedinv worker`. {' '.join(found.incompatible)}".rstrip()
                 )
             self._tend()
             self.clock.pause(timings.beat / 4)
-        return workers
+        for message in found.incompatible:
+            logger.warning("%s", message)
+        return found.workers
 
     def _follow(self) -> None:
         """Wait for the orchestrator that took over to finish or die, then take the job back."""

@@ -108,7 +108,7 @@ class Round:
     def _look_around(self) -> None:
         job = self._job
         state = job.tend()
-        workers = roster.read(job.store).workers
+        workers = roster.read(job.store, job.spec.needs).workers
         seen_before = self._seen
         # Read the log after the roster, so that a replica that ended well is not missed as dead.
         self._read(job.record.events(0))

@@ -14,6 +14,12 @@ from codedinv_tasks._errors import ClusterError
 FORMAT = 1
 """The version of everything in Redis: keys, records, chunks and task arguments."""
 
+FEATURES: tuple[str, ...] = ()
+"""Additions to the format that a reader must not pass over.
+
+A record that `needs` some has a format such as ``1+entries``, which earlier releases refuse.
+"""
+
 Record = TypeVar("Record")
 
 
@@ -22,14 +28,17 @@ class FormatError(ClusterError):
 
 
 def encode(record: Any) -> bytes:
-    packed: bytes = msgpack.packb({"format": FORMAT, **vars(record)}, default=vars)
+    needs = getattr(record, "needs", ())
+    version = "+".join((str(FORMAT), *needs)) if needs else FORMAT
+    packed: bytes = msgpack.packb({"format": version, **vars(record)}, default=vars)
     return packed
 
 
 def decode(kind: type[Record], packed: bytes) -> Record:
     """Rebuild a record. Fields that `kind` does not have are passed over."""
     content = peek(packed)
-    if content.get("format") != FORMAT:
+    version, *needs = str(content.get("format")).split("+")
+    if version != str(FORMAT) or not set(needs) <= set(FEATURES):
         raise FormatError(
             f"A record in Redis has format {content.get('format')}, and this codedinv reads format "
             f"{FORMAT}. Use the same release everywhere."

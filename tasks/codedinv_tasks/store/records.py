@@ -44,6 +44,11 @@ class JobSpec:
     out: str | None
 
     @property
+    def needs(self) -> tuple[str, ...]:
+        """The `codec.FEATURES` that its workers and orchestrators must have."""
+        return ()
+
+    @property
     def panels(self) -> range:
         return range(len(self.edges) - 1)
 
@@ -153,6 +158,8 @@ class Heartbeat:
     beat: int
     tasks: tuple[str, ...]
     """The Celery tasks that it is running or holding."""
+    features: tuple[str, ...] = ()
+    """The `codec.FEATURES` of its release."""
     memory_limit: int | None = None
     """Its ``--memory``, in bytes."""
     free_memory: int | None = None

@@ -1,5 +1,6 @@
 """Who is alive. Only the Redis server's clock decides."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from codedinv_tasks.store import codec
@@ -11,7 +12,7 @@ from codedinv_tasks.store.records import Heartbeat
 class Roster:
     workers: tuple[Heartbeat, ...]
     incompatible: tuple[str, ...]
-    """A sentence about each live worker that speaks another format."""
+    """A sentence about each live worker that speaks another format, or lacks a feature."""
 
 
 def beat(store: Store, heartbeat: Heartbeat) -> None:
@@ -23,11 +24,12 @@ def leave(store: Store, worker_id: str) -> None:
     store.script("leave", worker_id)
 
 
-def read(store: Store) -> Roster:
+def read(store: Store, needs: Collection[str] = ()) -> Roster:
+    """List the live workers that have the features in `needs`."""
     workers, incompatible = [], []
     for packed in store.script("roster"):
         try:
-            workers.append(codec.decode(Heartbeat, packed))
+            worker = codec.decode(Heartbeat, packed)
         except codec.FormatError:
             content = codec.peek(packed)
             incompatible.append(
@@ -35,5 +37,13 @@ def read(store: Store) -> Roster:
                 f"{content.get('format')}, and this codedinv format {codec.FORMAT}. "
                 "Install the same release on both."
             )
+            continue
+        if lacking := sorted(set(needs) - set(worker.features)):
+            incompatible.append(
+                f"Worker {worker.name} is left out of this job: its release of codedinv lacks "
+                f"{' and '.join(map(repr, lacking))}. Upgrade it."
+            )
+        else:
+            workers.append(worker)
     workers.sort(key=lambda worker: (worker.host, worker.name, worker.id))
     return Roster(tuple(workers), tuple(sorted(incompatible)))

@@ -7,6 +7,7 @@ import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 from celery import signals
@@ -109,7 +110,7 @@ def _start_heartbeat(sender: Any, **_: Any) -> None:
     )
     heartbeat = HeartbeatThread(
         _HEARTBEAT_STORE,
-        identity,
+        replace(identity, features=codec.FEATURES),
         tasks=lambda: tuple(state.requests),
         children=lambda: _children(sender.pool),
     )
