@@ -26,13 +26,25 @@ _ONE = (ctypes.c_double * 2)(1.0, 0.0)
 _MINUS_ONE = (ctypes.c_double * 2)(-1.0, 0.0)
 
 
-def subtract_product(target: Array, left: Array, right: Array) -> None:
-    """Replace `target` by ``target - left @ right``."""
-    if left.shape[1] != len(right) or target.shape != (len(left), right.shape[1]):
+def subtract_product(
+    target: Array,
+    left: Array,
+    right: Array,
+    *,
+    adjoint_left: bool = False,
+    adjoint_right: bool = False,
+) -> None:
+    """Replace `target` by ``target - left @ right``, with either factor's adjoint if asked."""
+    rows, inner = left.shape[::-1] if adjoint_left else left.shape
+    depth, columns = right.shape[::-1] if adjoint_right else right.shape
+    if inner != depth or target.shape != (rows, columns):
         raise ValueError("The shapes do not fit a product.")
+    if not (inner and target.size):
+        return
     dtype = target.dtype
+    forms = (b"C" if adjoint else b"N" for adjoint in (adjoint_left, adjoint_right))
     _routine("gemm", dtype.kind)(
-        *(b"N", b"N", *map(_integer, (*target.shape, len(right))), _MINUS_ONE),
+        *(*forms, *map(_integer, (rows, columns, inner)), _MINUS_ONE),
         *(*_operand(left, dtype), *_operand(right, dtype), _ONE, *_operand(target, dtype)),
     )
 
