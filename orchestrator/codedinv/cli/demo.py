@@ -1,8 +1,8 @@
 """``codedinv demo``: an inverse on a local cluster, with a worker frozen on the way."""
 
+import contextlib
 import os
 import signal
-import time
 from pathlib import Path
 
 import click
@@ -10,12 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from codedinv._client import Client
+from codedinv._job import Job
 from codedinv.cli.options import FILE
 from codedinv.cli.outputs import Outputs, summary
 from codedinv.cli.tables import print_table
 from codedinv.local.cluster import LocalCluster
 from codedinv.report.report import Report
-from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks._errors import InputError, NotConvergedError
+from codedinv_tasks.store import jobs
 
 _WORKERS = 4
 
@@ -35,8 +37,7 @@ def demo(side: int, timeline: Path | None) -> None:
         client.inv_diagonal(matrix / 2)  # so that no worker is still loading in the job proper
         victim = client.workers()[1]
         job = client.submit("inv", matrix, stragglers=1, progress=True)
-        while not job.done() and job._runner.progress.done < order // 10:
-            time.sleep(0.002)
+        _await_first_panel(client, job, victim.name)
         os.killpg(victim.pid, signal.SIGSTOP)
         click.echo(f"Froze {victim.name} (SIGSTOP) in the middle of the job. It stays frozen.")
         inverse = job.result()
@@ -51,6 +52,15 @@ def demo(side: int, timeline: Path | None) -> None:
     if timeline:
         job.report.plot(timeline)
         click.echo(f"Wrote {timeline}.")
+
+
+def _await_first_panel(client: Client, job: Job, worker: str) -> None:
+    """Follow the job's log, which is ahead of its progress, until a worker has delivered."""
+    with contextlib.suppress(InputError):  # The job is over already.
+        log = jobs.JobRecord(client._store, *jobs.load(client._store, job.id))
+        while not job.done():
+            if any(event.receipt and event.receipt.name == worker for event in log.events(0.05)):
+                return
 
 
 def _show_workers(report: Report, frozen: str) -> None:

@@ -47,7 +47,8 @@ class WorkerReport:
     solving_seconds : float
         Its time spent solving and checking the panels that were collected, without sending them.
     straggled : bool
-        Whether it was lost, never began, or held work for far longer than the others took.
+        Whether it was lost, still held overdue work at the end, or was overdue for a quarter of
+        the job. Work is overdue once it has taken four times as long as usual.
     spans : tuple of Span
     """
 

@@ -13,6 +13,8 @@ _SENT = -2
 _LAGGING = 4.0
 """Work that takes this many times as long as usual is lagging."""
 _LEAST_LAG_SECONDS = 0.1
+_STRAGGLING = 0.25
+"""A worker whose finished work was overdue for this part of the job is slow, not just unlucky."""
 
 
 @dataclass
@@ -38,6 +40,7 @@ class History:
         self._origin: float | None = None
         self._attempted = 0
         self._usual = {_PREPARING: 0.0, _SENT: 0.0, 0: 0.0}
+        self._slow_panel = 0.0
         self._durations: dict[int, list[float]] = {_PREPARING: [], 0: []}
         self._all_delivered: float | None = None
         self.upload_seconds: float | None = None
@@ -134,8 +137,7 @@ class History:
 
     def _worker_report(self, key: str, decode: Decode, elapsed: float) -> WorkerReport:
         worker = self._workers[key]
-        slow = any(self._is_long(*timed) for timed in worker.timed)
-        straggled = slow or self._lags(worker, elapsed)
+        straggled = self._was_slow(worker, elapsed) or self._lags(worker, elapsed)
         self._close_all(worker, self._all_delivered or elapsed)
         spans = []
         for panel, span in worker.spans:
@@ -150,15 +152,27 @@ class History:
     def _lags(self, worker: _Worker, elapsed: float) -> bool:
         elapsed = self._all_delivered or elapsed
         waits = ((panel, elapsed - start) for panel, (start, _) in worker.open.items())
-        return worker.lost or any(self._is_long(*wait) for wait in waits)
+        # On busy machines every worker has a long panel now and then.
+        return worker.lost or any(
+            self._overdue(panel, seconds) and seconds > 2 * self._slow_panel
+            for panel, seconds in waits
+        )
 
-    def _is_long(self, panel: int, seconds: float) -> bool:
-        usual = self._usual[min(panel, 0)]
-        return bool(self._receipts) and seconds > max(_LEAST_LAG_SECONDS, _LAGGING * usual)
+    def _was_slow(self, worker: _Worker, elapsed: float) -> bool:
+        working = (self._all_delivered or elapsed) - (self.upload_seconds or 0.0)
+        # A resumed job's clock misses the earlier panels, of which a worker held two at a time.
+        working = max(working, sum(seconds for _, seconds in worker.timed) / 2)
+        return sum(self._overdue(*timed) for timed in worker.timed) > _STRAGGLING * working
+
+    def _overdue(self, panel: int, seconds: float) -> float:
+        """Return how many of the seconds that some work took were spent lagging."""
+        allowed = max(_LEAST_LAG_SECONDS, _LAGGING * self._usual[min(panel, 0)])
+        return max(0.0, seconds - allowed) if self._receipts else 0.0
 
     def _measure(self) -> None:
-        firsts, panels = self._durations[_PREPARING], self._durations[0]
-        self._usual[0] = self._usual[_SENT] = statistics.median(panels[-200:] or [0.0])
+        firsts, panels = self._durations[_PREPARING], sorted(self._durations[0][-200:]) or [0.0]
+        self._usual[0] = self._usual[_SENT] = statistics.median(panels)
+        self._slow_panel = panels[int(0.9 * (len(panels) - 1))]
         self._usual[_PREPARING] = max(self._usual[0], statistics.median(firsts or [0.0]))
 
     def _close(self, worker: _Worker, panel: int, time: float, kind: SpanKind) -> None:
