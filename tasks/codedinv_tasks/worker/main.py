@@ -106,11 +106,11 @@ def _children(pool: Any) -> list[int]:
 def _start_heartbeat(sender: Any, **_: Any) -> None:
     solvers = tuple(registry.names())
     identity = Heartbeat(
-        _ID, sender.hostname, _machine.host_name(), os.getpid(), _THREADS, solvers, 0, (), _MEMORY
+        _ID, sender.hostname, _machine.host_name(), os.getpid(), _THREADS, solvers, 0, ()
     )
     heartbeat = HeartbeatThread(
         _HEARTBEAT_STORE,
-        replace(identity, features=codec.FEATURES),
+        replace(identity, features=codec.FEATURES, memory_limit=_MEMORY),
         tasks=lambda: tuple(state.requests),
         children=lambda: _children(sender.pool),
     )
