@@ -48,6 +48,11 @@ class CheckedSolver:
         own = getattr(self._solver, "nbytes", stored_bytes(matrix))
         return int(own + 8 * matrix.dtype.itemsize * sum(matrix.shape))
 
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """The findings of a direct method, if the solver is one."""
+        return self._diagnostics
+
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
         """Solve for a panel. A factorisation's answer that fails the check is refined first."""
         if self._may_be_singular:
@@ -82,6 +87,18 @@ class CheckedSolver:
             residual, iterations = max(residual, panel.residual), max(iterations, panel.iterations)
         rank = self._diagnostics.rank if self._diagnostics else None
         return CheckedPanel(values, self._name, residual, iterations, rank)
+
+    def slogdet(self, checkpoint: Checkpoint) -> CheckedPanel:
+        """Return the determinant's sign and logarithm, from factors that pass the check."""
+        if not (self._diagnostics and hasattr(self._solver, "slogdet")):
+            raise NotConvergedError(f"The solver {self._name!r} has no determinant. Use 'direct'.")
+        matrix = self._problem.matrix
+        spots = np.random.default_rng(0).integers(matrix.shape[0], size=_SPOT_CHECKS)
+        panel = self.solve(UnitColumns(matrix.shape[0], np.unique(spots)), checkpoint)
+        values = np.array(self._solver.slogdet(), matrix.dtype)[:, None]
+        if not np.isfinite(values).all():
+            raise NotConvergedError("A pivot is out of the range of double precision. Scale it.")
+        return replace(panel, values=values, symmetry=None)
 
     def _accept(
         self, rhs: RightHandSides, solution: Solution, checkpoint: Checkpoint

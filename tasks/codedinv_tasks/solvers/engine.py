@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers import auto, registry
 from codedinv_tasks.solvers.analysis import costs
+from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.checked_solver import CheckedSolver
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -77,6 +78,16 @@ class Prepared:
         """An estimate of the memory held, the matrix included."""
         return self._given_bytes + (self._solver.nbytes if self._solver else 0)
 
+    @property
+    def scaling(self) -> Scaling | None:
+        """The equilibration under which the matrix is factorised. None for an iteration."""
+        diagnostics = self._solver and self._solver.diagnostics
+        return diagnostics.scaling if diagnostics else None
+
+    @property
+    def is_factorised(self) -> bool:
+        return self.scaling is not None
+
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
         """Return M⁻¹ rhs, or M⁺ rhs if the settings ask for a pseudoinverse."""
         if isinstance(rhs, UnitColumns):
@@ -97,6 +108,12 @@ class Prepared:
     def diagonal(self, indices: NDArray[np.intp], checkpoint: Checkpoint) -> CheckedPanel:
         """Return the entries (i, i) of the inverse or pseudoinverse, as one row."""
         return self._restore(self._run(lambda s, poll: s.diagonal(indices, poll), checkpoint), 0)
+
+    def slogdet(self, checkpoint: Checkpoint) -> CheckedPanel:
+        """Return the sign of the determinant and the logarithm of its modulus, as one column."""
+        panel = self._run(lambda s, poll: s.slogdet(poll), checkpoint)
+        shift = np.log(self._scale) + self._exponent * np.log(2)
+        return replace(panel, values=panel.values - [[0], [self._problem.matrix.shape[0] * shift]])
 
     def _restore(self, panel: CheckedPanel, rhs_exponents: Array | int) -> CheckedPanel:
         """Undo `scale` and the changes of range."""

@@ -17,6 +17,7 @@ from codedinv_tasks.solvers.interface import (
     Solution,
     Symmetry,
 )
+from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, spread
 from codedinv_tasks.solvers.primitives.products import gaussian
 
@@ -47,6 +48,9 @@ class Factors(Protocol):
     def solve_adjoint(self, rhs: Array) -> Array:
         """Return K⁻ᴴ rhs."""
 
+    def slogdet(self) -> determinants.LogDeterminant:
+        """Return the determinant of K."""
+
 
 class SquareSolver:
     """Solves M x = b as x = C K⁻¹ R b. A singular K shows in its diagnostics."""
@@ -71,6 +75,12 @@ class SquareSolver:
         """Solve for a panel."""
         scaling = self.diagnostics.scaling
         return Solution(self._factors.solve(rhs, scaling.rows, scaling.columns))
+
+    def slogdet(self) -> determinants.LogDeterminant:
+        """Return the determinant of M."""
+        sign, logarithm = self._factors.slogdet()
+        scaling = self.diagnostics.scaling
+        return sign, float(logarithm - np.log(scaling.rows).sum() - np.log(scaling.columns).sum())
 
 
 _Solver = TypeVar("_Solver", bound=SquareSolver)

@@ -4,6 +4,7 @@ from scipy.linalg import get_lapack_funcs
 
 from codedinv_tasks.solvers.dense.substitution import solve_factors
 from codedinv_tasks.solvers.interface import Array, RightHandSides
+from codedinv_tasks.solvers.primitives import determinants
 
 
 class Cholesky:
@@ -25,6 +26,10 @@ class Cholesky:
     def solve_adjoint(self, rhs: Array) -> Array:
         """Return K⁻ᴴ rhs."""
         return self.solve(rhs)
+
+    def slogdet(self) -> determinants.LogDeterminant:
+        """Return the determinant of K."""
+        return 1.0, 2 * determinants.of_pivots(self._lower.diagonal())[1]
 
 
 def factorise(matrix: Array) -> Cholesky | None:

@@ -5,6 +5,7 @@ from scipy.linalg import get_lapack_funcs
 
 from codedinv_tasks.solvers.dense.substitution import solve_factors
 from codedinv_tasks.solvers.interface import Array, RightHandSides
+from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
 
 
@@ -47,3 +48,7 @@ class DenseLU:
         solve_triangle(self._factors, work, lower=False, adjoint=True)
         solve_triangle(self._factors, work, lower=True, unit=True, adjoint=True)
         return np.asarray(work[self._positions])
+
+    def slogdet(self) -> determinants.LogDeterminant:
+        """Return the determinant of K."""
+        return determinants.of_pivots(self._factors.diagonal(), self._positions)

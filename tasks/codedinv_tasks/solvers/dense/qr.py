@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from codedinv_tasks.solvers.interface import Array, RightHandSides, UnitColumns
+from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
 
@@ -35,6 +36,15 @@ class DenseQR:
         work = np.array(rhs, self.basis.dtype, order="F")
         solve_triangle(self.triangle, work, lower=False, adjoint=True)
         return times(self.basis, work)
+
+    def slogdet(self) -> determinants.LogDeterminant:
+        """Return the determinant of a square K."""
+        # Q's own reflections are gone, so find some anew. Each has the determinant −τ/τ̄.
+        (_, scalars), units = qr(self.basis, mode="raw", check_finite=False)
+        scalars = np.where(scalars == 0, 1j, scalars)
+        turns = -scalars / scalars.conj()
+        turns = turns if np.iscomplexobj(units) else turns.real
+        return determinants.of_pivots(self.triangle.diagonal() * units.diagonal() * turns)
 
 
 def coordinates(basis: Array, rhs: RightHandSides, row_scale: Array | None = None) -> Array:

@@ -19,6 +19,7 @@ from codedinv_tasks.solvers.interface import (
     Solution,
     as_array,
 )
+from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, ratios
 
@@ -43,6 +44,10 @@ class TriangularSolver:
         values = self._substitute(np.array(as_array(rhs), self._matrix.dtype, order="F"))
         require_regular(self._growth(np.abs(values)), _LARGEST_GROWTH)
         return Solution(values)
+
+    def slogdet(self) -> determinants.LogDeterminant:
+        """Return the determinant."""
+        return determinants.of_pivots(self._matrix.diagonal())
 
     def _substitute(self, work: Array) -> Array:
         solve_triangle(self._matrix, work, lower=self._lower)

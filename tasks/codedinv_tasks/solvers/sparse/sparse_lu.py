@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
 from codedinv_tasks.solvers.interface import Array, RightHandSides, Symmetry, UnitColumns, as_array
+from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
 from codedinv_tasks.solvers.sparse import compilation
 from codedinv_tasks.solvers.sparse.strip_factors import StripFactors, Triangle
@@ -103,6 +104,15 @@ class SparseLU:
             columns = self._factors.solve(UnitColumns(self._size, part).toarray())
             result[start : start + 32] = columns[part, np.arange(len(part))]
         return result
+
+    def slogdet(self) -> determinants.LogDeterminant:
+        """Return the determinant of K."""
+        factors = self._factors
+        if isinstance(factors, StripFactors):
+            pivots = 1 / factors.reciprocals
+        else:
+            pivots = factors.lu.U.diagonal()
+        return determinants.of_pivots(pivots, factors.row_order, factors.column_order)
 
     def _check(self, rhs: RightHandSides) -> None:
         # The sweeps check no bounds.
