@@ -7,11 +7,16 @@ from dataclasses import dataclass
 from codedinv._client import Client
 from codedinv._job import Job
 from codedinv.local.cluster import LocalCluster
+from codedinv.request import estimates
 from codedinv.request.options import whole_number
 from codedinv.request.request import Request
 from codedinv.run.clock import Clock
 from codedinv.run.in_process import InProcess
 from codedinv_tasks._errors import ClusterError, InputError
+
+_START_SECONDS = 1.0
+"""A local cluster takes at least this long to start."""
+_CLUSTER_VARIABLES = ("CODEDINV_DATA_URL", "CODEDINV_MEMORY")
 
 
 @dataclass(frozen=True)
@@ -36,13 +41,23 @@ def start(request: Request, clock: Clock, workers: int | None, url: str | None =
     workers = whole_number("workers", workers, 0)
     if workers == 0 and request.options.stragglers:
         raise InputError("workers=0 computes in this process, so there can be no stragglers.")
-    if workers == 0 or request.is_empty:
+    url = url or os.environ.get("CODEDINV_URL")
+    if workers == 0 or request.is_empty or (workers is None and not url and _is_small(request)):
         clock.timeout = request.options.timeout
         return Job(InProcess(request, clock), progress=request.options.progress)
     with _lock:
-        url = url or os.environ.get("CODEDINV_URL")
         client = _remote(url) if url and workers is None else _local(workers)
     return client._start(request, clock)
+
+
+def _is_small(request: Request) -> bool:
+    """Say whether nothing asks for a cluster, and the job would end before one had started."""
+    options = request.options
+    if options.stragglers is not None or options.scheme != "shared":
+        return False
+    if any(map(os.environ.get, _CLUSTER_VARIABLES)):
+        return False
+    return estimates.ends_within(request, _START_SECONDS)
 
 
 def _remote(url: str) -> Client:

@@ -34,7 +34,8 @@ def inv(
         The part of the inverse to compute: positions or labels, in the order wanted.
     workers : int, optional
         0 computes in this process, and any other number on a local cluster of that size. By
-        default the job goes to ``$CODEDINV_URL``, or else to a local cluster kept until exit.
+        default the job goes to ``$CODEDINV_URL``, or else to a local cluster kept until exit,
+        unless it is so small that this process would be done before that had started.
     stragglers : int, optional
         How many workers may fail without delaying the job. Default 1, or 0 on one worker.
     scheme : {"shared", "paper"}

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from codedinv.cli import cluster, compute, demo, flower, paper
+from codedinv.cli import cluster, compute, demo, flower, paper, server
 from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
 
 _INTERRUPTED = 130
@@ -67,5 +67,6 @@ def main(ctx: click.Context) -> None:
         logging.getLogger("codedinv.files").setLevel(logging.INFO)
 
 
-for _command in (*compute.COMMANDS, *cluster.COMMANDS, flower.flower, demo.demo, paper.paper):
+_OTHERS = (server.server, flower.flower, demo.demo, paper.paper)
+for _command in (*compute.COMMANDS, *cluster.COMMANDS, *_OTHERS):
     main.add_command(_command)

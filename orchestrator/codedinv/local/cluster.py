@@ -6,7 +6,8 @@ import time
 from collections.abc import Mapping
 from typing import Self
 
-from codedinv.local.supervisor import Process, Supervisor, server_program
+from codedinv.local.server import Server
+from codedinv.local.supervisor import Process, Supervisor
 from codedinv.request.options import whole_number
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import ClusterError
@@ -55,12 +56,11 @@ class LocalCluster:
         limit = _machine.memory_limit() if memory is None else _machine.parse_size("memory", memory)
         settings = {"CODEDINV_MEMORY": str(limit or "")}
         self._supervisor = Supervisor()
-        socket = self._supervisor.folder / "redis.sock"
-        self.url = f"unix://{socket}"
         try:
-            listen = ["--port", "0", "--unixsocket", str(socket), "--unixsocketperm", "700"]
-            command = [server_program(), *listen, "--save", ""]
-            processes = {"redis": self._supervisor.start("redis", command, _environment())}
+            server = Server(self._supervisor)
+            self.url = f"unix://{server.socket}"
+            server.wait_until_ready()
+            processes = {"redis": server.process}
             for number in range(workers):
                 name = f"worker-{number}"
                 processes[name] = start_worker(self._supervisor, name, self.url, threads, settings)

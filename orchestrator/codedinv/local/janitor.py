@@ -1,4 +1,4 @@
-"""Ends a local cluster's processes and removes its folder, once their owner is done or dead.
+"""Ends a local cluster's processes and removes its folders, once their owner is done or dead.
 
 Runs as a script with only the standard library. The owner writes ``+PID`` and ``-PID`` lines to
 its standard input, for the process groups to end and to forget.
@@ -10,9 +10,10 @@ import select
 import shutil
 import signal
 import sys
+import time
 
 
-def main(owner: int, folder: str) -> None:
+def main(owner: int, folders: list[str]) -> None:
     for name in (signal.SIGINT, signal.SIGHUP, signal.SIGTERM):
         signal.signal(name, signal.SIG_IGN)
     heard = b""
@@ -32,8 +33,14 @@ def main(owner: int, folder: str) -> None:
     for group in groups:
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(group, signal.SIGKILL)
-    shutil.rmtree(folder, ignore_errors=True)
+    # A process that is dying may still make one more file.
+    for _ in range(50):
+        for folder in folders:
+            shutil.rmtree(folder, ignore_errors=True)
+        if not any(map(os.path.exists, folders)):
+            break
+        time.sleep(0.02)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2])
+    main(int(sys.argv[1]), sys.argv[2:])

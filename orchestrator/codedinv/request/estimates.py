@@ -1,0 +1,66 @@
+"""Rough needs of a request, in time and in space, which decide where it runs by default."""
+
+import numpy as np
+from scipy import sparse
+
+from codedinv.request.request import Request
+from codedinv_tasks.solvers.analysis import costs
+from codedinv_tasks.solvers.interface import Problem
+from codedinv_tasks.solvers.registry import BUILT_IN
+
+_FLOPS = 3e10
+"""Of dense products on one core. Products with a sparse matrix reach a tenth of it."""
+_ENTRY_SECONDS = 1e-8
+"""For copying and checking one entry of the matrix or of a solved column."""
+_STEP_SECONDS = 5e-5
+"""Python's own part in one step of an iteration."""
+_PSEUDO_FLOPS = 12
+"""Times m n min(m, n): more than QR takes, since the rank may call for an SVD."""
+_MOST_ANALYSED = 300_000
+"""Nonzeros. Beyond that, predicting the fill is no longer free."""
+
+
+def ends_within(request: Request, seconds: float) -> bool:
+    """Say whether one core should do the job in that time. When in doubt, it says no."""
+    work, matrix = request.work, request.matrix
+    solver = work.settings.solver
+    short, long = sorted(map(float, matrix.shape))
+    # A complex product is four real ones.
+    rate = _FLOPS / 4 if work.is_complex else _FLOPS
+    left = seconds - _ENTRY_SECONDS * (matrix.size + long * work.count)
+    if left <= 0 or solver not in BUILT_IN:
+        return False
+    is_dense = isinstance(matrix, np.ndarray)
+    if solver not in ("auto", "direct"):
+        flops = 4 * work.count * (matrix.size * (1 if is_dense else 10) + 50 * long)
+        steps = work.settings.max_iterations or 10 * short
+        return bool(steps * (_STEP_SECONDS + flops / rate) < left)
+    factor = _PSEUDO_FLOPS if work.settings.pseudo else 2 / 3
+    if long * short * (factor * short + 2 * work.count) / rate < left:
+        return True
+    if is_dense or work.settings.pseudo or matrix.size > _MOST_ANALYSED:
+        return False
+    problem = Problem(sparse.csc_array(matrix), work.settings, work.count, 1, 2**62)
+    fill = costs.predict_fill(problem)
+    return costs.sparse_seconds(problem, fill) * _FLOPS / rate < left
+
+
+def stored_bytes(request: Request) -> int:
+    """Count what stays in the data store during a job: the inputs, and dense factors."""
+    matrix, size = request.matrix, 0
+    for given in (matrix, request.rhs):
+        if isinstance(given, np.ndarray):
+            size += given.nbytes
+        elif given is not None:
+            size += given.data.nbytes + given.indices.nbytes + given.indptr.nbytes
+    if isinstance(matrix, np.ndarray):
+        size += matrix.size * request.work.dtype.itemsize
+    return size
+
+
+def memory_bytes(request: Request) -> int:
+    """Count what a job takes on one machine with its data store in memory."""
+    work = request.work
+    result = 0 if request.options.out else work.count * work.column_bytes
+    # Between them, the workers hold about as much as the store does.
+    return 2 * stored_bytes(request) + result
