@@ -37,7 +37,8 @@ def invoke(*arguments):
 def environment(**settings):
     ours = ("CODEDINV_", "CELERY_", "FLOWER_", "REDIS", "COMPOSE_")
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
-    return {**inherited, "PYTHONPATH": PLUGIN, "PYTHONUNBUFFERED": "1", **settings}
+    path = os.pathsep.join(filter(None, (os.environ.get("PYTHONPATH"), PLUGIN)))
+    return {**inherited, "PYTHONPATH": path, "PYTHONUNBUFFERED": "1", **settings}
 
 
 @dataclass(frozen=True)
