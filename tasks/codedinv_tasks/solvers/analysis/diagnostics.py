@@ -27,6 +27,8 @@ class Diagnostics:
     """The part of K that was taken for noise, relative to the norm of K."""
     symmetry: Symmetry | None = None
     """As in `CheckedPanel`."""
+    gapless: bool = False
+    """Whether rank was dropped where the singular values show no gap."""
 
     @property
     def is_tall(self) -> bool:

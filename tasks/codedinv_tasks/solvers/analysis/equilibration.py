@@ -64,6 +64,11 @@ def by_geometric_means(matrix: Matrix) -> Equilibrated:
 
     This costs more than the other scalings, but K does not depend on how M was scaled.
     """
+    return by_largest_entries(matrix, geometric_column_scales(matrix))
+
+
+def geometric_column_scales(matrix: Matrix) -> Array:
+    """Return the column scales of Curtis and Reid, for a matrix of any shape."""
     from scipy.sparse.linalg import LinearOperator, cg
 
     size = matrix.shape[0]
@@ -81,7 +86,7 @@ def by_geometric_means(matrix: Matrix) -> Equilibrated:
         coupled = np.concatenate([pattern @ shifts[size:], pattern.T @ shifts[:size]])
         return np.asarray(counts * shifts + coupled)
 
-    shape = (2 * size, 2 * size)
+    shape = (len(counts), len(counts))
     shifts, _ = cg(
         LinearOperator(shape, normal_equations, dtype=np.float64),
         -np.concatenate([logs.sum(axis=1), logs.sum(axis=0)]).astype(np.float64),
@@ -89,7 +94,7 @@ def by_geometric_means(matrix: Matrix) -> Equilibrated:
         rtol=1e-5,
         maxiter=500,
     )
-    return by_largest_entries(matrix, power_of_two(np.rint(shifts[size:])))
+    return power_of_two(np.rint(shifts[size:]))
 
 
 def _reciprocal_root(sizes: Array) -> Array:

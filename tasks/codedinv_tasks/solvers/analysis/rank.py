@@ -2,19 +2,17 @@
 
 import numpy as np
 
+from codedinv_tasks.solvers.analysis import balancing
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix, Problem, Settings
 from codedinv_tasks.solvers.primitives.magnitudes import (
     EPSILON,
     column_norms,
     entries,
-    frobenius_norm,
-    reciprocal_power,
     spread,
 )
 
 _MARGIN = 10.0
-_MILD_SPREAD = 16.0
 _GAP = 100.0
 _DOUBLE_NOISE = 32 * EPSILON
 
@@ -48,18 +46,19 @@ def count(problem: Problem, values: Array) -> int:
     """Return how many of these descending singular values are rank.
 
     `cutoff` allows for the worst that rounded entries can do. A spectrum that runs through it
-    without a gap is the matrix's own, down to what rounding really amounts to: about ‖M‖_F times
-    the precision of the entries.
+    without a gap is the matrix's own, down to what rounding really amounts to: independent errors
+    in the entries move a singular value by under half their precision times the largest one.
     """
-    settings = problem.settings
     kept = int(np.count_nonzero(values > cutoff(problem) * values[0]))
-    if settings.rtol is not None or not 0 < kept < len(values):
+    if problem.settings.rtol is not None or has_gap(values, kept):
         return kept
-    if values[kept] * _GAP < values[kept - 1]:
-        return kept
-    rounding = settings.epsilon * max(frobenius_norm(values), 2 * values[0])
-    floor = max(rounding, _factorisation_error(problem) * values[0])
-    return max(kept, int(np.count_nonzero(values > floor)))
+    floor = max(problem.settings.epsilon / 2, _factorisation_error(problem))
+    return int(np.count_nonzero(values > floor * values[0]))
+
+
+def has_gap(values: Array, kept: int) -> bool:
+    """Return whether the first `kept` of these descending values stand clear of the rest."""
+    return kept in (0, len(values)) or bool(values[kept] * _GAP < values[kept - 1])
 
 
 def has_noise(matrix: Matrix, settings: Settings) -> bool:
@@ -73,10 +72,35 @@ def column_scales(tall: Matrix, settings: Settings) -> Array:
     Columns of much the same length get one common scale, which keeps the singular vectors.
     """
     norms = column_norms(tall)
-    scales = np.where(_is_noise(tall, norms, settings), 0.0, reciprocal_power(norms))
-    if scales.any() and spread(scales) <= _MILD_SPREAD:
-        scales[scales > 0] = scales[scales > 0].min()
-    return scales
+    live = ~_is_noise(tall, norms, settings)
+    return np.asarray(live * balancing.unit_scales(live * norms))
+
+
+def doubt(problem: Problem, diagnostics: Diagnostics | None) -> str | None:
+    """Return a warning if the rank of a pseudoinverse was a matter of judgement.
+
+    An iteration has no diagnostics, and drops only what it takes for noise.
+    """
+    matrix, settings = problem.matrix, problem.settings
+    full = min(matrix.shape)
+    if not settings.pseudo or settings.rtol is not None:
+        return None
+    if diagnostics and diagnostics.rank == full:
+        return None
+    if diagnostics and diagnostics.gapless:
+        return (
+            f"The rank was cut to {diagnostics.rank} of {full} where the singular values show no "
+            "gap, so the answer depends on the cutoff. Choose it with rtol."
+        )
+    for side in (matrix, matrix.T):
+        norms = column_norms(side)
+        dropped = np.flatnonzero(_is_noise(side, norms, settings) & (norms > 0))
+        if dropped.size and not _has_cancelled(entries(side[:, dropped]), settings.epsilon):
+            return (
+                "Some rows or columns are so much smaller than all the others that they count as "
+                "rounding noise, and not as rank. If they are data, rescale them or pass rtol=0."
+            )
+    return None
 
 
 def tall_diagnostics(
@@ -98,13 +122,17 @@ def _factorisation_error(problem: Problem) -> float:
 def _is_noise(matrix: Matrix, norms: Array, settings: Settings) -> Array:
     """Mark the columns that are zero or no more than rounding noise.
 
-    Noise lies below every other column by the whole working precision, and is not the majority.
-    Columns of many different sizes leave no such gap, and are merely badly scaled. Units alone
-    can span single precision, so there a column must also look like the remains of a subtraction.
+    Noise lies below every other column by the whole working precision, is not the majority, and
+    is not made of whole numbers, as an intercept is. Columns of many different sizes leave no such
+    gap, and are merely badly scaled. Units alone can span single precision, so there a column must
+    also look like the remains of a subtraction.
     """
     if settings.rtol is not None:
         return np.asarray(norms == 0)
     noise = _below_gap(norms, _DOUBLE_NOISE)
+    for index in np.flatnonzero(noise & (norms >= 1)):
+        values = entries(matrix[:, [index]])
+        noise[index] = (values != np.rint(values)).any()
     if noise_level(settings) > _DOUBLE_NOISE:
         for index in np.flatnonzero(_below_gap(norms, noise_level(settings)) & ~noise):
             noise[index] = _has_cancelled(entries(matrix[:, [index]]), settings.epsilon)

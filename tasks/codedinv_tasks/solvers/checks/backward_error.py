@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from codedinv_tasks.solvers.analysis import penrose
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
 from codedinv_tasks.solvers.checks.probes import ResidualProbes, sketch
 from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, UnitColumns, as_array
@@ -23,6 +24,8 @@ from codedinv_tasks.solvers.primitives.products import gaussian, times
 BACKWARD_ERROR = 256 * EPSILON
 
 _SAMPLE_ROWS = 128
+_SVD_ROUNDINGS = 16
+_VISIBLE = 0.01
 
 
 @dataclass(frozen=True)
@@ -143,6 +146,28 @@ class MinimumNormTest:
             (overlaps <= self._allowed * column_norms(values[rows])).all()
             for rows in (self._rows, slice(None))
         )
+
+
+def is_pseudoinverse(
+    matrix: Matrix,
+    diagnostics: Diagnostics,
+    solve: Callable[[RightHandSides], Array],
+    precision: float,
+) -> bool:
+    """Return whether the solver meets all four Penrose conditions, for entries of this precision.
+
+    Rounding errors in X show in them multiplied by ‖M‖ ‖X‖. Where that would let a visibly oblique
+    projector pass, they must be as small as a good SVD leaves them.
+    """
+    found = penrose.defects(matrix, solve)
+    rounding = precision * found.condition
+    allowed = min(4 * BACKWARD_ERROR / EPSILON * rounding, max(_SVD_ROUNDINGS * rounding, _VISIBLE))
+    dropped = 4 * diagnostics.discarded * min(matrix.shape) ** 0.5
+    return (
+        found.reproduction <= allowed + dropped
+        and found.reflexivity <= allowed
+        and found.asymmetry <= allowed
+    )
 
 
 def worst(errors: Array, sizes: Array) -> float:

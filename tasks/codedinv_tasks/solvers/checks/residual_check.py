@@ -1,5 +1,6 @@
 """The one place where a solver's answer is accepted or refused."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from codedinv_tasks.solvers.checks.backward_error import (
     ConsistentTest,
     MinimumNormTest,
     OptimalityTest,
+    is_pseudoinverse,
     worst,
 )
 from codedinv_tasks.solvers.interface import (
@@ -57,6 +59,7 @@ class ResidualCheck:
         self._ceiling = np.inf if diagnostics else _UNKNOWN_CEILING
         self._optimality: OptimalityTest | None = None
         self._minimum_norm: MinimumNormTest | None = None
+        self._is_pseudoinverse: bool | None = None
 
     def values(self, rhs: RightHandSides, solution: Solution) -> Array:
         """Return the values in the matrix's type, if they have a form that can be right."""
@@ -121,7 +124,7 @@ class ResidualCheck:
         return np.asarray(np.minimum(relative, ratios(slopes, self._norm * norms)))
 
     def _accept_direct(self, rhs: RightHandSides, values: Array, checkpoint: Checkpoint) -> float:
-        def solve(probes: Array) -> Array:
+        def solve(probes: RightHandSides) -> Array:
             return self.values(probes, self._solver.solve(probes, checkpoint))
 
         matrix, settings = self._matrix, self._settings
@@ -154,7 +157,19 @@ class ResidualCheck:
                 self._minimum_norm = MinimumNormTest(matrix, self._diagnostics, solve)
             if not self._minimum_norm(values):
                 raise self._refusal("it is not the solution of minimum norm")
+        if settings.pseudo and known_rank != min(rows, columns):
+            self._require_pseudoinverse(solve)
         return residual
+
+    def _require_pseudoinverse(self, solve: Callable[[RightHandSides], Array]) -> None:
+        settings = self._settings
+        if self._is_pseudoinverse is None:
+            precision = max(settings.epsilon, 0 if self._known else settings.tol or 0)
+            self._is_pseudoinverse = is_pseudoinverse(
+                self._matrix, self._diagnostics, solve, precision
+            )
+        if not self._is_pseudoinverse:
+            raise self._refusal("it does not meet the four Penrose conditions")
 
     def _refusal(self, reason: str) -> NotConvergedError:
         return NotConvergedError(

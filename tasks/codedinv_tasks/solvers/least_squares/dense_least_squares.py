@@ -1,12 +1,12 @@
 """Pseudoinverses of dense matrices, by the cheapest factorisation that is accurate."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from codedinv_tasks.solvers.analysis import condition, rank
+from codedinv_tasks.solvers.analysis import condition, penrose, rank
 from codedinv_tasks.solvers.analysis.costs import require_memory
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, DirectSolver
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, DirectSolver, Scaling
 from codedinv_tasks.solvers.dense.qr import DenseQR
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -17,9 +17,14 @@ from codedinv_tasks.solvers.interface import (
     as_array,
 )
 from codedinv_tasks.solvers.least_squares import gram, svd, weighted_qr
-from codedinv_tasks.solvers.least_squares.weighted_qr import WeightedQR
+from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
+from codedinv_tasks.solvers.least_squares.weighted_qr import Spectrum
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, spread
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
+
+_CERTAIN_GAP = 1e5
+_CLEARLY = 4.0
 
 
 class FullRankSolver:
@@ -38,7 +43,12 @@ class FullRankSolver:
 
 
 def prepare(problem: Problem, *, cautious: bool = False) -> DirectSolver:
-    """Use the Gram matrix if well conditioned and not `cautious`, else QR, else an SVD."""
+    """Use the Gram matrix if well conditioned and not `cautious`, else QR, else an SVD.
+
+    The rank is that of the most scaled form of the matrix that shows it clearly: rows and columns
+    scaled, or columns alone. If none does, or if that gives better projectors, the matrix
+    is truncated as it is given.
+    """
     matrix = problem.matrix
     wide = matrix.shape[0] < matrix.shape[1]
     tall = matrix.T if wide else matrix
@@ -47,40 +57,70 @@ def prepare(problem: Problem, *, cautious: bool = False) -> DirectSolver:
         return quick
     problem.checkpoint()
     require_memory(problem, tall.nbytes + tall.itemsize * len(scales) ** 2)
-
-    def scaled() -> Array:
-        fresh: Array = np.multiply(tall, scales, order="F")
-        return np.conjugate(fresh, out=fresh) if wide and fresh.dtype.kind == "c" else fresh
-
-    factors = DenseQR(scaled())
+    if wide and tall.dtype.kind == "c":
+        require_memory(problem, 2 * tall.nbytes + tall.itemsize * len(scales) ** 2)
+        tall = tall.conj()
+    factors = DenseQR(np.multiply(tall, scales, order="F"))
     diagnostics = rank.tall_diagnostics(
         matrix.shape, scales, len(scales), _condition(factors.triangle)
     )
-    if _rows_are_to_blame(problem, scaled, scales, diagnostics.condition):
-        del factors
-        return WeightedQR(scaled(), scales, diagnostics)
+    spectrum = None
+    if diagnostics.condition > weighted_qr.WIDE_SPREAD and not cautious:
+        spectrum = weighted_qr.with_scaled_rows(problem, tall, scales)
+    if spectrum and spectrum.rank == len(scales):
+        return weighted_qr.prepare(problem, tall, spectrum, scales)
     if not rank.is_clearly_full(problem, diagnostics.condition, diagnostics.scaling):
         problem.checkpoint()
-        require_memory(problem, 2 * tall.nbytes + 7 * factors.triangle.nbytes)
-        if truncated := svd.prepare(problem, factors, scales):
-            del factors
-            balanced = None if cautious else weighted_qr.balance(problem, scaled, scales)
-            recovered = balanced and svd.prepare_weighted(problem, balanced, truncated.diagnostics)
-            return recovered or truncated
+        require_memory(problem, 4 * tall.nbytes + 6 * factors.triangle.nbytes)
+        if truncated := _truncated(problem, tall, factors, scales, spectrum, cautious):
+            return truncated
     return FullRankSolver(factors, scales, diagnostics)
 
 
-def _rows_are_to_blame(
-    problem: Problem, scaled: Callable[[], Array], scales: Array, estimate: float
-) -> bool:
-    """Return whether an ill-conditioned matrix is well conditioned once its rows are scaled."""
-    balanced = (
-        weighted_qr.balance(problem, scaled, scales) if estimate > weighted_qr.WIDE_SPREAD else None
-    )
-    if balanced is None:
-        return False
-    remaining = _condition(DenseQR(balanced.matrix).triangle)
-    return remaining < min(estimate / 100, weighted_qr.trusted_condition(problem))
+def _truncated(
+    problem: Problem,
+    tall: Array,
+    factors: DenseQR,
+    scales: Array,
+    spectrum: Spectrum | None,
+    cautious: bool,
+) -> TruncatedSolver | None:
+    """Decide a rank that is in doubt. Return None if it is full."""
+    if spectrum is None:
+        if problem.settings.rtol is not None or spread(scales) == 1:
+            return svd.prepare(problem, tall, factors, scales)
+        spectrum = Spectrum.of(problem, factors, Scaling(np.ones(len(factors.basis)), scales))
+        if spectrum.rank == len(scales):
+            return None
+    weighted, certain = None, False
+    if rank.has_gap(spectrum.values, spectrum.rank) and not cautious:
+        weighted = weighted_qr.prepare(problem, tall, spectrum, scales)
+        # So wide a gap is no accident of a decaying spectrum, and units must not cost rank.
+        certain = spectrum.values[spectrum.rank - 1] > _CERTAIN_GAP * spectrum.dropped
+        if certain and spectrum.dropped <= 2 * EPSILON * spectrum.values[0]:
+            return weighted
+    # What is dropped from a scaled matrix is not quite orthogonal to what is kept of the given one.
+    plain = svd.prepare(problem, tall, factors, scales)
+    if plain is None:
+        return weighted
+    agreed = plain.diagnostics.rank == spectrum.rank
+    if weighted and ((certain and not agreed) or not _is_better(problem, plain, weighted)):
+        return weighted
+    if not agreed:
+        plain.diagnostics = replace(plain.diagnostics, gapless=True)
+    return plain
+
+
+def _is_better(problem: Problem, first: TruncatedSolver, second: TruncatedSolver) -> bool:
+    """Return whether the first solver's projectors are clearly the more symmetric."""
+
+    def asymmetry(solver: TruncatedSolver) -> float:
+        def solve(rhs: RightHandSides) -> Array:
+            return solver.solve(rhs, problem.checkpoint).values
+
+        return penrose.defects(problem.matrix, solve).asymmetry
+
+    return _CLEARLY * asymmetry(first) < asymmetry(second)
 
 
 def _condition(triangle: Array) -> float:

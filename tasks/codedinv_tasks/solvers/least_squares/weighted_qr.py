@@ -1,91 +1,99 @@
-"""Pseudoinverses of full rank where the rows of the tall form differ widely in size.
+"""Pseudoinverses of dense matrices whose rank shows only once rows or columns are scaled.
 
-That is a weighted least-squares problem, or a wide matrix with badly scaled columns. Householder
-QR keeps each row's own accuracy if the largest rows come first and the columns are pivoted (Cox and
-Higham).
+For the tall one T of M and Mᴴ, the SVD E T D = U Σ Wᴴ gives the rank, and D⁻¹ W the row space of
+T. With an orthonormal basis V of that, T⁺ = V (T V)⁺, which is not D (E T D)⁺ E. A pivoted QR
+factorisation of T V keeps both T T⁺ and T⁺ T as near to projectors as an SVD of T would.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import qr
 
-from codedinv_tasks.solvers.analysis import rank
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
-from codedinv_tasks.solvers.dense.qr import coordinates
-from codedinv_tasks.solvers.interface import (
-    Array,
-    Checkpoint,
-    Problem,
-    RightHandSides,
-    Solution,
-    as_array,
-)
-from codedinv_tasks.solvers.primitives.blas import solve_triangle
-from codedinv_tasks.solvers.primitives.magnitudes import column_norms, reciprocal_power, spread
-from codedinv_tasks.solvers.primitives.products import times
+from codedinv_tasks.solvers.analysis import balancing, rank
+from codedinv_tasks.solvers.analysis.diagnostics import Scaling
+from codedinv_tasks.solvers.dense.qr import DenseQR
+from codedinv_tasks.solvers.interface import Array, Problem
+from codedinv_tasks.solvers.least_squares import graded
+from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
+from codedinv_tasks.solvers.primitives.magnitudes import column_norms, reciprocals, spread
+from codedinv_tasks.solvers.primitives.products import adjoint_times, times
 
 WIDE_SPREAD = 1e4
-"""The condition number, and the ratio between rows, from which the order of the rows matters."""
+"""The condition number, and the ratio between rows, from which the rows are scaled too."""
 
 
 @dataclass(frozen=True)
-class Balanced:
-    """E T D, with the diagonals of E and D that bring its rows and columns near unit length."""
+class Spectrum:
+    """The SVD of the QR factor of E T D, with the diagonals of E and D, and the rank."""
 
-    matrix: Array
-    rows: Array
-    columns: Array
+    factors: DenseQR
+    scaling: Scaling
+    left: Array
+    values: Array
+    right: Array
+    rank: int
 
+    @classmethod
+    def of(cls, problem: Problem, factors: DenseQR, scaling: Scaling) -> "Spectrum":
+        """Decompose the triangular factor, and count."""
+        problem.checkpoint()
+        left, values, right = graded.decompose(factors.triangle)
+        kept = min(rank.count(problem, values), int(np.count_nonzero(scaling.columns)))
+        return cls(factors, scaling, left, values, right.conj().T, kept)
 
-class WeightedQR:
-    """M⁺ from T D P = Q R, where `scaled` is T D, for T the tall one of M and Mᴴ."""
+    @property
+    def condition(self) -> float:
+        """The ratio of the largest singular value to the least that counts."""
+        return float(self.values[0] / self.values[self.rank - 1])
 
-    def __init__(self, scaled: Array, scales: Array, diagnostics: Diagnostics) -> None:
-        order = largest_rows_first(scaled)
-        basis, triangle, self._pivots = qr(
-            scaled[order], mode="economic", pivoting=True, overwrite_a=True, check_finite=False
-        )
-        self._basis, self._triangle = basis[np.argsort(order)], np.asfortranarray(triangle)
-        self._scales = scales[:, None]
-        self.diagnostics = diagnostics
-        self.nbytes = basis.nbytes + triangle.nbytes
-
-    def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
-        """Return D P R⁻¹ Qᴴ rhs for a tall matrix, and Q R⁻ᴴ Pᵀ D rhs for a wide one."""
-        if self.diagnostics.is_tall:
-            work = coordinates(self._basis, rhs)
-            solve_triangle(self._triangle, work, lower=False)
-            return Solution(self._scales * work[np.argsort(self._pivots)])
-        work = np.asfortranarray((self._scales * as_array(rhs))[self._pivots], self._basis.dtype)
-        solve_triangle(self._triangle, work, lower=False, adjoint=True)
-        return Solution(times(self._basis, work))
+    @property
+    def dropped(self) -> float:
+        """The largest singular value that does not count."""
+        return float(self.values[self.rank :].max(initial=0.0))
 
 
-def balance(problem: Problem, scaled: Callable[[], Array], scales: Array) -> Balanced | None:
-    """Scale the rows of T D too. Return None if they are alike, or `rtol` or memory forbids."""
-    if problem.settings.rtol is not None or 4 * problem.matrix.nbytes > problem.memory:
-        return None
-    matrix = scaled()
-    weights = rank.column_scales(matrix.T, problem.settings)
-    if spread(weights) < WIDE_SPREAD:
-        return None
-    problem.checkpoint()
-    matrix *= weights[:, None]
-    again = reciprocal_power(column_norms(matrix))
-    matrix *= again
-    return Balanced(matrix, weights, scales * again)
-
-
-def trusted_condition(problem: Problem) -> float:
-    """Return the condition number below which a balanced matrix shows its rank.
+def with_scaled_rows(problem: Problem, tall: Array, scales: Array) -> Spectrum | None:
+    """Return the spectrum with scaled rows, if they differ widely and it leaves no doubt.
 
     Small rows may have lost digits to cancellation, so only a wide margin counts.
     """
-    return float(min(rank.cutoff(problem) ** -0.5, 1e6))
+    if problem.settings.rtol is not None or 6 * tall.nbytes > problem.memory:
+        return None
+    live = Scaling(rank.column_scales(tall.T, problem.settings), scales)
+    scaling = balancing.balance(tall, live)
+    if spread(scaling.rows) < WIDE_SPREAD:
+        return None
+    spectrum = Spectrum.of(problem, DenseQR(balancing.scaled(tall, scaling)), scaling)
+    trusted = spectrum.condition < min(rank.cutoff(problem) ** -0.5, 1e6)
+    return spectrum if trusted and rank.has_gap(spectrum.values, spectrum.rank) else None
 
 
-def largest_rows_first(matrix: Array) -> Array:
-    """Return the order of the rows in which reflections do not swamp the small ones."""
-    return np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
+def prepare(problem: Problem, tall: Array, spectrum: Spectrum, scales: Array) -> TruncatedSolver:
+    """Return the pseudoinverse at the rank of the spectrum. `scales` make T's columns alike."""
+    factors, scaling, kept = spectrum.factors, spectrum.scaling, spectrum.rank
+    values, level = spectrum.values[:kept], rank.noise_level(problem.settings)
+    noise = min(max(2 * spectrum.dropped, level * values[0]), values[-1] / 16)
+    heights, widths = reciprocals(scaling.columns), reciprocals(scaling.rows)
+    live = heights > 0
+    right = np.zeros((len(scales), kept), tall.dtype)
+    if kept == np.count_nonzero(live):
+        right[live] = np.eye(kept)
+    else:
+        row_space = graded.staircase(spectrum.right[live, :kept] * values, heights[live], noise)
+        right[live] = graded.nearest_axes(row_space)
+    problem.checkpoint()
+    if spread(widths) == 1:
+        left, triangle, pivots = graded.sorted_qr(times(tall, right))
+    else:
+        # A basis of the column space comes first, scaled to leave a core whose rows are alike.
+        vectors = times(factors.basis, spectrum.left[:, :kept] * values)
+        left, sizes, _ = graded.sorted_qr(graded.staircase(vectors, widths, noise))
+        left /= np.abs(sizes.diagonal())
+        rotation, triangle, pivots = graded.sorted_qr(adjoint_times(left, times(tall, right)))
+        left = times(left, rotation)
+    condition = spectrum.condition * spread(widths) * spread(heights)
+    discarded = float(spectrum.dropped / column_norms(factors.triangle).max())
+    if not (scales.all() and scaling.rows.all()):
+        discarded += level
+    diagnostics = rank.tall_diagnostics(problem.matrix.shape, scales, kept, condition, discarded)
+    return TruncatedSolver(left, triangle, right[:, pivots], diagnostics)

@@ -1,0 +1,63 @@
+"""Orthonormal bases of subspaces whose coordinates differ widely in size."""
+
+import numpy as np
+from scipy.linalg import LinAlgError, lu, qr, svd
+
+from codedinv_tasks.solvers.interface import Array
+
+_BAND_BITS = 8
+
+
+def staircase(vectors: Array, weights: Array, noise: float) -> Array:
+    """Return a basis of the span of diag(weights) `vectors`, fit for `sorted_qr`.
+
+    The vectors are known to within `noise`. A direction that is truly zero on the heavy rows has
+    such errors there, which the weights would raise above its entries on the light rows. So the
+    vectors are first rotated into a staircase, heaviest rows first, with exact zeros for noise.
+    """
+    bands = np.frexp(weights.max() / np.where(weights > 0, weights, np.nan))[1] // _BAND_BITS
+    steps, rest = [], vectors
+    for band in np.unique(bands[weights > 0])[:-1]:
+        rows = (bands == band) & (weights > 0)
+        _, values, right = decompose(rest[rows], full=np.count_nonzero(rows) < rest.shape[1])
+        step, rest = np.hsplit(rest @ right.conj().T, [np.count_nonzero(values > noise)])
+        steps.append(step)
+        rest[rows] = 0.0
+        if not rest.size:
+            break
+    return np.asarray(weights[:, None] * np.hstack([*steps, rest]))
+
+
+def nearest_axes(vectors: Array) -> Array:
+    """Return an orthonormal basis of the span that keeps close to the coordinate axes.
+
+    It mixes only those coordinates that the orthogonal complement ties together.
+    """
+    size, count = vectors.shape
+    complement = sorted_qr(vectors, full=True)[0][:, count:]
+    order = np.argsort(lu(complement, p_indices=True, check_finite=False)[0])
+    reflected = qr(complement[order], overwrite_a=True, check_finite=False)[0]
+    return np.asarray(reflected[np.argsort(order), size - count :])
+
+
+def sorted_qr(matrix: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
+    """Return Q, R and the order p of the columns, with ``matrix[:, p]`` = Q R.
+
+    Every row and every column keeps its own accuracy, because the largest rows come first and the
+    columns are pivoted (Cox and Higham).
+    """
+    order = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
+    mode = "full" if full else "economic"
+    orthonormal, triangle, pivots = qr(
+        matrix[order], mode=mode, pivoting=True, overwrite_a=True, check_finite=False
+    )
+    return orthonormal[np.argsort(order)], triangle, pivots
+
+
+def decompose(matrix: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
+    """Return the SVD as U, the singular values and Vᴴ."""
+    try:
+        left, values, right = svd(matrix, full, check_finite=False)
+    except LinAlgError:
+        left, values, right = svd(matrix, full, check_finite=False, lapack_driver="gesvd")
+    return left, values, right
