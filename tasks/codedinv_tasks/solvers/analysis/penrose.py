@@ -58,4 +58,4 @@ def _relative(found: Array, wanted: Array) -> float:
 def _asymmetry(probes: Array, images: Array) -> float:
     """Estimate ‖P − Pᴴ‖ from Z and P Z: each uᴴ(P − Pᴴ)v is about that large."""
     sketch = probes.T @ images
-    return frobenius_norm(sketch - sketch.conj().T) / float(_PROBES * (_PROBES - 1)) ** 0.5
+    return float(frobenius_norm(sketch - sketch.conj().T) / (_PROBES * (_PROBES - 1)) ** 0.5)
