@@ -5,6 +5,7 @@ import logging
 import os
 import time
 import weakref
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self, Unpack, overload
@@ -27,6 +28,7 @@ from codedinv_tasks.solvers import registry
 from codedinv_tasks.store import jobs, keys, matrices, roster
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.data.location import Location
 from codedinv_tasks.store.records import Heartbeat, JobSpec
 
 logger = logging.getLogger("codedinv")
@@ -63,6 +65,10 @@ class Client:
     ----------
     url : str, optional
         ``redis://``, ``rediss://`` or ``unix://``. The default is ``$CODEDINV_URL``.
+    data_url : str, optional
+        Where matrices, factors and panels go: ``file:///FOLDER``, ``redis+cluster://`` or
+        ``rediss+cluster://``. The default is a `LocalCluster`'s own, or ``$CODEDINV_DATA_URL``.
+        Without one they stay in Redis.
 
     Raises
     ------
@@ -70,8 +76,10 @@ class Client:
         If Redis cannot be reached.
     """
 
-    def __init__(self, url: str | None = None) -> None:
-        self._store = Store(Address.resolve(url), Timings.from_environment())
+    def __init__(self, url: str | None = None, *, data_url: str | None = None) -> None:
+        address = Address.resolve(url)
+        data = Location.resolve(data_url, address)
+        self._store = Store(address, Timings.from_environment(), data=data)
         self._store.ping()
         self._dispatcher = Dispatcher(self._store)
         self._jobs: weakref.WeakValueDictionary[str, Job] = weakref.WeakValueDictionary()
@@ -153,6 +161,8 @@ class Client:
             return known
         clock.timeout = options.timeout
         spec, labels = jobs.load(self._store, id)
+        self._store.data.ping()
+        jobs.require_data(self._store, spec)
         path = _output_of(spec, options.out)
         spec = replace(spec, out=str(path) if path else None)
         axes = ResultAxes.restore(spec.vector, labels)
@@ -252,10 +262,13 @@ class Client:
         clock.timeout = options.timeout
         if request.is_empty:
             return Job(InProcess(request, clock), progress=False)
+        self._require_open()
+        data = self._store.data
+        data.ping()
         workers = self._require_workers(options, clock)
-        uploads = [matrices.Upload(request.matrix)]
+        uploads = [matrices.Upload(request.matrix, data_url=data.url)]
         if request.rhs is not None:
-            uploads.append(matrices.Upload(request.rhs, by_columns=True))
+            uploads.append(matrices.Upload(request.rhs, layout="F", data_url=data.url))
         spec = self._specify(request, len(workers), uploads)
         resumable, axes = self._resumable, request.axes
         run = None
@@ -283,20 +296,23 @@ class Client:
             work=work,
             matrix=uploads[0].header,
             rhs=None if request.rhs is None else uploads[1].header,
-            edges=panel_sizes.cut(request, workers, stragglers, self._store.memory()),
+            edges=panel_sizes.cut(request, workers, stragglers, self._store.data.memory()),
             scheme=options.scheme,
             stragglers=stragglers,
             vector=request.axes.vector,
             mirror=whole and options.out is None,
             out=str(options.out) if options.out else None,
+            data_url=self._store.data.url,
+            data_marks=self._store.data.marks(),
         )
 
     def _require_workers(self, options: Options, clock: Clock) -> tuple[Heartbeat, ...]:
         deadline = time.monotonic() + _FIRST_WORKER_SECONDS
-        while not (workers := self._live()):
+        while not (workers := self._live(needs=())):
             if time.monotonic() > deadline:
                 raise ClusterError(
-                    f"No workers are on {self._store.address}. Start one with `codedinv worker`, "
+                    f"No workers {'for this job ' if self._incompatible else ''}are on "
+                    f"{self._store.address}. Start one with `codedinv worker`, "
                     f"or pass workers=0. {' '.join(sorted(self._incompatible))}".rstrip()
                 )
             clock.pause(0.05)
@@ -314,9 +330,9 @@ class Client:
         if self._closed:
             raise ClusterError("This client is closed. Make a new one.")
 
-    def _live(self) -> tuple[Heartbeat, ...]:
+    def _live(self, needs: Collection[str] | None = None) -> tuple[Heartbeat, ...]:
         self._require_open()
-        found = roster.read(self._store)
+        found = roster.read(self._store, needs)
         for message in set(found.incompatible) - self._incompatible:
             logger.warning("%s", message)
         self._incompatible = set(found.incompatible)

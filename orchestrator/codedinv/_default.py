@@ -32,21 +32,31 @@ class _Local:
 
 
 _lock = threading.Lock()
-_clients: dict[str, Client] = {}
-_clusters: dict[int | None, _Local] = {}
+_clients: dict[tuple[str, str | None], Client] = {}
+_clusters: dict[tuple[int | None, str | None], _Local] = {}
 
 
-def start(request: Request, clock: Clock, workers: int | None, url: str | None = None) -> Job:
+def start(
+    request: Request,
+    clock: Clock,
+    workers: int | None,
+    url: str | None = None,
+    data_url: str | None = None,
+) -> Job:
     """Start a job in this process, on the cluster at `url` or ``$CODEDINV_URL``, or a local one."""
     workers = whole_number("workers", workers, 0)
     if workers == 0 and request.options.stragglers:
         raise InputError("workers=0 computes in this process, so there can be no stragglers.")
     url = url or os.environ.get("CODEDINV_URL")
-    if workers == 0 or request.is_empty or (workers is None and not url and _is_small(request)):
+    if workers == 0 and data_url:
+        raise InputError("--workers 0 computes in this process, so there is no use for --data-url.")
+    unasked = workers is None and not (url or data_url)
+    if workers == 0 or request.is_empty or (unasked and _is_small(request)):
         clock.timeout = request.options.timeout
         return Job(InProcess(request, clock), progress=request.options.progress)
+    data_url = data_url or os.environ.get("CODEDINV_DATA_URL")
     with _lock:
-        client = _remote(url) if url and workers is None else _local(workers)
+        client = _remote(url, data_url) if url and workers is None else _local(workers, data_url)
     return client._start(request, clock)
 
 
@@ -60,23 +70,24 @@ def _is_small(request: Request) -> bool:
     return estimates.ends_within(request, _START_SECONDS)
 
 
-def _remote(url: str) -> Client:
-    if url not in _clients:
-        _clients[url] = Client(url)
-    return _clients[url]
+def _remote(url: str, data_url: str | None) -> Client:
+    if (url, data_url) not in _clients:
+        _clients[url, data_url] = Client(url, data_url=data_url)
+    return _clients[url, data_url]
 
 
-def _local(workers: int | None) -> Client:
+def _local(workers: int | None, data_url: str | None) -> Client:
     """Return a client of a local cluster, which is kept until exit."""
-    if workers in _clusters and not _clusters[workers].is_alive():
-        _clusters.pop(workers).cluster.close()
-    if workers not in _clusters:
-        cluster = LocalCluster(workers)
+    key = workers, data_url
+    if key in _clusters and not _clusters[key].is_alive():
+        _clusters.pop(key).cluster.close()
+    if key not in _clusters:
+        cluster = LocalCluster(workers, data_url=data_url)
         client = Client(cluster.url)
         # This cluster dies with us, so a second copy of each result in it would serve no resume.
         client._resumable = False
-        _clusters[workers] = _Local(cluster, client)
-    return _clusters[workers].client
+        _clusters[key] = _Local(cluster, client)
+    return _clusters[key].client
 
 
 def _forget_after_fork() -> None:

@@ -13,19 +13,21 @@ from typing import Any
 import click
 
 from codedinv._client import Client
-from codedinv.cli.options import url_option
+from codedinv.cli.options import data_url_option, url_option
 from codedinv.cli.tables import print_table
 from codedinv.result.file_sink import partial_path
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.store import jobs
 from codedinv_tasks.store.address import Address
+from codedinv_tasks.store.data.location import Location
 
 _STATUS_FORMAT = 1
 
 
 @click.command()
 @url_option
+@data_url_option
 @click.option("--name", help="Default: a unique one.")
 @click.option("--threads", type=click.IntRange(1), help="Default: every core that it may use.")
 @click.option(
@@ -38,16 +40,24 @@ _STATUS_FORMAT = 1
     "--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info"
 )
 def worker(
-    url: str | None, name: str | None, threads: int | None, memory: str | None, log_level: str
+    url: str | None,
+    data_url: str | None,
+    name: str | None,
+    threads: int | None,
+    memory: str | None,
+    log_level: str,
 ) -> None:
     """Run a worker. It waits for Redis, and on SIGTERM or Ctrl-C finishes its panel and leaves."""
-    Address.resolve(url)
+    data = Location.resolve(data_url, Address.resolve(url))
     if name is not None and not re.fullmatch(r"[\w.-]+(@[\w.-]+)?", name):
         raise InputError(f"The name {name!r} may hold only letters, digits, '.', '-' and one '@'.")
     # The worker's modules read these as they are imported, as they do under plain `celery`.
     if url and url != os.environ.get("CODEDINV_URL"):
         os.environ["CODEDINV_URL"] = url
         os.environ.pop("CODEDINV_PASSWORD", None)
+    if data and data_url:
+        os.environ["CODEDINV_DATA_URL"] = data.full_url
+        os.environ.pop("CODEDINV_DATA_PASSWORD", None)
     if threads:
         os.environ["CODEDINV_THREADS"] = str(threads)
     if memory is not None:
@@ -98,9 +108,10 @@ def status(url: str | None, as_json: bool) -> None:
 @click.command()
 @click.argument("job_id", metavar="ID")
 @url_option
-def cancel(job_id: str, url: str | None) -> None:
+@data_url_option
+def cancel(job_id: str, url: str | None, data_url: str | None) -> None:
     """End a job, and discard its work."""
-    with Client(url) as client:
+    with Client(url, data_url=data_url) as client:
         known = [job.spec for job in jobs.summaries(client._store) if job.spec.id == job_id]
         jobs.cancel(client._store, job_id)
     click.echo(f"Cancelled job {job_id}.")

@@ -77,14 +77,14 @@ def diagonal(pseudo: bool, **options: Any) -> None:
 @click.command()
 @click.argument("job_id", metavar="ID")
 @output_options
-def resume(job_id: str, url: str | None, **options: Any) -> None:
+def resume(job_id: str, url: str | None, data_url: str | None, **options: Any) -> None:
     """Carry on a job whose orchestrator has stopped.
 
     A job that streams to a .npy file finishes that file, and -o makes a copy. For any other job,
     give -o again.
     """
     outputs = Outputs.take_from(options)
-    with Client(url) as client:
+    with Client(url, data_url=data_url) as client:
         spec, labels = jobs.load(client._store, job_id)
         if spec.out is None:
             outputs.check_shape(ResultAxes.restore(spec.vector, labels).shape(spec.work))
@@ -94,6 +94,7 @@ def resume(job_id: str, url: str | None, **options: Any) -> None:
 
 def _compute(operation: str, options: dict[str, Any]) -> None:
     url, workers = options.pop("url"), options.pop("workers")
+    data_url = options.pop("data_url")
     if url and workers is not None:
         raise InputError("--workers asks for a local cluster and --url for another. Give one.")
     outputs = Outputs.take_from(options, inputs=[options[name] for name in "ab" if name in options])
@@ -107,7 +108,7 @@ def _compute(operation: str, options: dict[str, Any]) -> None:
     clock = Clock()
     request = make_request(operation, a, b, {**options, "out": outputs.stream})
     outputs.check_shape(request.axes.shape(request.work))
-    job = _default.start(request, clock, workers, url)
+    job = _default.start(request, clock, workers, url, data_url)
     if workers is None and (url or os.environ.get("CODEDINV_URL")):
         click.echo(f"Job {job.id} submitted.", err=True)
     outputs.write(job)

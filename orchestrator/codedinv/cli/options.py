@@ -35,6 +35,13 @@ def _words(_: click.Context, __: click.Parameter, text: str | None) -> Words | N
 
 url_option = click.option("--url", metavar="URL", help="Of Redis. Default: $CODEDINV_URL.")
 
+data_url_option = click.option(
+    "--data-url",
+    metavar="URL",
+    help="For matrices, factors and panels: file:///FOLDER or redis+cluster://HOST:PORT. Default: "
+    "$CODEDINV_DATA_URL, or else Redis.",
+)
+
 rtol_option = click.option("--rtol", type=float, help="Rank cutoff, relative to the largest σ.")
 
 part_options = _together(
@@ -62,6 +69,7 @@ output_options = _together(
     click.option("--timeout", type=float, metavar="SECONDS", help="A deadline."),
     click.option("--progress/--no-progress", default=True, help="A bar, on a terminal."),
     url_option,
+    data_url_option,
 )
 
 job_options = _together(

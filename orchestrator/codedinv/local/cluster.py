@@ -1,5 +1,6 @@
 """A Redis server and Celery workers on this machine."""
 
+import contextlib
 import os
 import sys
 import time
@@ -15,6 +16,7 @@ from codedinv_tasks._timings import Timings
 from codedinv_tasks.store import roster
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.connection import Store, StoreUnavailable
+from codedinv_tasks.store.data import location
 
 _MOST_DEFAULT_WORKERS = 4
 """Each worker repeats the factorisation, so further cores do more good as threads."""
@@ -36,6 +38,8 @@ class LocalCluster:
     memory : int or str, optional
         What each worker may fill with matrices and factors: bytes, or a size such as ``"2G"``. The
         default is ``$CODEDINV_MEMORY``, or else a share of what is free.
+    data_url : str, optional
+        As for `Client`. Clients and workers that are given `url` find it by themselves.
 
     Attributes
     ----------
@@ -49,16 +53,22 @@ class LocalCluster:
         *,
         threads: int | None = None,
         memory: int | str | None = None,
+        data_url: str | None = None,
     ) -> None:
         cores = _machine.cores()
         workers = whole_number("workers", workers, 1) or min(cores, _MOST_DEFAULT_WORKERS)
         threads = whole_number("threads", threads, 1) or max(1, cores // workers)
         limit = _machine.memory_limit() if memory is None else _machine.parse_size("memory", memory)
         settings = {"CODEDINV_MEMORY": str(limit or "")}
+        data = location.Location.resolve(data_url)
+        if data:
+            with contextlib.closing(data.open(Timings.from_environment())) as opened:
+                opened.ping()
         self._supervisor = Supervisor()
         try:
             server = Server(self._supervisor)
             self.url = f"unix://{server.socket}"
+            location.announce(server.socket, data)
             server.wait_until_ready()
             processes = {"redis": server.process}
             for number in range(workers):

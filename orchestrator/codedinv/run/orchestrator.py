@@ -157,7 +157,9 @@ class Orchestrator:
     def _play_round(self) -> Decode:
         opened, self._opened = self._opened, None
         if opened is None:
-            round_id = self._open(len(roster.read(self._store).workers), verify=True)
+            round_id = self._open(
+                len(roster.read(self._store, self.spec.needs).workers), verify=True
+            )
             opened = round_id, (self._await_workers() if self._fetcher.missing else ())
         if not self._fetcher.missing:
             return Decode(None, {})
@@ -184,7 +186,7 @@ class Orchestrator:
 
     def _open(self, workers: int, *, verify: bool) -> str:
         fetcher, round_id = self._fetcher, keys.new_id()
-        fetcher.memory = self._store.memory()
+        fetcher.memory = self._store.data.memory()
         window = panel_sizes.window(self.spec.panel_bytes, max(1, workers), fetcher.memory)
         server_time, receipts = self._record.open(round_id, window, fetcher.capped)
         self._history.start_round(server_time, self.clock.elapsed())

@@ -1,4 +1,4 @@
-"""Moving delivered panels from Redis into the result, and keeping Redis from filling up."""
+"""Moving delivered panels into the result, and keeping the data store from filling up."""
 
 import time
 from collections.abc import Iterable
@@ -8,13 +8,14 @@ from codedinv.run.history import History
 from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._machine import size_text
 from codedinv_tasks.store import matrices
-from codedinv_tasks.store.connection import Memory, Store
+from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.data.interface import Memory
 from codedinv_tasks.store.jobs import JobRecord, PanelLost
 from codedinv_tasks.store.records import JobSpec, Receipt
 
 
 class PanelFetcher:
-    """Panels stay in Redis for a resume while there is room, unless the sink is durable."""
+    """Panels stay in the store for a resume while there is room, unless the sink is durable."""
 
     def __init__(
         self, store: Store, record: JobRecord, spec: JobSpec, sink: Sink, history: History
@@ -68,14 +69,14 @@ class PanelFetcher:
             self.watch_memory()
 
     def watch_memory(self) -> None:
-        """Make room if Redis is filling up, and give up if it stays too full for a panel."""
+        """Make room if the store is filling up, and give up if it stays too full for a panel."""
         self._unwatched_bytes = 0
-        self.memory = memory = self._store.memory()
+        self.memory = memory = self._store.data.memory()
         if memory is None or memory.roomy:
             self._full_since = None
             return
         matrices.evict(self._store, spare=0)
-        self.memory = memory = self._store.memory() or memory
+        self.memory = memory = self._store.data.memory() or memory
         if not memory.roomy:
             self.stop_retaining()
         if not memory.capped or memory.takes_panel(self._panel_bytes):
@@ -84,9 +85,10 @@ class PanelFetcher:
             self._full_since = time.monotonic()
         elif time.monotonic() - self._full_since > self._store.timings.patience:
             raise ClusterError(
-                f"Redis has had no room for a panel of {size_text(self._panel_bytes)} for "
+                f"There has been no room in {self._store.data} for a panel of "
+                f"{size_text(self._panel_bytes)} for "
                 f"{self._store.timings.patience:g} s: it uses {size_text(memory.used)} of "
-                f"{size_text(memory.limit)}. Raise its maxmemory, or cancel other jobs."
+                f"{size_text(memory.limit)}. {self._store.data.remedy}, or cancel other jobs."
             )
 
     def stop_retaining(self) -> None:

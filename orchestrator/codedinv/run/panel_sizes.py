@@ -6,7 +6,7 @@ from codedinv.coding.blocks import panel_edges
 from codedinv.coding.encoding_matrix import RepetitionCode
 from codedinv.request.request import Request
 from codedinv_tasks.solvers.registry import BUILT_IN
-from codedinv_tasks.store.connection import Memory
+from codedinv_tasks.store.data.interface import Memory
 
 _PANELS_A_WORKER = 24
 """Enough that waiting for a straggler's last panel costs a few percent of the job."""
@@ -30,9 +30,10 @@ def cut(request: Request, workers: int, stragglers: int, memory: Memory | None) 
 
 
 def window(panel_bytes: int, workers: int, memory: Memory | None) -> int:
-    """Return how many panels may wait in Redis for the collector before workers hold back."""
+    """Return how many panels may wait for the collector before workers hold back."""
     room = min(256 * 2**20, memory.limit // 8) if memory else 64 * 2**20
-    return max(1 if memory and memory.capped else workers, room // panel_bytes)
+    tight = memory and memory.capped and workers * panel_bytes > memory.limit // 8
+    return max(1 if tight else workers, room // panel_bytes)
 
 
 def _width(request: Request, workers: int, most_bytes: int) -> int:

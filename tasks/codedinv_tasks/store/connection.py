@@ -1,10 +1,8 @@
-"""The connection to Redis, and the translation of its errors into ours."""
+"""The connection to Redis, and the way to the store of bulk data."""
 
-import re
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
@@ -13,10 +11,16 @@ from redis import exceptions
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._timings import Timings
 from codedinv_tasks.store import keys
 from codedinv_tasks.store.address import Address
+from codedinv_tasks.store.data import redis_values
+from codedinv_tasks.store.data.broker import BrokerData
+from codedinv_tasks.store.data.interface import DataStore, Memory
+from codedinv_tasks.store.data.location import Location
+from codedinv_tasks.store.errors import StoreFull as StoreFull
+from codedinv_tasks.store.errors import StoreUnavailable as StoreUnavailable
+from codedinv_tasks.store.errors import translate as translate
 
 DRIVER_ERRORS = (exceptions.RedisError, OSError)
 CONNECT_SECONDS = 4.0
@@ -27,44 +31,16 @@ KEEPALIVE = {
 }
 
 
-class StoreUnavailable(ClusterError):
-    """Redis does not answer, for now."""
-
-
-class StoreFull(StoreUnavailable):
-    """Redis takes no more data, for now."""
-
-
-@dataclass(frozen=True)
-class Memory:
-    """How full Redis is. Without a ``maxmemory``, the limit is its machine's memory."""
-
-    used: int
-    limit: int
-    capped: bool
-
-    def takes_input(self, size: int) -> bool:
-        return self.used + size <= self.input_limit
-
-    @property
-    def input_limit(self) -> int:
-        # Matrices stop short of where panels stop, so that results can always flow.
-        return int(0.75 * self.limit)
-
-    def takes_panel(self, size: int) -> bool:
-        # The rest is for Celery's messages, the buffers of clients and panels on their way.
-        return self.used + size <= 0.85 * self.limit
-
-    @property
-    def roomy(self) -> bool:
-        """Whether panels that have been collected may stay, for the sake of a resume."""
-        return self.used <= (0.5 if self.capped else 0.25) * self.limit
-
-
 class Store:
     """A pool of connections that threads may share."""
 
-    def __init__(self, address: Address, timings: Timings, timeout: float = 30.0) -> None:
+    def __init__(
+        self,
+        address: Address,
+        timings: Timings,
+        timeout: float = 30.0,
+        data: Location | None = None,
+    ) -> None:
         self.address = address
         self.timings = timings
         options: dict[str, Any]
@@ -93,8 +69,11 @@ class Store:
             **options,
         )
         self._client = redis.Redis(connection_pool=pool)
+        self.data: DataStore = data.open(timings) if data else BrokerData(self, timings.keep)
+        """Where matrices, factors and panels are."""
 
     def close(self) -> None:
+        self.data.close()
         self._client.connection_pool.disconnect()
 
     @contextmanager
@@ -122,13 +101,7 @@ class Store:
     def memory(self) -> Memory | None:
         """Ask how full Redis is. Some access rules and hosted services do not tell."""
         with self.client() as client:
-            try:
-                info = client.info("memory")
-            except exceptions.ResponseError:
-                return None
-        cap = info.get("maxmemory", 0)
-        limit = cap or info.get("total_system_memory", 0)
-        return Memory(info["used_memory"], limit, bool(cap)) if limit else None
+            return redis_values.memory(client)
 
 
 def _greet(connection: Any) -> None:
@@ -139,48 +112,6 @@ def _greet(connection: Any) -> None:
     connection.on_connect()
     connection.send_command("PING")
     connection.read_response()
-
-
-def translate(error: BaseException, address: Address) -> ClusterError:
-    """Turn an error of redis-py or kombu into one that a user can act on."""
-    where = f"Redis at {address}"
-    text = str(error).rpartition("caused error: ")[2]
-    if isinstance(error, exceptions.AuthenticationError):
-        advice = (
-            "Check the user name and the password."
-            if address.password
-            else "No password was sent. Put one in the URL, or set both CODEDINV_URL and "
-            "CODEDINV_PASSWORD, which is sent to no other URL."
-        )
-        return ClusterError(f"{where} refused the login. {advice}")
-    denied = "ACL" in text or "The user executing the script" in text  # The latter is Redis 7.0.
-    if isinstance(error, exceptions.NoPermissionError) or denied:
-        return ClusterError(
-            f"{where} denied a command ({text}). Give its user ~{keys.PREFIX}* &{keys.PREFIX}* "
-            "+@all -@dangerous +info."
-        )
-    if "CERTIFICATE_VERIFY_FAILED" in text:
-        advice = (
-            "Use a host name that the certificate has."
-            if "mismatch" in text
-            else "For a private authority, name its certificate with ?ssl_ca_certs=FILE in the URL."
-        )
-        return ClusterError(f"The certificate of {where} cannot be verified ({text}). {advice}")
-    if re.search(r"_ALERT_\w*(CERTIFICATE|UNKNOWN_CA)", text):
-        return ClusterError(
-            f"{where} wants a client certificate that it trusts ({text}). Name one with "
-            "ssl_certfile and ssl_keyfile in the URL."
-        )
-    if isinstance(error, exceptions.OutOfMemoryError) or "maxmemory" in text:
-        return StoreFull(f"{where} is full. Raise its maxmemory, or let other jobs finish.")
-    if "Error compiling script" in text:
-        return ClusterError(f"{where} is too old. Use Redis 7 or later, or Valkey.")
-    passing = (exceptions.ConnectionError, exceptions.TimeoutError, exceptions.ReadOnlyError)
-    if isinstance(error, (*passing, exceptions.InvalidResponse, OSError)):
-        return StoreUnavailable(
-            f"Cannot reach {where} ({text.rstrip('.')}). Check the URL, and that the server is up."
-        )
-    return ClusterError(f"{where} answered with an error: {text}")
 
 
 def _load_scripts() -> dict[str, bytes]:

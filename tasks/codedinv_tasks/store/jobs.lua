@@ -6,14 +6,17 @@
 --   :events     stream: the log of this round
 --   :unclaimed  sorted set: panel by block
 --   :receipts   hash: panel -> receipt
---   :held       hash: panel -> its chunks' keys, while those are in Redis
+--   :held       hash: panel -> its chunks' names, while those are in the data store
 --   :unread     set: panels that the orchestrator has not fetched
 local id, owner = ARGV[3], ARGV[4]
 local job = JOB .. id
 local parts = {':events', ':unclaimed', ':receipts', ':held', ':unread'}
+-- A script deletes the chunks in the broker itself, and lists them for any other data store.
+local released = {}
 local function release(panel)
   for key in string.gmatch(redis.call('HGET', job .. ':held', panel) or '', '%S+') do
     redis.call('DEL', key)
+    table.insert(released, key)
   end
   redis.call('HDEL', job .. ':held', panel)
 end
@@ -56,11 +59,10 @@ end
 return redis.call('HMGET', job, 'status', 'owner', 'round', 'events')
 
 --- renew
+-- If asked, list the chunks, which the caller renews.
 for _, key in ipairs({job, JOBS}) do redis.call('PEXPIRE', key, KEEP) end
 for _, part in ipairs(parts) do redis.call('PEXPIRE', job .. part, KEEP) end
-for _, chunks in ipairs(redis.call('HVALS', job .. ':held')) do
-  for key in string.gmatch(chunks, '%S+') do redis.call('PEXPIRE', key, KEEP) end
-end
+return ARGV[5] == '1' and redis.call('HVALS', job .. ':held') or {}
 
 --- take
 -- Note that panels were fetched. 'keep' leaves them, 'release' drops their chunks, and 'discard'
@@ -70,6 +72,7 @@ for i = 6, #ARGV do
   if ARGV[5] ~= 'keep' then release(ARGV[i]) end
   if ARGV[5] == 'discard' then redis.call('HDEL', job .. ':receipts', ARGV[i]) end
 end
+return released
 
 --- follow
 redis.call('SET', job .. ':followed', owner, 'PX', SILENCE)
@@ -83,7 +86,11 @@ if owned() and not cancelled() then
 end
 
 --- remove
-if owned() and redis.call('EXISTS', job .. ':followed') == 0 then clear() end
+if owned() and redis.call('EXISTS', job .. ':followed') == 0 then
+  clear()
+  return 1
+end
+return cancelled()
 
 --- cancel
 -- A mark stays for an orchestrator to find, or it would think that Redis had lost the job.

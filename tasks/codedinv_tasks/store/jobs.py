@@ -1,6 +1,7 @@
 """The orchestrator's side of a job in Redis."""
 
 import contextlib
+import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -10,8 +11,10 @@ import numpy as np
 from codedinv_tasks._errors import ClusterError, InputError, JobCancelled
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store import codec, keys, matrices
-from codedinv_tasks.store.chunks import read_into
+from codedinv_tasks.store.chunks import cut
 from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.data import location
+from codedinv_tasks.store.data.interface import RENEWALS
 from codedinv_tasks.store.records import Ending, Event, JobLabels, JobSpec, Receipt
 
 
@@ -44,6 +47,7 @@ class JobRecord:
         self._spec = spec
         self._encoded = (codec.encode(spec), codec.encode(labels))
         self._position = b"0"
+        self._data_renewed = time.monotonic()
         self.owner = keys.new_id()
 
     def open(self, round_id: str, window: int, capped: bool) -> tuple[float, list[Receipt]]:
@@ -52,6 +56,7 @@ class JobRecord:
         if reply is None:
             raise _cancelled(self._spec.id)
         self._position = b"0"
+        self._renew_chunks(self._call("renew", 1))
         seconds, microseconds, receipts = reply
         now = int(seconds) + int(microseconds) / 1e6
         return now, [codec.decode(Receipt, receipt) for receipt in receipts]
@@ -81,14 +86,19 @@ class JobRecord:
         height, step = spec.work.height - (start if receipt.symmetry else 0), receipt.chunk_columns
         buffer = np.empty((min(step, stop - start), height), spec.work.dtype.newbyteorder("<"))
         for index, first in enumerate(range(start, stop, step)):
-            key, columns = keys.panel_chunk(spec.id, receipt.attempt, index), buffer[: stop - first]
-            if not read_into(self._store, key, columns, receipt.checksums[index]):
-                raise PanelLost(f"Panel {receipt.panel} in Redis is missing or corrupt.")
+            columns, data = buffer[: stop - first], self._store.data
+            parts = cut(columns) if receipt.column_chunks > 1 else [columns]
+            for number, part in enumerate(parts, index * receipt.column_chunks):
+                name = keys.panel_chunk(spec.id, receipt.attempt, number)
+                if not data.read_into(name, part, receipt.checksums[number]):
+                    raise PanelLost(f"Panel {receipt.panel} in {data} is missing or corrupt.")
             yield first, columns
 
     def take(self, panels: Collection[int], how: Literal["keep", "release", "discard"]) -> None:
         if panels:
-            self._call("take", how, *panels)
+            released = self._call("take", how, *panels)
+            if self._store.data.url:
+                self._store.data.delete(name.decode(errors="replace") for name in released)
 
     def renew_lease(self, columns_done: int, capped: bool) -> JobState:
         """Renew the lease that keeps workers going."""
@@ -100,9 +110,14 @@ class JobRecord:
 
     def renew(self) -> None:
         """Give every key of the job, and its matrices, a full lifetime again."""
-        self._call("renew")
+        data = self._store.data
+        # Renewing thousands of files takes a file server's time, so that is done seldom.
+        due = not data.url or time.monotonic() - self._data_renewed > data.keep / RENEWALS / 2
+        self._renew_chunks(self._call("renew", int(due)))
         for header in self._spec.inputs:
-            matrices.hold(self._store, header, self._spec.id)
+            matrices.hold(self._store, header, self._spec.id, pieces=due)
+        if due:
+            self._data_renewed = time.monotonic()
 
     def follow(self) -> bool:
         """Ask the owner to leave the result in Redis. Return whether it is still collecting."""
@@ -115,8 +130,13 @@ class JobRecord:
         self._call("cancel")
 
     def remove(self) -> None:
-        self._call("remove")
+        if self._call("remove"):
+            self._store.data.purge(f"{keys.job(self._spec.id)}:")
         matrices.evict(self._store)
+
+    def _renew_chunks(self, panels: Sequence[bytes]) -> None:
+        if panels:
+            self._store.data.renew(b" ".join(panels).decode(errors="replace").split())
 
     def _call(self, script: str, *arguments: Any) -> Any:
         return self._store.script(script, self._spec.id, self.owner, *arguments)
@@ -132,10 +152,22 @@ def load(store: Store, job_id: str) -> tuple[JobSpec, JobLabels]:
     return codec.decode(JobSpec, spec), codec.decode(JobLabels, labels)
 
 
+def require_data(store: Store, spec: JobSpec) -> None:
+    """See that a stored job's bulk data are in this process's data store."""
+    data = store.data
+    if spec.data_url != data.url and not data.is_at(spec.data_url, spec.data_marks):
+        raise InputError(
+            f"Job {spec.id} has its data in {location.describe(spec.data_url)}, and this client "
+            f"in {location.describe(data.url)}. Give it the job's {location.SETTING}."
+        )
+
+
 def cancel(store: Store, job_id: str) -> None:
-    keys.job(job_id)
+    prefix = f"{keys.job(job_id)}:"
     if not store.script("cancel", job_id, ""):
         raise _unknown(job_id)
+    with contextlib.suppress(ClusterError):  # What is left expires.
+        store.data.purge(prefix)
 
 
 def summaries(store: Store) -> list[JobSummary]:

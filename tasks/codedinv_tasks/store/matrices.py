@@ -1,22 +1,35 @@
-"""Matrices in Redis: raw chunks with checksums, keyed by content."""
+"""Matrices in the data store: raw chunks with checksums, keyed by content."""
 
-from collections.abc import Iterator
+import bisect
+import functools
+from collections.abc import Callable, Collection, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Literal
+from types import SimpleNamespace
+from typing import Literal, TypeVar
 
 import numpy as np
 from scipy.sparse import csc_array
 
+from codedinv_tasks import _machine
 from codedinv_tasks._errors import ClusterError, InputError
 from codedinv_tasks._machine import size_text
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Matrix
 from codedinv_tasks.store import codec, keys
-from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes, read_into
+from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.records import MatrixHeader
 
 SPARE_MATRICES = 4
 """How many matrices stay after their last job, so that the next need not upload them."""
+
+_HELD_BYTES = 32 * 2**20
+"""Up to this size, a resume keeps a copy of an input, in case the store loses it."""
+_MOST_THREADS = 4
+_CHUNKS_A_THREAD = 2
+_TILE = 256
+
+Result = TypeVar("Result")
 
 
 class InputLost(ClusterError):
@@ -24,49 +37,82 @@ class InputLost(ClusterError):
 
 
 class Upload:
-    """A matrix of the user's, cut into chunks without being copied whole."""
+    """A matrix of the user's, cut into chunks without being copied whole.
 
-    def __init__(self, matrix: Matrix, *, by_columns: bool = False) -> None:
-        layout: Literal["C", "F", "csc"]
+    A dense one is stored by its *lines*: columns if the `layout` is F, rows if it is C. The default
+    follows its memory, which costs no transposing. Chunks end at every multiple of `group` lines,
+    so that `fetch_lines` reads nothing twice. `data_url` is the `DataStore.url` that it is for.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        *,
+        layout: Literal["C", "F"] | None = None,
+        group: int = 0,
+        data_url: str = "",
+    ) -> None:
+        stored: Literal["C", "F", "csc"]
         if not isinstance(matrix, np.ndarray):
-            layout = "csc"
+            stored, group = "csc", 0
             parts = [part[:, None] for part in (matrix.data, matrix.indices, matrix.indptr)]
-        elif by_columns or abs(matrix.strides[0]) < abs(matrix.strides[1]):
-            layout, parts = "F", [matrix.T]
         else:
-            layout, parts = "C", [matrix]
-        self._parts: list[Array] = parts
-        header = MatrixHeader(
+            stored = layout or natural_layout(matrix)
+            parts = [matrix.T if stored == "F" else matrix]
+        self._parts: list[Array] | None = parts
+        self.header = MatrixHeader(
             digest="",
             shape=(int(matrix.shape[0]), int(matrix.shape[1])),
-            layout=layout,
+            layout=stored,
             parts=tuple((part.dtype.str, part.size) for part in parts),
             checksums=(),
             nbytes=sum(part.nbytes for part in parts),
+            group=group,
         )
-        self._cuts = list(_cuts(header))
-        checksums = (codec.checksum(self._chunk(index)) for index in range(len(self._cuts)))
-        header = replace(header, checksums=tuple(checksums))
-        self.header = replace(header, digest=codec.checksum(codec.encode(header)).hex())
+        self._cuts = _cuts(self.header)
+        checksums = _each(lambda index: codec.checksum(self._chunk(index)), range(len(self._cuts)))
+        header = replace(self.header, checksums=tuple(checksums))
+        self.header = replace(header, digest=_digest(header, data_url))
 
     @classmethod
     def of_stored(cls, store: Store, header: MatrixHeader) -> "Upload":
-        """Download a matrix so that it can be uploaded again, chunk for chunk."""
-        try:
-            parts = _fetch_parts(store, header)
-        except InputLost as error:
-            raise ClusterError(f"{error} Only its owner had a copy, so submit it again.") from error
+        """Stand in for the upload of another process. Only a small matrix is downloaded."""
         upload = cls.__new__(cls)
-        upload.header, upload._cuts = header, list(_cuts(header))
-        upload._parts = [part[:, None] for part in parts]
+        upload.header, upload._cuts, upload._parts = header, _cuts(header), None
+        if header.nbytes <= _HELD_BYTES:
+            try:
+                upload._parts = [part[:, None] for part in _fetch_parts(store, header)]
+            except InputLost as error:
+                raise _no_copy(error) from error
         return upload
 
-    def send(self, store: Store, job_id: str, *, verify: bool, check: Checkpoint) -> None:
-        """Upload the chunks that Redis lacks. With `verify`, see that the matrix is as it was."""
+    def send(
+        self, store: Store, job_id: str, *, verify: bool, check: Checkpoint, further: int = 0
+    ) -> None:
+        """Upload the chunks that the store lacks. With `verify`, see that the matrix is as it was.
+
+        There must be room for `further` bytes besides, such as factors that are yet to be written.
+        """
+        self.write(store, self.reserve(store, job_id, further), verify=verify, check=check)
+
+    def reserve(self, store: Store, job_id: str, further: int = 0) -> list[int]:
+        """Hold the matrix for a job, see that there is room, and list the missing chunks."""
         missing = hold(store, self.header, job_id)
-        if missing:
-            _make_room(store, sum(self._chunk_size(index) for index in missing))
-        for index in missing:
+        if missing and self._parts is None:
+            raise _no_copy(_lost(store, missing[0]))
+        if missing or further:
+            _make_room(store, self.size(missing), further)
+        return missing
+
+    def size(self, chunks: Iterable[int]) -> int:
+        sizes = [np.dtype(name).itemsize for name, _ in self.header.parts]
+        cuts = (self._cuts[index] for index in chunks)
+        return sum((stop - start) * sizes[part] for part, start, stop in cuts)
+
+    def write(
+        self, store: Store, chunks: Sequence[int], *, verify: bool, check: Checkpoint
+    ) -> None:
+        def write_one(index: int) -> None:
             check()
             chunk = self._chunk(index)
             if verify and codec.checksum(chunk) != self.header.checksums[index]:
@@ -74,31 +120,63 @@ class Upload:
                     "The matrix must be uploaded again, but was changed after it was submitted. "
                     "Leave it alone until the job is done, or submit a copy."
                 )
-            with store.client() as client:
-                key = keys.matrix_chunk(self.header.digest, index)
-                client.set(key, chunk, px=round(1000 * store.timings.keep))
+            store.data.put(keys.matrix_chunk(self.header.digest, index), chunk)
 
-    def _chunk_size(self, index: int) -> int:
-        part, start, stop = self._cuts[index]
-        return (stop - start) * self._parts[part].itemsize
+        # One server takes one value at a time, and keeps a buffer for each connection.
+        _each(write_one, chunks, _MOST_THREADS if store.data.url else 1)
 
     def _chunk(self, index: int) -> memoryview:
+        assert self._parts is not None
         part, start, stop = self._cuts[index]
         array = self._parts[part]
-        length = array.shape[1]
-        first = start // length
-        flat = np.ascontiguousarray(array[first : -(-stop // length)]).reshape(-1)
-        return raw_bytes(flat[start - first * length : stop - first * length])
+        if array.flags.c_contiguous:
+            return raw_bytes(array.reshape(-1)[start:stop])
+        flat, length, at = np.empty(stop - start, array.dtype), array.shape[1], start
+        while at < stop:
+            line, offset = divmod(at, length)
+            lines = 1 if offset else max(1, (stop - at) // length)
+            source = array[line : line + lines, offset : offset + stop - at]
+            _copy(source, flat[at - start : at - start + source.size].reshape(source.shape))
+            at += source.size
+        return raw_bytes(flat)
 
 
-def hold(store: Store, header: MatrixHeader, job_id: str) -> list[int]:
-    """Renew a matrix in the name of a job, and list the chunks that are missing."""
-    arguments = (header.digest, job_id, codec.encode(header), len(header.checksums))
-    return list(store.script("hold", *arguments))
+def natural_layout(matrix: Array) -> Literal["C", "F"]:
+    """Say which layout follows an array's memory."""
+    return "F" if abs(matrix.strides[0]) < abs(matrix.strides[1]) else "C"
+
+
+def hold(store: Store, header: MatrixHeader, job_id: str, *, pieces: bool = True) -> list[int]:
+    """Renew a matrix in the name of a job, and list the chunks that are missing.
+
+    Without `pieces`, only the broker's keys are renewed.
+    """
+    count = len(header.checksums)
+    arguments = (header.digest, job_id, codec.encode(header), count, store.data.url, int(pieces))
+    attached = [name.decode(errors="replace") for name in store.script("hold", *arguments)]
+    if not pieces:
+        return []
+    names = [keys.matrix_chunk(header.digest, index) for index in range(count)]
+    missing = set(store.data.renew([*names, *attached]))
+    return [index for index, name in enumerate(names) if name in missing]
+
+
+def attach(
+    store: Store, digest: str, pieces: Collection[str] = (), broker_keys: Collection[str] = ()
+) -> None:
+    """Have further pieces and keys renewed and evicted with a matrix. Do so before writing them."""
+    store.script("attach", digest, "SADD", len(pieces), *pieces, *broker_keys)
+
+
+def detach(store: Store, digest: str, pieces: Collection[str]) -> None:
+    """Delete pieces that were attached to a matrix."""
+    store.data.delete(pieces)
+    store.script("attach", digest, "SREM", len(pieces), *pieces)
 
 
 def evict(store: Store, spare: int = SPARE_MATRICES) -> None:
-    store.script("evict", spare)
+    garbage = store.script("evict", spare, store.data.url)
+    store.data.delete([name.decode(errors="replace") for name in garbage])
 
 
 def fetch(store: Store, header: MatrixHeader) -> Matrix:
@@ -109,53 +187,118 @@ def fetch(store: Store, header: MatrixHeader) -> Matrix:
     return parts[0].reshape(header.shape, order=header.layout)
 
 
+def fetch_lines(
+    store: Store, header: MatrixHeader, start: int, stop: int, out: Array | None = None
+) -> Array:
+    """Download some lines of a dense matrix, as the rows of a C-contiguous array.
+
+    `out` may be of a wider type than the matrix.
+    """
+    shape = (stop - start, header.line_length)
+    if out is None:
+        out = np.empty(shape, header.parts[0][0])
+    elif out.shape != shape or not out.flags.c_contiguous:
+        raise ValueError(f"out must be C-contiguous, with shape {shape}")
+    _fetch_into(store, header, 0, start * shape[1], out.reshape(-1))
+    return out
+
+
 def fetch_columns(store: Store, header: MatrixHeader, start: int, stop: int) -> Array:
-    """Download some columns of a dense matrix that was uploaded by columns."""
-    rows = header.shape[0]
-    return _fetch_part(store, header, 0, start * rows, stop * rows).reshape((rows, -1), order="F")
+    """Download some columns of a dense matrix whose layout is F."""
+    return fetch_lines(store, header, start, stop).T
 
 
 def _fetch_parts(store: Store, header: MatrixHeader) -> list[Array]:
-    return [_fetch_part(store, header, part, 0, n) for part, (_, n) in enumerate(header.parts)]
+    parts = [np.empty(length, dtype) for dtype, length in header.parts]
+    for number, flat in enumerate(parts):
+        _fetch_into(store, header, number, 0, flat)
+    return parts
 
 
-def _fetch_part(store: Store, header: MatrixHeader, part: int, start: int, stop: int) -> Array:
-    flat = np.empty(stop - start, header.parts[part][0])
-    for index, (owner, first, last) in enumerate(_cuts(header)):
-        low, high = max(first, start), min(last, stop)
-        if owner != part or low >= high:
-            continue
-        key = keys.matrix_chunk(header.digest, index)
-        inside = (low, high) == (first, last)
-        chunk = flat[low - start : high - start] if inside else np.empty(last - first, flat.dtype)
-        if not read_into(store, key, chunk, header.checksums[index]):
-            with store.client() as client:
-                client.delete(key)  # so that the next upload replaces it
-            raise InputLost(f"Chunk {index} of a matrix in Redis is missing or corrupt.")
-        if not inside:
-            flat[low - start : high - start] = chunk[low - first : high - first]
-    return flat
+def _fetch_into(store: Store, header: MatrixHeader, part: int, start: int, flat: Array) -> None:
+    cuts, stop, dtype = _cuts(header), start + len(flat), np.dtype(header.parts[part][0])
+    if stop > header.parts[part][1] or start < 0:
+        raise ValueError("the matrix has no such entries")
+    index = bisect.bisect_left(cuts, (part, start + 1)) - 1
+    while start < stop:
+        _, first, last = cuts[index]
+        target, flat = np.split(flat, [min(last, stop) - start])
+        direct = len(target) == last - first and target.dtype == dtype
+        chunk = target if direct else np.empty(last - first, dtype)
+        name = keys.matrix_chunk(header.digest, index)
+        if not store.data.read_into(name, chunk, header.checksums[index]):
+            store.data.delete([name])  # so that the next upload replaces it
+            raise _lost(store, index)
+        if not direct:
+            target[:] = chunk[start - first : start - first + len(target)]
+        start, index = last, index + 1
 
 
-def _cuts(header: MatrixHeader) -> Iterator[tuple[int, int, int]]:
-    """Yield each chunk's part, and the range of that part's entries that it holds."""
-    for part, (dtype, length) in enumerate(header.parts):
+def _cuts(header: MatrixHeader) -> tuple[tuple[int, int, int], ...]:
+    """List each chunk's part, and the range of that part's entries that it holds."""
+    return _cut_parts(header.parts, header.group * header.line_length)
+
+
+@functools.lru_cache(8)
+def _cut_parts(parts: tuple[tuple[str, int], ...], run: int) -> tuple[tuple[int, int, int], ...]:
+    cuts = []
+    for part, (dtype, length) in enumerate(parts):
         step = CHUNK_BYTES // np.dtype(dtype).itemsize
-        for start in range(0, length, step):
-            yield part, start, min(start + step, length)
+        for first in range(0, length, run or length or 1):
+            last = min(first + (run or length), length)
+            cuts += [(part, start, min(start + step, last)) for start in range(first, last, step)]
+    return tuple(cuts)
 
 
-def _make_room(store: Store, size: int) -> None:
+def _digest(header: MatrixHeader, data_url: str) -> str:
+    """Name a matrix. In another store it has another name, so that the broker keeps them apart."""
+    fields = {name: value for name, value in vars(header).items() if name != "group" or value}
+    return codec.checksum(codec.encode(SimpleNamespace(**fields)) + data_url.encode()).hex()
+
+
+def _copy(source: Array, target: Array) -> None:
+    """Copy lines. If that transposes them, go by tiles that stay in the cache."""
+    if len(source) == 1 or natural_layout(source) == "C":
+        target[...] = source
+        return
+    step = max(_TILE, _TILE**2 // 8 // len(source))
+    for start in range(0, source.shape[1], step):
+        target[:, start : start + step] = source[:, start : start + step]
+
+
+def _each(
+    call: Callable[[int], Result], chunks: Sequence[int], most_threads: int = _MOST_THREADS
+) -> list[Result]:
+    """Do something for each chunk, on a few threads if there are many."""
+    threads = min(most_threads, len(chunks) // _CHUNKS_A_THREAD)
+    if threads < 2 or (threads := min(threads, _machine.cores())) < 2:
+        return [call(index) for index in chunks]
+    with ThreadPoolExecutor(threads, "codedinv-upload") as pool:
+        return list(pool.map(call, chunks))
+
+
+def _lost(store: Store, index: int) -> InputLost:
+    return InputLost(f"Chunk {index} of a matrix in {store.data} is missing or corrupt.")
+
+
+def _no_copy(error: InputLost) -> ClusterError:
+    return ClusterError(f"{error} Only its owner had a copy, so submit it again.")
+
+
+def _make_room(store: Store, size: int, further: int) -> None:
     # Redis keeps a buffer of one chunk for the connection that uploads.
-    buffer = min(size, CHUNK_BYTES)
-    memory = store.memory()
-    if memory and not memory.takes_input(size + buffer):
+    data, buffer = store.data, min(size, CHUNK_BYTES)
+    memory = data.memory()
+    if memory and not memory.takes_input(size + further + buffer):
         evict(store, spare=0)
-        memory = store.memory()
-    if memory and not memory.takes_input(size + buffer):
+        memory = data.memory()
+    if memory and not memory.takes_input(size + further + buffer):
+        parts = f" ({size_text(size)} for A and {size_text(further)} besides)" if further else ""
+        elsewhere = "name another store" if data.url else "keep the data elsewhere"
         raise ClusterError(
-            f"The upload needs {size_text(size)} in Redis, which has room for "
+            f"The upload needs {size_text(size + further)}{parts} in {data}, which has room for "
             f"{size_text(max(0, memory.input_limit - memory.used - buffer))}: it uses "
-            f"{size_text(memory.used)} of {size_text(memory.limit)}, and a quarter is kept for "
-            "results. Raise its maxmemory, let other jobs finish, or pass workers=0."
+            f"{size_text(memory.used)} of {size_text(memory.limit)}, and "
+            f"{size_text(memory.reserve)} is kept for results. {data.remedy}, let other jobs "
+            f"finish, {elsewhere} with --data-url, or pass workers=0."
         )

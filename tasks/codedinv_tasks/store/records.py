@@ -22,6 +22,13 @@ class MatrixHeader:
     checksums: tuple[bytes, ...]
     """One for each chunk. Every part starts a new chunk."""
     nbytes: int
+    group: int = 0
+    """If set, a new chunk also starts at every multiple of this many lines."""
+
+    @property
+    def line_length(self) -> int:
+        """The entries in a line: a row if the layout is C, and otherwise a column."""
+        return self.shape[1 if self.layout == "C" else 0]
 
 
 @dataclass(frozen=True)
@@ -42,11 +49,18 @@ class JobSpec:
     mirror: bool
     """Whether half of a symmetric inverse may be sent for the whole."""
     out: str | None
+    data_url: str = ""
+    """The `DataStore.url` of its bulk data. It is shown and compared, and never opened."""
+    data_marks: tuple[str, ...] = ()
 
     @property
     def needs(self) -> tuple[str, ...]:
         """The `codec.FEATURES` that its workers and orchestrators must have."""
-        return ()
+        wanted = {
+            "data-url": self.data_url,
+            "line-groups": any(header.group for header in self.inputs),
+        }
+        return tuple(feature for feature, needed in wanted.items() if needed)
 
     @property
     def panels(self) -> range:
@@ -117,6 +131,8 @@ class Receipt:
     claimed: float
     """When work on it began, by the Redis server's clock."""
     seconds: float
+    column_chunks: int = 1
+    """Above one, each column is so long that it is cut into this many chunks."""
 
 
 Outcome: TypeAlias = Literal["done", "not needed", "leaving", "input lost", "unable", "failed"]
@@ -164,6 +180,9 @@ class Heartbeat:
     """Its ``--memory``, in bytes."""
     free_memory: int | None = None
     """The bytes free on its machine at this beat, within cgroup limits."""
+    data_url: str = ""
+    """The `DataStore.url` of its data store."""
+    data_marks: tuple[str, ...] = ()
 
     def memory_budget(self, neighbours: int) -> int | None:
         """Return what `_machine.memory_budget` gives there. The first release does not say."""

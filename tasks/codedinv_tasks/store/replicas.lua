@@ -17,7 +17,7 @@ local function delivered(panel) return redis.call('HEXISTS', job .. ':receipts',
 --- begin
 if not (wanted and current) then return false end
 log('began', -1, '')
-return redis.call('HGET', job, 'spec')
+return {redis.call('HGET', job, 'spec'), tostring(KEEP)}
 
 --- note
 if current then log(ARGV[7], -1, ARGV[8]) end
@@ -44,8 +44,8 @@ end
 return {'claimed', panel, log('claimed', panel, ''), tonumber(state[4])}
 
 --- deliver
--- Runs in one transaction with the writing of the chunks. The first copy of a panel is kept,
--- whichever round it comes from.
+-- Runs once the chunks are written. The first copy of a panel is kept, whichever round it comes
+-- from. Return whether this one is to be deleted.
 local panel, receipt, chunks = ARGV[7], ARGV[8], ARGV[9]
 if running and not delivered(panel) then
   redis.call('HSET', job .. ':receipts', panel, receipt)
@@ -59,4 +59,5 @@ if running and not delivered(panel) then
 elseif redis.call('HGET', job .. ':held', panel) ~= chunks then
   for key in string.gmatch(chunks, '%S+') do redis.call('DEL', key) end
   if current then log('repeated', panel, '') end
+  return 1
 end

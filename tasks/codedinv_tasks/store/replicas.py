@@ -1,17 +1,22 @@
 """A replica's side of a job in Redis."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
+from codedinv_tasks._errors import ClusterError
 from codedinv_tasks.solvers.interface import CheckedPanel
 from codedinv_tasks.store import codec, keys
-from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes
-from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.chunks import CHUNK_BYTES, cut, raw_bytes
+from codedinv_tasks.store.connection import Store, StoreFull
 from codedinv_tasks.store.records import Ending, JobSpec, Receipt, ReplicaSpec
 
 Refusal = Literal["done", "not needed", "leaving", "wait"]
+
+_MOST_BYTES = 64 * 2**20
+"""Of one value or one transaction. Redis refuses a value of 512 MB, and a transaction of 1 GB."""
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,7 @@ class Claim:
     panel: int
     time: float
     capped: bool
-    """Whether Redis has a ``maxmemory``, so that room must be looked for before writing."""
+    """Whether the data store has a limit, so that room must be looked for before writing."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +50,11 @@ class ReplicaRecord:
 
     def begin(self) -> JobSpec | None:
         """Announce the replica, and return its job unless that is over."""
-        spec = self._call("begin")
-        return None if spec is None else codec.decode(JobSpec, spec)
+        reply = self._call("begin")
+        if reply is None:
+            return None
+        self._store.data.keep = int(reply[1]) / 1000  # What is written lives as long as its job.
+        return codec.decode(JobSpec, reply[0])
 
     def ready(self) -> None:
         self._call("note", "ready", "")
@@ -73,9 +81,9 @@ class ReplicaRecord:
         columns = solved.values.T[:, spec.edges[claim.panel] if symmetry else 0 :]
         columns = np.ascontiguousarray(columns, spec.work.dtype.newbyteorder("<"))
         step = max(1, CHUNK_BYTES // columns[0].nbytes)
-        chunks = tuple(
-            raw_bytes(columns[start : start + step]) for start in range(0, len(columns), step)
-        )
+        runs = [columns[start : start + step] for start in range(0, len(columns), step)]
+        parts = [cut(run) if run.nbytes > _MOST_BYTES else [run] for run in runs]
+        chunks = tuple(raw_bytes(chunk) for run in parts for chunk in run)
         receipt = Receipt(
             panel=claim.panel,
             attempt=keys.new_id(),
@@ -90,22 +98,36 @@ class ReplicaRecord:
             rank=None if solved.rank is None else int(solved.rank),
             claimed=claim.time,
             seconds=seconds,
+            column_chunks=len(parts[0]),
         )
         return PackedPanel(receipt, chunks)
 
     def deliver(self, packed: PackedPanel) -> None:
-        """Write a panel in one transaction, so that a death on the way leaves nothing."""
+        """Write a panel's chunks and then its receipt, so that only a whole one ever counts."""
         receipt, store = packed.receipt, self._store
         names = [
             keys.panel_chunk(self._order.job, receipt.attempt, index)
             for index in range(len(packed.chunks))
         ]
         arguments = (*self._identity, receipt.panel, codec.encode(receipt), " ".join(names))
-        with store.client() as client, client.pipeline() as transaction:
+        if not store.data.url and packed.nbytes <= _MOST_BYTES:
+            # In one transaction, a death on the way leaves nothing behind.
+            with store.client() as client, client.pipeline() as transaction:
+                for name, chunk in zip(names, packed.chunks, strict=True):
+                    transaction.set(name, chunk, px=round(1000 * store.data.lifetime))
+                transaction.execute_command(*store.script_command("deliver", *arguments))
+                transaction.execute()
+            return
+        try:
             for name, chunk in zip(names, packed.chunks, strict=True):
-                transaction.set(name, chunk, px=round(1000 * store.timings.keep))
-            transaction.execute_command(*store.script_command("deliver", *arguments))
-            transaction.execute()
+                store.data.put(name, chunk)
+        except StoreFull:
+            # Parts of several workers' panels could fill the store, with none ever whole.
+            with contextlib.suppress(ClusterError):
+                store.data.delete(names)
+            raise
+        if store.script("deliver", *arguments):
+            store.data.delete(names)
 
     def _call(self, script: str, *arguments: Any) -> Any:
         return self._store.script(script, *self._identity, *arguments)

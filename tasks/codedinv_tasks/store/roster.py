@@ -1,10 +1,12 @@
 """Who is alive. Only the Redis server's clock decides."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from codedinv_tasks.store import codec
 from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.data import location
+from codedinv_tasks.store.data.interface import DataStore
 from codedinv_tasks.store.records import Heartbeat
 
 
@@ -12,10 +14,11 @@ from codedinv_tasks.store.records import Heartbeat
 class Roster:
     workers: tuple[Heartbeat, ...]
     incompatible: tuple[str, ...]
-    """A sentence about each live worker that speaks another format, or lacks a feature."""
+    """A sentence about each live worker that is left out."""
 
 
 def beat(store: Store, heartbeat: Heartbeat) -> None:
+    heartbeat = replace(heartbeat, data_url=store.data.url, data_marks=store.data.marks())
     store.script("beat", heartbeat.id, codec.encode(heartbeat))
 
 
@@ -24,8 +27,8 @@ def leave(store: Store, worker_id: str) -> None:
     store.script("leave", worker_id)
 
 
-def read(store: Store, needs: Collection[str] = ()) -> Roster:
-    """List the live workers that have the features in `needs`."""
+def read(store: Store, needs: Collection[str] | None = None) -> Roster:
+    """List the live workers, or with `needs` those that have these features and our data store."""
     workers, incompatible = [], []
     for packed in store.script("roster"):
         try:
@@ -38,7 +41,9 @@ def read(store: Store, needs: Collection[str] = ()) -> Roster:
                 "Install the same release on both."
             )
             continue
-        if lacking := sorted(set(needs) - set(worker.features)):
+        if needs is not None and not store.data.is_at(worker.data_url, worker.data_marks):
+            incompatible.append(_other_data(worker, store.data))
+        elif lacking := sorted(set(needs or ()) - set(worker.features)):
             incompatible.append(
                 f"Worker {worker.name} is left out of this job: its release of codedinv lacks "
                 f"{' and '.join(map(repr, lacking))}. Upgrade it."
@@ -47,3 +52,14 @@ def read(store: Store, needs: Collection[str] = ()) -> Roster:
             workers.append(worker)
     workers.sort(key=lambda worker: (worker.host, worker.name, worker.id))
     return Roster(tuple(workers), tuple(sorted(incompatible)))
+
+
+def _other_data(worker: Heartbeat, data: DataStore) -> str:
+    theirs, ours = map(location.describe, (worker.data_url, data.url))
+    if worker.data_url and not worker.data_marks:
+        reason = f"it cannot use its data store, {theirs}. Its log says why. Check its"
+    elif theirs == ours:
+        reason = f"its {theirs} is not the one seen here. Name a store that all hosts share with"
+    else:
+        reason = f"its data are in {theirs}, and this job's in {ours}. Give both the same"
+    return f"Worker {worker.name} is left out: {reason} {location.SETTING}."

@@ -23,6 +23,7 @@ from codedinv_tasks.solvers.sparse import sparse_lu
 from codedinv_tasks.store import codec, keys, roster
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.connection import Store, StoreUnavailable
+from codedinv_tasks.store.data.location import Location
 from codedinv_tasks.store.records import Heartbeat, ReplicaSpec
 from codedinv_tasks.worker.cache import PreparedCache
 from codedinv_tasks.worker.heartbeat import HeartbeatThread
@@ -32,10 +33,11 @@ logger = logging.getLogger("codedinv.worker")
 
 _ID = keys.new_id()
 _ADDRESS = Address.resolve()
+_DATA = Location.resolve(None, _ADDRESS)
 _TIMINGS = Timings.from_environment()
 _THREADS = max(1, int(positive_setting("threads") or _machine.cores()))
 _MEMORY = _machine.memory_limit()
-_HEARTBEAT_STORE = Store(_ADDRESS, _TIMINGS, timeout=_TIMINGS.silence / 2)
+_HEARTBEAT_STORE = Store(_ADDRESS, _TIMINGS, timeout=_TIMINGS.silence / 2, data=_DATA)
 
 app = App(_ADDRESS)
 app.conf.update(
@@ -75,7 +77,8 @@ def _wait_for_redis() -> None:
     told = False
     while True:
         try:
-            return _HEARTBEAT_STORE.ping()
+            _HEARTBEAT_STORE.ping()
+            return _HEARTBEAT_STORE.data.ping()
         except StoreUnavailable as error:
             if not told:
                 logger.warning("%s Waiting for it.", error)
@@ -88,7 +91,9 @@ def _solving_process() -> SolvingProcess:
     threadpool_limits(_THREADS)
     cache = PreparedCache(_MEMORY)
     threading.Thread(target=cache.expire_forever, daemon=True).start()
-    return SolvingProcess(Store(_ADDRESS, _TIMINGS), cache, ThreadPoolExecutor(1), _THREADS)
+    return SolvingProcess(
+        Store(_ADDRESS, _TIMINGS, data=_DATA), cache, ThreadPoolExecutor(1), _THREADS
+    )
 
 
 def _start_solving_process(**_: Any) -> None:

@@ -1,0 +1,50 @@
+"""Bulk data as keys of the broker's own Redis."""
+
+import weakref
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.store import codec
+from codedinv_tasks.store.chunks import raw_bytes
+from codedinv_tasks.store.data import redis_values
+from codedinv_tasks.store.data.interface import DataStore, Memory
+
+
+class Broker(Protocol):
+    def client(self) -> AbstractContextManager[Any]: ...
+
+
+class BrokerData(DataStore):
+    def __init__(self, broker: Broker, keep: float) -> None:
+        super().__init__(keep)
+        self._broker: Broker = weakref.proxy(broker)  # It holds this store.
+
+    def __str__(self) -> str:
+        return "Redis"
+
+    def put(self, name: str, piece: memoryview) -> None:
+        with self._broker.client() as client:
+            redis_values.send(client, name, piece, self.lifetime)
+
+    def read_into(self, name: str, target: Array, checksum: bytes) -> bool:
+        buffer = raw_bytes(target)
+        with self._broker.client() as client:
+            if not redis_values.receive(client, name, buffer):
+                client.strlen(name)  # If the reply was an error, redis-py raises it now.
+                return False
+        return codec.checksum(buffer) == checksum
+
+    def delete(self, names: Iterable[str]) -> None:
+        if names := list(names):
+            with self._broker.client() as client:
+                client.delete(*names)
+
+    def renew(self, names: Sequence[str]) -> list[str]:
+        with self._broker.client() as client:
+            return redis_values.renew(client, list(names), self.lifetime)
+
+    def memory(self) -> Memory | None:
+        with self._broker.client() as client:
+            return redis_values.memory(client)

@@ -1,0 +1,78 @@
+"""Moving a value between an array and one Redis server. redis-py would copy it three times."""
+
+import socket
+from typing import Any
+
+from redis import exceptions
+
+from codedinv_tasks.store.data.interface import Memory
+
+
+def send(client: Any, key: str, value: memoryview, seconds: float) -> None:
+    """Set a key, with a lifetime."""
+    name, lifetime = key.encode(), b"%d" % max(1, round(1000 * seconds))
+    head = b"*5\r\n$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n" % (len(name), name, value.nbytes)
+    tail = b"\r\n$2\r\nPX\r\n$%d\r\n%b\r\n" % (len(lifetime), lifetime)
+    connection = client.connection_pool.get_connection()
+    try:
+        connection.send_packed_command([head, value, tail])
+        connection.read_response()
+    finally:
+        client.connection_pool.release(connection)
+
+
+def receive(client: Any, key: str, buffer: memoryview) -> bool:
+    """Fill `buffer` from a key. Return False for any other reply than a value of that length."""
+    connection = client.connection_pool.get_connection()
+    received = False
+    try:
+        connection.send_command("GET", key)
+        received = _receive(connection._sock, buffer)
+    except OSError as error:
+        raise exceptions.ConnectionError(str(error)) from error
+    finally:
+        if not received:
+            connection.disconnect()  # Part of the reply may still be on its way.
+        client.connection_pool.release(connection)
+    return received
+
+
+def memory(client: Any) -> Memory | None:
+    """Ask how full a server is. Some access rules and hosted services do not tell."""
+    try:
+        info = client.info("memory")
+    except exceptions.ResponseError:
+        return None
+    cap = info.get("maxmemory", 0)
+    limit = cap or info.get("total_system_memory", 0)
+    return Memory(info["used_memory"], limit, bool(cap)) if limit else None
+
+
+def renew(client: Any, keys: list[str], seconds: float) -> list[str]:
+    """Give keys a new lifetime, and list those that are missing."""
+    with client.pipeline(transaction=False) as pipeline:
+        for key in keys:
+            pipeline.pexpire(key, max(1, round(1000 * seconds)))
+        return [key for key, there in zip(keys, pipeline.execute(), strict=True) if not there]
+
+
+def _receive(link: socket.socket | None, buffer: memoryview) -> bool:
+    """Read a reply, which should be ``$LENGTH``, CRLF, the value and CRLF."""
+    if link is None:
+        raise ConnectionError("the connection was closed")
+    expected = b"$%d\r\n" % len(buffer)
+    heard = b""
+    while heard != expected:
+        more = link.recv(len(expected) - len(heard))
+        if not more:
+            raise ConnectionError("the server closed the connection")
+        heard += more
+        if not expected.startswith(heard):
+            return False
+    for rest in (buffer, memoryview(bytearray(2))):
+        while rest:
+            count = link.recv_into(rest)
+            if not count:
+                raise ConnectionError("the server closed the connection")
+            rest = rest[count:]
+    return True
