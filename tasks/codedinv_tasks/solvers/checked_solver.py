@@ -1,6 +1,7 @@
 """One prepared solver, from which only checked answers come."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +9,9 @@ from numpy.typing import NDArray
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers import registry
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.checks import selected_entries
 from codedinv_tasks.solvers.checks.residual_check import ResidualCheck
+from codedinv_tasks.solvers.checks.selected_entries import SelectingSolver
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
@@ -21,7 +24,7 @@ from codedinv_tasks.solvers.interface import (
     as_array,
 )
 from codedinv_tasks.solvers.iterative import singularity_probe
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, stored_bytes
+from codedinv_tasks.solvers.primitives.magnitudes import stored_bytes
 from codedinv_tasks.solvers.primitives.products import times
 
 _REFINEMENTS = 2
@@ -40,6 +43,8 @@ class CheckedSolver:
         self._check = ResidualCheck(problem, name, solver, self._diagnostics)
         iterative = name in registry.BUILT_IN and self._diagnostics is None
         self._may_be_singular = iterative and not problem.settings.pseudo
+        self._may_select = True
+        self._selected_residual: float | None = None
 
     @property
     def nbytes(self) -> int:
@@ -68,25 +73,34 @@ class CheckedSolver:
                 solution = Solution(solution.values + correction)
         return self._accept(rhs, solution, checkpoint)
 
-    def diagonal(self, indices: NDArray[np.intp], checkpoint: Checkpoint) -> CheckedPanel:
-        """Return the entries (i, i) of the inverse or pseudoinverse, as one row."""
-        if hasattr(self._solver, "diagonal") and len(indices) > _SPOT_CHECKS:
-            panel = self._fast_diagonal(indices, checkpoint)
-            if panel is not None:
-                return panel
+    def entries(
+        self, rows: NDArray[np.intp], columns: NDArray[np.intp], checkpoint: Checkpoint
+    ) -> CheckedPanel:
+        """Return the entries (rows[k], columns[k]) of the inverse or pseudoinverse, as one row.
+
+        Those that selected inversion or the solver's own diagonal does not give are solved for.
+        """
         matrix = self._problem.matrix
+        values, residual = (
+            self._selected_entries(rows, columns, checkpoint)
+            or self._own_diagonal(rows, columns, checkpoint)
+            or (np.full(len(rows), np.nan, matrix.dtype), 0.0)
+        )
+        missing = np.flatnonzero(~np.isfinite(values))
+        missing = missing[np.argsort(columns[missing], kind="stable")]
+        distinct, places = np.unique(columns[missing], return_inverse=True)
         room = min(4 * _PANEL_BYTES, max(_PANEL_BYTES, self._problem.memory // 64))
         width = min(_PANEL_COLUMNS, max(1, room // (matrix.dtype.itemsize * max(matrix.shape))))
-        values = np.empty((1, len(indices)), matrix.dtype)
-        residual, iterations = 0.0, 0
-        for start in range(0, len(indices), width):
+        iterations = 0
+        for start in range(0, len(distinct), width):
             checkpoint()
-            part = indices[start : start + width]
-            panel = self.solve(UnitColumns(matrix.shape[0], part), checkpoint)
-            values[0, start : start + width] = panel.values[part, np.arange(len(part))]
+            units = UnitColumns(matrix.shape[0], distinct[start : start + width])
+            panel = self.solve(units, checkpoint)
+            part = slice(*np.searchsorted(places, [start, start + width]))
+            values[missing[part]] = panel.values[rows[missing[part]], places[part] - start]
             residual, iterations = max(residual, panel.residual), max(iterations, panel.iterations)
         rank = self._diagnostics.rank if self._diagnostics else None
-        return CheckedPanel(values, self._name, residual, iterations, rank)
+        return CheckedPanel(values[None], self._name, residual, iterations, rank)
 
     def slogdet(self, checkpoint: Checkpoint) -> CheckedPanel:
         """Return the determinant's sign and logarithm, from factors that pass the check."""
@@ -143,23 +157,67 @@ class CheckedSolver:
         self._may_be_singular = False
         return panel
 
-    def _fast_diagonal(
-        self, indices: NDArray[np.intp], checkpoint: Checkpoint
-    ) -> CheckedPanel | None:
+    def _selected_entries(
+        self, rows: Array, columns: Array, checkpoint: Checkpoint
+    ) -> tuple[Array, float] | None:
+        """Return what selected inversion gives, NaN elsewhere, and the error that its checks saw.
+
+        Every row that is asked for must satisfy an identity, and the first answer must also agree
+        with a few whole columns. After one failure the selected inverse is not used again.
+        """
+        solver, matrix = self._solver, self._problem.matrix
+        if not (self._may_select and isinstance(solver, SelectingSolver) and len(rows)):
+            return None
+        if isinstance(matrix, np.ndarray) or not solver.selects(len(self._distinct(columns))):
+            return None
+        lookup = partial(solver.selected_entries, checkpoint=checkpoint)
+        values = lookup(rows, columns)
+        found = np.isfinite(values)
+        if not found.any():
+            return None
+        tested = self._distinct(rows[found])
+        expected = solver.projector_diagonal(tested)
+        error = selected_entries.identity_error(matrix, lookup, tested, expected)
+        # The rows of a Laplacian given in single precision are made to sum to zero.
+        noise = 16 * self._problem.settings.epsilon if solver.diagnostics.discarded else 0.0
+        self._may_select = error <= selected_entries.tolerance(solver.diagnostics) + noise
+        if self._may_select and self._selected_residual is None:
+            spots = np.unique(_spots(columns[found]))
+            panel = self.solve(UnitColumns(matrix.shape[0], spots), checkpoint)
+            near, places = matrix[:, spots].nonzero()
+            near, places = np.append(near, spots), np.append(places, np.arange(len(spots)))
+            self._may_select = selected_entries.agrees_with_columns(
+                lookup(near, spots[places]), near, places, panel.values, solver.diagnostics
+            )
+            self._selected_residual = panel.residual
+        return (values, max(error, self._selected_residual or 0.0)) if self._may_select else None
+
+    def _own_diagonal(
+        self, rows: Array, columns: Array, checkpoint: Checkpoint
+    ) -> tuple[Array, float] | None:
         """Return the solver's own diagonal, if it agrees with a few whole, checked columns."""
         matrix = self._problem.matrix
-        spots = np.random.default_rng(indices[:8]).choice(len(indices), _SPOT_CHECKS, replace=False)
-        rows = indices[spots]
-        panel = self.solve(UnitColumns(matrix.shape[0], rows), checkpoint)
+        diagonal = getattr(self._solver, "diagonal", None)
+        if not diagonal or len(rows) <= _SPOT_CHECKS or not np.array_equal(rows, columns):
+            return None
+        values = np.asarray(diagonal(rows))
+        if values.shape != rows.shape or not np.can_cast(values.dtype, matrix.dtype):
+            return None
         checkpoint()
-        values: Array = np.asarray(self._solver.diagonal(indices))  # type: ignore[attr-defined]
-        if values.shape != indices.shape or not np.can_cast(values.dtype, matrix.dtype):
-            return None
-        diagnostics = self._diagnostics
-        scales = diagnostics.scaling.columns if diagnostics else np.ones(matrix.shape[1])
-        sizes = scales[rows] * np.abs(panel.values / scales[:, None]).max(axis=0)
-        allowed = 1e-10 + min(1e-6, EPSILON * diagnostics.condition if diagnostics else 0.0)
-        errors = np.abs(values[spots] - panel.values[rows, np.arange(_SPOT_CHECKS)])
-        if not (np.isfinite(values).all() and (errors <= allowed * sizes).all()):
-            return None
-        return replace(panel, values=values.astype(matrix.dtype)[None], symmetry=None)
+        spots = _spots(np.arange(len(rows)), seed=rows[0])
+        panel = self.solve(UnitColumns(matrix.shape[0], rows[spots]), checkpoint)
+        agrees = np.isfinite(values).all() and selected_entries.agrees_with_columns(
+            values[spots], rows[spots], np.arange(len(spots)), panel.values, self._diagnostics
+        )
+        return (values.astype(matrix.dtype), panel.residual) if agrees else None
+
+    def _distinct(self, indices: Array) -> Array:
+        present = np.zeros(self._problem.matrix.shape[0], bool)
+        present[indices] = True
+        return np.flatnonzero(present)
+
+
+def _spots(choices: Array, seed: int = 0) -> Array:
+    """Draw the few entries that are compared with whole columns."""
+    count = min(_SPOT_CHECKS, len(choices))
+    return np.random.default_rng(seed).choice(choices, count, replace=False)

@@ -72,6 +72,7 @@ class Prepared:
         self._solver: CheckedSolver | None = None
         self._start_over()
         self._run(lambda solver, checkpoint: None, problem.checkpoint)
+        self._problem = replace(self._problem, progress=lambda fraction: None)
 
     @property
     def nbytes(self) -> int:
@@ -107,7 +108,14 @@ class Prepared:
 
     def diagonal(self, indices: NDArray[np.intp], checkpoint: Checkpoint) -> CheckedPanel:
         """Return the entries (i, i) of the inverse or pseudoinverse, as one row."""
-        return self._restore(self._run(lambda s, poll: s.diagonal(indices, poll), checkpoint), 0)
+        return self.entries(indices, indices, checkpoint)
+
+    def entries(
+        self, rows: NDArray[np.intp], columns: NDArray[np.intp], checkpoint: Checkpoint
+    ) -> CheckedPanel:
+        """Return the entries (rows[k], columns[k]) of the inverse or pseudoinverse, as one row."""
+        panel = self._run(lambda s, poll: s.entries(rows, columns, poll), checkpoint)
+        return self._restore(panel, 0)
 
     def slogdet(self, checkpoint: Checkpoint) -> CheckedPanel:
         """Return the sign of the determinant and the logarithm of its modulus, as one column."""
@@ -156,7 +164,8 @@ class Prepared:
             try:
                 if self._solver is None:
                     solver = attempt.prepare(replace(self._problem, checkpoint=poll))
-                    self._solver = CheckedSolver(self._problem, attempt.name, solver)
+                    lasting = replace(self._problem, progress=lambda fraction: None)
+                    self._solver = CheckedSolver(lasting, attempt.name, solver)
                     del solver
                 return action(self._solver, poll)
             except Exception as error:

@@ -52,6 +52,10 @@ class Problem:
     """Bytes that factors and work space may take, beside the matrix."""
     checkpoint: Checkpoint = lambda: None
     """For use while preparing only: a prepared solver outlives its job."""
+    selected: bool = False
+    """Whether only the diagonal, or entries where the matrix has nonzeros, are wanted."""
+    progress: Callable[[float], None] = lambda fraction: None
+    """Hears what share of a factorisation is done. Like `checkpoint`, for preparing only."""
 
 
 @dataclass(frozen=True)

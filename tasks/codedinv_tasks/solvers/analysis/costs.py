@@ -68,10 +68,19 @@ def dense_seconds(problem: Problem) -> float:
     return (2 / 3 * size**3 + 2 * size**2 * problem.columns) / _DENSE_RATE
 
 
+def factor_seconds(problem: Problem, factors: FillEstimate) -> float:
+    """Return the time of a sparse factorisation."""
+    return factors.flops / _SPARSE_FACTOR_RATE
+
+
+def solve_seconds(problem: Problem, factors: FillEstimate) -> float:
+    """Return the time of all the solves with sparse factors."""
+    return 2 * factors.nonzeros * problem.columns / _SPARSE_SOLVE_RATE
+
+
 def sparse_seconds(problem: Problem, factors: FillEstimate) -> float:
-    """Return the time of a sparse LU and of the solves."""
-    solves = 2 * factors.nonzeros * problem.columns
-    return factors.flops / _SPARSE_FACTOR_RATE + solves / _SPARSE_SOLVE_RATE
+    """Return the time of a sparse factorisation and of the solves."""
+    return factor_seconds(problem, factors) + solve_seconds(problem, factors)
 
 
 def iteration_seconds(problem: Problem) -> float:

@@ -132,7 +132,7 @@ def test_warm_up_from_several_threads():
     with ThreadPoolExecutor(3) as pool:
         for call in [pool.submit(sparse_lu.warm_up) for _ in range(3)]:
             call.result()
-    assert sparse_lu.kernel.is_loaded(np.dtype(complex))
+    assert sparse_lu.compilation.is_loaded(np.dtype(complex))
 
 
 def solve_in_new_process(columns, **environment):

@@ -1,0 +1,67 @@
+"""Check entries of an inverse that were found without the columns that hold them."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.interface import Array, Checkpoint
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
+
+Lookup: TypeAlias = Callable[[Array, Array], Array]
+"""Gives the entries of the inverse Z at pairs of rows and columns, and NaN where it has none."""
+
+
+@runtime_checkable
+class SelectingSolver(Protocol):
+    """A solver that gives entries of its inverse Z without solving for their columns."""
+
+    diagnostics: Diagnostics
+
+    def selects(self, columns: int) -> bool:
+        """Return whether selected inversion fits, and beats solving for so many columns."""
+
+    def selected_entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
+        """Return Z[rows, columns], with NaN for the pairs outside the pattern of the factors.
+
+        That pattern holds the diagonal, and the nonzeros of the matrix and of its transpose.
+        """
+
+    def projector_diagonal(self, indices: Array) -> Array | float:
+        """Return the entries (i, i) that Z times the matrix should have."""
+
+
+def tolerance(diagnostics: Diagnostics | None) -> float:
+    """Return the error allowed in an entry, relative to its neighbours."""
+    return 1e-10 + min(1e-6, EPSILON * diagnostics.condition if diagnostics else 0.0)
+
+
+def agrees_with_columns(
+    values: Array, rows: Array, places: Array, columns: Array, diagnostics: Diagnostics | None
+) -> bool:
+    """Return whether `values` are the entries `columns[rows, places]` of whole, checked columns."""
+    scales = diagnostics.scaling.columns if diagnostics else np.ones(len(columns))
+    sizes = scales[rows] * np.abs(columns / scales[:, None]).max(axis=0)[places]
+    return bool((np.abs(values - columns[rows, places]) <= tolerance(diagnostics) * sizes).all())
+
+
+def identity_error(
+    matrix: csc_array, lookup: Lookup, rows: Array, expected: Array | float
+) -> float:
+    """Return the largest |Σⱼ zᵢⱼ aⱼᵢ − expected| / Σⱼ |zᵢⱼ aⱼᵢ| over the given rows i.
+
+    The sums are the diagonal of ZA, which is 1 for an inverse. Scaling the rows or the columns of
+    A changes no term. The result is NaN if an entry is missing or not finite.
+    """
+    part = matrix[:, rows]
+    part.eliminate_zeros()
+    owners = np.repeat(np.arange(len(rows)), np.diff(part.indptr))
+    terms = lookup(rows[owners], part.indices) * part.data
+    sums = np.bincount(owners, terms.real, len(rows)) - expected
+    if np.iscomplexobj(terms):
+        sums = np.hypot(sums, np.bincount(owners, terms.imag, len(rows)))
+    return float(
+        (np.abs(sums) / np.maximum(np.bincount(owners, np.abs(terms), len(rows)), 1)).max()
+    )
