@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csc_array
 
-from codedinv_tasks.solvers.analysis import fill
+from codedinv_tasks.solvers.analysis import block_triangular, fill
 from codedinv_tasks.solvers.analysis.fill import FillEstimate
 from codedinv_tasks.solvers.interface import Problem
 
@@ -48,7 +48,8 @@ def predict_fill(problem: Problem) -> FillEstimate:
     quick = sparse_seconds(problem, banded) < min(BRIEF_SECONDS, dense_seconds(problem))
     if (quick or size <= SMALL_ORDER) and sparse_bytes(problem, banded) <= problem.memory:
         return banded
-    return fill.estimate(matrix)
+    blocks = block_triangular.worthwhile(matrix)
+    return blocks.fill_bound() if blocks else fill.estimate(matrix)
 
 
 def dense_bytes(problem: Problem) -> int:

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from codedinv_tasks._errors import SingularMatrixError
+from codedinv_tasks.solvers.analysis import block_triangular
 from codedinv_tasks.solvers.interface import Array
 
 _PIVOT_THRESHOLD = 0.01
@@ -18,31 +19,34 @@ _SYMMETRIC_MODE = {"relax": 1, "panel_size": 8, "options": {"SymmetricMode": Tru
 
 @dataclass(frozen=True)
 class NativeFactors:
-    """SuperLU's factors of a matrix whose row and column i were first moved to `places[i]`."""
+    """SuperLU's factors of a matrix whose rows and columns were first moved to these places."""
 
     lu: SuperLU
-    places: Array
+    row_places: Array
+    column_places: Array
 
     @property
     def row_order(self) -> Array:
         """Where each row of the matrix is in LU."""
-        return np.asarray(self.lu.perm_r[self.places], np.uint32)
+        return np.asarray(self.lu.perm_r[self.row_places], np.uint32)
 
     @property
     def column_order(self) -> Array:
         """Where each column of the matrix is in LU."""
-        return np.asarray(self.lu.perm_c[self.places], np.uint32)
+        return np.asarray(self.lu.perm_c[self.column_places], np.uint32)
 
     def solve(self, rhs: Array, *, adjoint: bool = False) -> Array:
         moved = np.empty(rhs.shape, rhs.dtype, order="F")
-        moved[self.places] = rhs
-        return np.asarray(self.lu.solve(moved, "H" if adjoint else "N").T.take(self.places, -1).T)
+        given, found = (self.row_places, self.column_places)[:: -1 if adjoint else 1]
+        moved[given] = rhs
+        return np.asarray(self.lu.solve(moved, "H" if adjoint else "N").T.take(found, -1).T)
 
 
 def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
     """Factorise an equilibrated matrix.
 
-    A nearly symmetric pattern with a usable diagonal is ordered by minimum degree on A + Aᵀ and
+    A matrix that falls into small blocks is put in block triangular form. A nearly symmetric
+    pattern with a usable diagonal is ordered by minimum degree on A + Aᵀ and
     pivoted on the diagonal where possible, which about halves the fill. Anything else, and
     everything if `cautious`, gets COLAMD and partial pivoting.
     """
@@ -53,15 +57,20 @@ def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
         raise _singular("its nonzeros are so placed that no values could give it full rank")
     places = np.arange(matrix.shape[0])
     try:
+        if blocks := block_triangular.worthwhile(matrix):
+            rows, columns = blocks.orders()
+            lu = splu(matrix[rows][:, columns], "NATURAL", diag_pivot_thresh=1.0, relax=1)
+            return NativeFactors(lu, np.argsort(rows), np.argsort(columns))
         if cautious or not _suits_symmetric_mode(matrix):
-            return NativeFactors(splu(matrix, "COLAMD", diag_pivot_thresh=1.0), places)
+            return NativeFactors(splu(matrix, "COLAMD", diag_pivot_thresh=1.0), places, places)
         ordering = "MMD_AT_PLUS_A"
         hubs = np.diff(matrix.indptr) > max(_HUB_DEGREE, 10 * matrix.nnz / len(places))
         if hubs.any():
             ordering, places = "NATURAL", _hubs_last(matrix, hubs)
             order = np.argsort(places)
             matrix = matrix[order][:, order]
-        return NativeFactors(splu(matrix, ordering, _PIVOT_THRESHOLD, **_SYMMETRIC_MODE), places)
+        lu = splu(matrix, ordering, _PIVOT_THRESHOLD, **_SYMMETRIC_MODE)
+        return NativeFactors(lu, places, places)
     except RuntimeError as error:
         if "malloc" in str(error).lower():
             raise MemoryError("The sparse factors do not fit in memory.") from error
