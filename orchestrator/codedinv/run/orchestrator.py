@@ -157,9 +157,8 @@ class Orchestrator:
     def _play_round(self) -> Decode:
         opened, self._opened = self._opened, None
         if opened is None:
-            round_id = self._open(
-                len(roster.read(self._store, self.spec.needs).workers), verify=True
-            )
+            workers = roster.read(self._store, self.spec.needs).workers
+            round_id = self._open(len(workers), verify=True)
             opened = round_id, (self._await_workers() if self._fetcher.missing else ())
         if not self._fetcher.missing:
             return Decode(None, {})
@@ -178,6 +177,8 @@ class Orchestrator:
         )
         try:
             return Round(context, *opened).play()
+        except StoreFull:
+            raise
         except (StoreUnavailable, OutOfStep):
             # A round that ran for a while earns new patience, even if its panels were long.
             if self._renewed > began + self._store.timings.beat:
@@ -191,8 +192,14 @@ class Orchestrator:
         server_time, receipts = self._record.open(round_id, window, fetcher.capped)
         self._history.start_round(server_time, self.clock.elapsed())
         fetcher.catch_up(receipts)
-        for upload in self._uploads if fetcher.missing else ():
-            upload.send(self._store, self.spec.id, verify=verify, check=self.clock.check)
+        matrices.send(
+            self._store,
+            self._uploads if fetcher.missing else (),
+            self.spec.id,
+            verify=verify,
+            check=self.clock.check,
+            panel=self.spec.panel_bytes,
+        )
         return round_id
 
     def _await_workers(self) -> Sequence[Heartbeat]:

@@ -16,6 +16,7 @@ from codedinv.run.panel_fetcher import PanelFetcher
 from codedinv_tasks import _errors
 from codedinv_tasks.store import roster
 from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.errors import StoreFull
 from codedinv_tasks.store.jobs import JobRecord, JobState
 from codedinv_tasks.store.matrices import InputLost
 from codedinv_tasks.store.records import Ending, Event, Heartbeat, JobSpec, Receipt, ReplicaSpec
@@ -154,7 +155,7 @@ class Round:
         if ending.outcome == "failed":
             raise _JOB_ERRORS.get(ending.error, _errors.ClusterError)(ending.message)
         if ending.outcome == "input lost":
-            raise InputLost(ending.message)
+            raise (StoreFull if ending.error == "StoreFull" else InputLost)(ending.message)
         if ending.outcome == "unable":
             logger.warning("%s cannot work on job %s: %s", order.name, order.job, ending.message)
             return messages.Refused(replica, ending.message)

@@ -18,6 +18,7 @@ from codedinv_tasks.solvers.interface import Array, Checkpoint, Matrix
 from codedinv_tasks.store import codec, keys
 from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes
 from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.errors import StoreFull
 from codedinv_tasks.store.records import MatrixHeader
 
 SPARE_MATRICES = 4
@@ -86,22 +87,14 @@ class Upload:
                 raise _no_copy(error) from error
         return upload
 
-    def send(
-        self, store: Store, job_id: str, *, verify: bool, check: Checkpoint, further: int = 0
-    ) -> None:
-        """Upload the chunks that the store lacks. With `verify`, see that the matrix is as it was.
+    def send(self, store: Store, job_id: str, *, verify: bool, check: Checkpoint) -> None:
+        send(store, [self], job_id, verify=verify, check=check)
 
-        There must be room for `further` bytes besides, such as factors that are yet to be written.
-        """
-        self.write(store, self.reserve(store, job_id, further), verify=verify, check=check)
-
-    def reserve(self, store: Store, job_id: str, further: int = 0) -> list[int]:
-        """Hold the matrix for a job, see that there is room, and list the missing chunks."""
+    def missing(self, store: Store, job_id: str) -> list[int]:
+        """Hold the matrix for a job, and list the chunks that must be written."""
         missing = hold(store, self.header, job_id)
         if missing and self._parts is None:
             raise _no_copy(_lost(store, missing[0]))
-        if missing or further:
-            _make_room(store, self.size(missing), further)
         return missing
 
     def size(self, chunks: Iterable[int]) -> int:
@@ -139,6 +132,34 @@ class Upload:
             _copy(source, flat[at - start : at - start + source.size].reshape(source.shape))
             at += source.size
         return raw_bytes(flat)
+
+
+def send(
+    store: Store,
+    uploads: Sequence[Upload],
+    job_id: str,
+    *,
+    verify: bool,
+    check: Checkpoint,
+    further: int = 0,
+    panel: int = 0,
+) -> None:
+    """Upload the chunks that the store lacks. With `verify`, see that each matrix is as it was.
+
+    Nothing is sent unless there is room for it all, for `further` bytes of factors, and for a
+    `panel` of the result.
+    """
+    missing = {upload: upload.missing(store, job_id) for upload in uploads}
+    size = sum(upload.size(chunks) for upload, chunks in missing.items())
+    if size or further:
+        _make_room(store, size, further, panel)
+    for upload, chunks in missing.items():
+        try:
+            upload.write(store, chunks, verify=verify, check=check)
+        except StoreFull:
+            # A quota does not show beforehand. Spare matrices may be what fills it.
+            evict(store, spare=0)
+            upload.write(store, upload.missing(store, job_id), verify=verify, check=check)
 
 
 def natural_layout(matrix: Array) -> Literal["C", "F"]:
@@ -285,20 +306,36 @@ def _no_copy(error: InputLost) -> ClusterError:
     return ClusterError(f"{error} Only its owner had a copy, so submit it again.")
 
 
-def _make_room(store: Store, size: int, further: int) -> None:
-    # Redis keeps a buffer of one chunk for the connection that uploads.
-    data, buffer = store.data, min(size, CHUNK_BYTES)
-    memory = data.memory()
-    if memory and not memory.takes_input(size + further + buffer):
+def _make_room(store: Store, size: int, further: int, panel: int) -> None:
+    shortage = _shortage(store, size, further, panel)
+    if shortage:
         evict(store, spare=0)
-        memory = data.memory()
-    if memory and not memory.takes_input(size + further + buffer):
-        parts = f" ({size_text(size)} for A and {size_text(further)} besides)" if further else ""
-        elsewhere = "name another store" if data.url else "keep the data elsewhere"
+        shortage = _shortage(store, size, further, panel)
+    if shortage:
+        elsewhere = "name another store" if store.data.url else "keep the data elsewhere"
         raise ClusterError(
-            f"The upload needs {size_text(size + further)}{parts} in {data}, which has room for "
-            f"{size_text(max(0, memory.input_limit - memory.used - buffer))}: it uses "
-            f"{size_text(memory.used)} of {size_text(memory.limit)}, and "
-            f"{size_text(memory.reserve)} is kept for results. {data.remedy}, let other jobs "
-            f"finish, {elsewhere} with --data-url, or pass workers=0."
+            f"{shortage} {store.data.remedy}, let other jobs finish, {elsewhere} with --data-url, "
+            "or pass workers=0."
         )
+
+
+def _shortage(store: Store, size: int, further: int, panel: int) -> str | None:
+    data, memory = store.data, store.data.memory()
+    if memory is None:
+        return None
+    buffer = min(size, CHUNK_BYTES)  # Redis keeps one for the connection that uploads.
+    usage = f"it uses {size_text(memory.used)} of {size_text(memory.limit)}"
+    if size + further and not memory.takes_input(size + further + buffer):
+        parts = f" ({size_text(size)} of input and {size_text(further)} of factors)"
+        return (
+            f"The {'job' if further else 'upload'} needs {size_text(size + further)}"
+            f"{parts if further else ''} in {data}, which has room for "
+            f"{size_text(max(0, memory.input_limit - memory.used - buffer))}: {usage}, and "
+            f"{size_text(memory.reserve)} is kept for results."
+        )
+    if panel > memory.panel_limit - size - further:
+        return (
+            f"One panel of the result needs {size_text(panel)} in {data}, beside "
+            f"{size_text(size + further)} for the rest of the job: {usage}."
+        )
+    return None

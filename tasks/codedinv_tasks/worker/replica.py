@@ -26,6 +26,7 @@ logger = logging.getLogger("codedinv.worker")
 
 _CHECK_SECONDS = 0.1
 _PAUSE_SECONDS = 0.01
+_REFUSALS = 5
 _WHOLE_RHS_BYTES = 32 * 2**20
 
 Result = TypeVar("Result")
@@ -65,8 +66,12 @@ class Replica:
             ending = Ending("failed", type(error).__name__, str(error))
         except matrices.InputLost as error:
             ending = Ending("input lost", message=str(error))
-        except StoreUnavailable:
-            raise  # The collector learns from the next heartbeat that this replica is over.
+        except StoreUnavailable as error:
+            if not self._process.store.data.url:
+                raise  # The collector learns from the next heartbeat that this replica is over.
+            # A full store calls for a new round, which makes room. Other trouble may be ours alone.
+            outcome: Outcome = "input lost" if isinstance(error, StoreFull) else "unable"
+            ending = Ending(outcome, type(error).__name__, str(error))
         except MemoryError as error:
             self._process.cache.clear()
             ending = Ending("unable", message=f"it ran out of memory. {error}".strip())
@@ -152,12 +157,16 @@ class Replica:
 
     def _send(self, spec: JobSpec, claim: Claim, solved: CheckedPanel, seconds: float) -> None:
         packed = self._record.pack(spec, claim, solved, seconds)
+        store, refusals = self._process.store, 0
         while True:
-            memory = self._persist(self._process.store.memory) if claim.capped else None
+            memory = self._persist(store.data.memory) if claim.capped else None
             if memory is None or memory.takes_panel(packed.nbytes):
                 try:
                     return self._persist(self._record.deliver, packed)
                 except StoreFull:
+                    # Under a quota the store seems to have room, so only a writer can tell.
+                    if store.data.url and (refusals := refusals + 1) >= _REFUSALS:
+                        raise
                     time.sleep(10 * _PAUSE_SECONDS)
             if not self._persist(self._record.wanted, None):
                 return None

@@ -28,12 +28,16 @@ class Memory:
     def input_limit(self) -> int:
         return self.limit - self.reserve
 
+    @property
+    def panel_limit(self) -> int:
+        # The rest is for Celery's messages, the buffers of clients and panels on their way.
+        return self.limit - int(0.6 * self.reserve)
+
     def takes_input(self, size: int) -> bool:
         return self.used + size <= self.input_limit
 
     def takes_panel(self, size: int) -> bool:
-        # The rest is for Celery's messages, the buffers of clients and panels on their way.
-        return self.used + size <= self.limit - 0.6 * self.reserve
+        return self.used + size <= self.panel_limit
 
     @property
     def roomy(self) -> bool:

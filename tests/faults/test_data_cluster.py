@@ -1,0 +1,152 @@
+"""Jobs whose data are in a three-node cluster that loses nodes and keys, or fills up."""
+
+import numpy as np
+import pytest
+
+import codedinv
+from data_cluster import DataCluster
+from operations.programs import keys_without_lifetime
+from rig import Rig, assert_inverse, banded, wait_until
+
+A = banded(240)
+SETTINGS = {"CODEDINV_SILENCE": "3", "CODEDINV_STALL": "8"}
+PASSWORD = "hunter2@:/?#%,é"
+
+
+@pytest.fixture(scope="module")
+def _cluster():
+    with DataCluster(PASSWORD, timeout=1) as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def _cluster_rig(_cluster):
+    with Rig(2, {**SETTINGS, "CODEDINV_DATA_URL": _cluster.url}) as started:
+        yield started
+
+
+@pytest.fixture
+def cluster(_cluster):
+    _cluster.heal()
+    for node in _cluster.nodes:
+        node.redis.config_set("maxmemory", 0)
+        node.redis.flushall()
+    return _cluster
+
+
+@pytest.fixture
+def rig(_cluster_rig, cluster, monkeypatch):
+    for name, value in SETTINGS.items():
+        monkeypatch.setenv(name, value)
+    # The client comes in by another node than the workers.
+    monkeypatch.setenv("CODEDINV_DATA_URL", cluster.url_of(cluster.nodes[1]))
+    _cluster_rig.order()
+    _cluster_rig.resize(2)
+    _cluster_rig.forget_solved()
+    return _cluster_rig
+
+
+def under_way(rig, client, matrix=A, **options):
+    rig.order(pace=0.02)
+    job = client.submit("inv", matrix, solver="paced", **options)
+    wait_until(lambda: len(rig.solved()) > 60)
+    return job
+
+
+def holder(cluster):
+    return cluster.keys("codedinv:matrix:*:0")[0][0]
+
+
+def test_the_nodes_share_the_data_and_the_broker_has_none(rig, cluster, client):
+    job = client.submit("inv", A, solver="paced")
+    wait_until(job.done)
+    assert all(node.redis.keys("codedinv:job:*") for node in cluster.nodes)
+    assert not any(keys_without_lifetime(node.redis) for node in cluster.nodes)
+    assert rig.redis.keys("*:chunk:*") == rig.redis.keys("codedinv:matrix:*:0") == []
+    spec = rig.redis.hget(f"codedinv:job:{job.id}", "spec")
+    for record in (spec, *rig.store.script("roster")):
+        assert b"redis+cluster://127.0.0.1" in record
+        assert b"hunter2" not in record
+    assert_inverse(A, job.result())
+    wait_until(lambda: rig.idle() and not cluster.keys("codedinv:job:*"))
+
+
+@pytest.mark.parametrize("damage", ["missing", "corrupt"])
+def test_a_damaged_matrix_piece_is_uploaded_again(rig, cluster, client, damage):
+    matrix = banded(240, seed=ord(damage[0]))
+    for name in rig.workers:
+        rig.freeze(name)
+    job = client.submit("inv", matrix)
+    [(node, key)] = cluster.keys("codedinv:matrix:*:0")
+    node.redis.delete(key) if damage == "missing" else node.redis.setrange(key, 9, b"\x01\x02")
+    for name in rig.workers:
+        rig.thaw(name)
+    assert_inverse(matrix, job.result(timeout=60))
+
+
+def test_what_a_node_forgot_is_uploaded_and_solved_again(rig, cluster, client):
+    job = under_way(rig, client)
+    holder(cluster).kill()
+    cluster.heal()
+    rig.order()
+    assert_inverse(A, job.result(timeout=60))
+
+
+def test_a_node_that_stays_away_pauses_the_job(rig, cluster, monkeypatch):
+    monkeypatch.setenv("CODEDINV_PATIENCE", "1.5")
+    with codedinv.Client(rig.url) as client:
+        job = under_way(rig, client)
+        node = holder(cluster)
+        node.redis.save()
+        node.kill()
+        with pytest.raises(codedinv.ClusterError, match=f"data cluster.*resume {job.id}") as caught:
+            job.result(timeout=60)
+    assert "hunter2" not in str(caught.value)
+    cluster.heal()
+    rig.order()
+    monkeypatch.delenv("CODEDINV_PATIENCE")
+    with codedinv.Client(rig.url) as client:
+        assert_inverse(A, client.job(job.id).result(timeout=60))
+    assert rig.solved().count(0) == 1
+
+
+def test_a_full_node_pauses_the_job(rig, cluster, monkeypatch):
+    monkeypatch.setenv("CODEDINV_PATIENCE", "1")
+    children = [rig.child(name) for name in rig.workers]
+    with codedinv.Client(rig.url) as client:
+        job = under_way(rig, client)
+        cluster.nodes[2].redis.config_set("maxmemory", 100_000)
+        with pytest.raises(codedinv.ClusterError, match=f"maxmemory.*resume {job.id}"):
+            job.result(timeout=60)
+        cluster.nodes[2].redis.config_set("maxmemory", 0)
+        rig.order()
+        assert_inverse(A, client.job(job.id).result(timeout=60))
+    assert all(child.is_running() for child in children)
+
+
+def test_what_one_node_has_no_room_for_is_refused(rig, cluster, client):
+    node = cluster.nodes[0].redis
+    node.config_set("maxmemory", node.info("memory")["used_memory"] + 5_000_000)
+    with pytest.raises(codedinv.ClusterError, match=r"needs 18 MB in the data cluster.*room for"):
+        client.inv(np.ones((1500, 1500)), solver="paced")
+    assert cluster.keys() == []
+
+
+def test_a_wrong_password_is_named_and_not_shown(rig, cluster):
+    url = f"redis+cluster://:hunter3@127.0.0.1:{cluster.nodes[0].port}"
+    with codedinv.Client(rig.url, data_url=url) as client:
+        with pytest.raises(codedinv.ClusterError, match="refused the login") as caught:
+            client.inv(A)
+        assert "hunter" not in str(caught.value)
+
+
+def test_a_replica_takes_over_from_the_workers_seed(rig, cluster, client):
+    primary = cluster.nodes[0]
+    replica = cluster.add_replica(primary)
+    job = under_way(rig, client)
+    primary.kill()
+    cluster.nodes[0] = replica
+    rig.order()
+    assert_inverse(A, job.result(timeout=60))
+    assert replica.redis.info("replication")["role"] == "master"
+    assert rig.solved().count(0) == 1
