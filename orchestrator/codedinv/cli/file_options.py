@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from codedinv.files import ReadOptions
+from codedinv.files import CellRange, ReadOptions
 
 Command = Callable[..., Any]
 
@@ -40,12 +40,30 @@ class _Character(click.ParamType):  # type: ignore[type-arg]
         return character
 
 
+class _Range(click.ParamType):  # type: ignore[type-arg]
+    name = "range"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> CellRange:
+        try:
+            return CellRange.parse(str(value))
+        except ValueError as error:
+            self.fail(f"{error}.", param, ctx)
+
+
 _COUNT = {"type": click.IntRange(min=0), "metavar": "N"}
 _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "header_rows": ("Rows of column labels; 0 for none.", _COUNT),
     "label_columns": ("Columns of row labels; 0 for none.", _COUNT),
     "skip_rows": ("Lines to skip above the table.", _COUNT),
     "skip_footer": ("Rows to skip below the table.", _COUNT),
+    "range": ("The cells to read, labels included, such as A1:AY51.", {"type": _Range()}),
+    "triplets": ("Whether each line is an entry: row, column, value.", {"is_flag": True}),
+    "index_base": (
+        "The number of the triplets' first row and column.",
+        {"type": click.IntRange(0, 1), "metavar": "0|1"},
+    ),
     "delimiter": ("Between cells: a character, 'tab' or 'space'.", {"type": _Character()}),
     "decimal": ("The decimal mark.", {"type": click.Choice([".", ","])}),
     "thousands": ("The mark between groups of digits.", {"type": _Character()}),
@@ -55,7 +73,10 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         {"type": click.Choice(["error", "zero"])},
     ),
     "sheet": ("The sheet of an .xlsx file.", {"metavar": "NAME"}),
-    "variable": ("The array of a .mat or .npz file.", {"metavar": "NAME"}),
+    "variable": (
+        "The array of a .mat, .npz or Octave file, such as Problem.A.",
+        {"metavar": "NAME"},
+    ),
     "max_size": ("The most that the content may take, such as 16G.", {"type": _Size()}),
 }
 
@@ -82,6 +103,7 @@ def _with_flags(command: Command, keyword: str, prefix: str) -> Command:
     for field, (summary, settings) in reversed(_FLAGS.items()):
         flag = field.replace("_", "-")
         text = f"As --{flag}, for B." if prefix else summary
-        option = click.option(f"--{prefix}{flag}", f"{keyword}_{field}", help=text, **settings)
+        name = f"--{prefix}{flag}" + (f"/--{prefix}no-{flag}" if "is_flag" in settings else "")
+        option = click.option(name, f"{keyword}_{field}", default=None, help=text, **settings)
         decorated = option(decorated)
     return decorated

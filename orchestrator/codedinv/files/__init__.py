@@ -1,12 +1,14 @@
 """Matrix files: read them as people save them, and write them whole or not at all."""
 
 from codedinv.files.atomic import atomic_path
+from codedinv.files.cell_range import CellRange
 from codedinv.files.options import ReadOptions
 from codedinv.files.pairs import check_keys
 from codedinv.files.reading import describe, read_matrix
 from codedinv.files.writing import check_output, write_csv, write_matrix
 
 __all__ = [
+    "CellRange",
     "ReadOptions",
     "atomic_path",
     "check_keys",

@@ -4,6 +4,7 @@ import re
 from itertools import islice
 from typing import BinaryIO
 
+from codedinv.files.matlab import octave
 from codedinv.files.source import Source
 from codedinv.files.tables.cells import Row, are_codes
 from codedinv.files.tables.splitting import find_delimiter, split_rows
@@ -22,18 +23,21 @@ def read(source: Source) -> Labelled:
     text = read_text(source)
     if text.lstrip()[:14].lower() == "%%matrixmarket":
         raise source.error("this is a Matrix Market file. Give it the extension .mtx.")
+    if octave.is_octave(text):
+        return octave.read(source, text)
     if text.lstrip().startswith("```"):
         text = _FENCE.sub("", text)
     start, declared = _start(source, text)
     line, text = text.count("\n", 0, start) + 1, text[start:]
-    delimiter = options.delimiter or declared or find_delimiter(source, text)
+    number = line - bool(declared)  # A spreadsheet does not show the line that declares it.
+    delimiter = options.delimiter or declared or find_delimiter(source, text, number)
     if delimiter == "," and options.delimiter is None and '"' not in text:
         if "," in (options.decimal, options.thousands):
             delimiter = " " if re.search(r"[0-9] +[-+0-9]", text) else ";"
         else:
             _check_commas(source, list(islice(split_rows(source, text, ",", line), 50)))
     table = Table(
-        rows=lambda: split_rows(source, text, delimiter, line),
+        rows=lambda: split_rows(source, text, delimiter, line, number),
         label=_unguarded,
         point_is_usual=delimiter != ";",
     )

@@ -1,5 +1,6 @@
 """The formats, by extension. Each has a module that is imported when a file needs it."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
@@ -30,6 +31,10 @@ class Format:
     def reads_labels(self) -> bool:
         return self.keeps_labels or self is _PLAIN_TEXT
 
+    @property
+    def has_cells(self) -> bool:
+        return self.module in (".csv_text", ".xlsx")
+
     def read(self, source: Source) -> Labelled:
         read: Callable[[Source], Labelled] = import_module(self.module, __package__).read
         return read(source)
@@ -40,14 +45,19 @@ class Format:
 
 
 _PLAIN_TEXT = Format(".csv_text", writer=None, may_be_gzipped=True)
+_HARWELL_BOEING = Format(".harwell_boeing", writer=None, may_be_gzipped=True)
+_MATRIX_MARKET = Format(".matrix_market", may_be_gzipped=True)
 _PARQUET = Format(
     ".parquet", keeps_labels=True, packages=("pandas", "pyarrow"), needs_distinct_columns=True
 )
 _FORMATS = {
     ".npy": Format(".npy"),
     ".npz": Format(".npz", writer=None),
-    ".mtx": Format(".matrix_market", may_be_gzipped=True),
-    ".mat": Format(".matlab", writer=None),
+    ".mtx": _MATRIX_MARKET,
+    ".mm": _MATRIX_MARKET,
+    ".rb": _HARWELL_BOEING,
+    ".hb": _HARWELL_BOEING,
+    ".mat": Format(".matlab.mat", writer=None),
     ".csv": Format(".csv_text", "write_commas", keeps_labels=True, may_be_gzipped=True),
     ".tsv": Format(".csv_text", "write_tabs", keeps_labels=True, may_be_gzipped=True),
     ".txt": _PLAIN_TEXT,
@@ -56,6 +66,14 @@ _FORMATS = {
     ".xlsx": Format(".xlsx", keeps_labels=True, packages=("openpyxl",), largest=(1 << 20, 1 << 14)),
     ".parquet": _PARQUET,
     ".pq": _PARQUET,
+}
+_MATRIX_TYPE = re.compile(r"\.[rcpi][suhzr][ae]")
+"""A Harwell-Boeing file is usually named for its type, as in ``.rua``."""
+_SPREADSHEET = "Open it in a spreadsheet program, and save it as .xlsx or .csv."
+_ARCHIVE = "Unpack it, and name the matrix's file."
+_REMEDIES = {
+    **dict.fromkeys((".xls", ".xlsb", ".xlsm", ".ods", ".numbers"), _SPREADSHEET),
+    **dict.fromkeys((".tar", ".tgz", ".zip", ".bz2", ".xz", ".7z"), _ARCHIVE),
 }
 
 
@@ -66,7 +84,10 @@ def is_gzip_name(path: Path) -> bool:
 def format_of(path: Path, *, writing: bool) -> Format:
     """Return the format that the extension names, if it can be used here."""
     usable = {name: form for name, form in _FORMATS.items() if form.writer or not writing}
-    form = usable.get((path.with_suffix("") if is_gzip_name(path) else path).suffix.lower())
+    extension = (path.with_suffix("") if is_gzip_name(path) else path).suffix.lower()
+    form = usable.get(".hb" if _MATRIX_TYPE.fullmatch(extension) else extension)
+    if extension in _REMEDIES and not writing:
+        raise InputError(f"{path}: cannot read {extension} files. {_REMEDIES[extension]}")
     if form is None or (is_gzip_name(path) and not form.may_be_gzipped):
         names = ", ".join(name + "[.gz]" * known.may_be_gzipped for name, known in usable.items())
         verb = "write" if writing else "read"

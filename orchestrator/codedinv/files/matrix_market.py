@@ -6,13 +6,14 @@ entries go through NumPy's strict text reader instead.
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import BinaryIO
 
 import numpy as np
-from scipy.sparse import coo_array, csc_array
+from scipy.sparse import coo_array
 
 from codedinv.files.source import Source
+from codedinv.files.sparse_indices import from_entries, mirrored
 from codedinv.files.text import read_text
 from codedinv.labels.labelled import Labelled
 from codedinv_tasks.solvers.interface import Array
@@ -62,7 +63,7 @@ def read(source: Source) -> Labelled:
         values = table[:, -1].copy()
     if header.sparse:
         rows, columns = table[:, :2].T.astype(np.int64) - 1
-        return Labelled(_sparse(source, header, rows, columns, values))
+        return Labelled(from_entries(source, header.shape, rows, columns, values, header.symmetry))
     return Labelled(_dense(source, header, values))
 
 
@@ -150,11 +151,25 @@ def _read_block(source: Source, header: _Header, first: int, block: str) -> Arra
         height, width = header.shape
         expected = [f"a row from 1 to {height}", f"a column from 1 to {width}", *expected]
     remedy = "Correct the line."
-    if "," in found:
+    if field := _fitting_field(header, lines):
+        carried = {"pattern": "no values", "real": "one value each", "complex": "two values each"}
+        remedy = (
+            f"The banner says {header.field!r}, but the entries have {carried[field]}. "
+            f"Write {field!r} there instead."
+        )
+    elif "," in found:
         remedy = f"For decimal commas, give {source.flag('decimal')} ','."
     raise source.error(
         f"expected {', '.join(expected)}; found {found[:60]!r}. {remedy}", f"line {first + low}"
     )
+
+
+def _fitting_field(header: _Header, lines: list[str]) -> str | None:
+    """Return the field under which all of these lines would be entries, if there is one."""
+    for field in ("real", "complex", "pattern")[: 2 + header.sparse]:
+        if _entries(replace(header, field=field), lines) is not None:
+            return field
+    return None
 
 
 def _entries(header: _Header, lines: list[str]) -> Array | None:
@@ -174,53 +189,11 @@ def _entries(header: _Header, lines: list[str]) -> Array | None:
     return table
 
 
-def _mirrored(source: Source, header: _Header, values: Array, diagonal: Array) -> Array:
-    """Return the values that the symmetry implies across the diagonal."""
-    if header.symmetry == "symmetric":
-        return values
-    mirrored = values.conj() if header.symmetry == "hermitian" else -values
-    if (np.abs(mirrored[diagonal] - values[diagonal]) > 0).any():
-        kind = "real" if header.symmetry == "hermitian" else "zero"
-        raise source.error(
-            f"the diagonal of a {header.symmetry} matrix must be {kind}, and this one is not. "
-            "Correct the banner or the entries."
-        )
-    return mirrored
-
-
 def _dense(source: Source, header: _Header, values: Array) -> Array:
     if header.symmetry == "general":
         return values.reshape(header.shape, order="F")
     columns, rows = np.triu_indices(header.shape[0], int(header.symmetry == "skew-symmetric"))
     matrix = np.zeros(header.shape, values.dtype)
-    matrix[columns, rows] = _mirrored(source, header, values, rows == columns)
+    matrix[columns, rows] = mirrored(source, header.symmetry, values, rows == columns)
     matrix[rows, columns] = values
     return matrix
-
-
-def _sparse(
-    source: Source, header: _Header, rows: Array, columns: Array, values: Array
-) -> csc_array:
-    if header.symmetry != "general":
-        _check_one_triangle(source, header, rows, columns)
-        off = rows != columns
-        values = np.concatenate([values, _mirrored(source, header, values, ~off)[off]])
-        rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
-    index = np.int32 if max(*header.shape, len(values)) < 1 << 31 else np.int64
-    matrix = csc_array((values, (rows.astype(index), columns.astype(index))), shape=header.shape)
-    if matrix.nnz < len(values):
-        source.note("some positions are listed more than once; their values were added up.")
-    return matrix
-
-
-def _check_one_triangle(source: Source, header: _Header, rows: Array, columns: Array) -> None:
-    size, below, above = header.shape[0], rows > columns, rows < columns
-    if not (below.any() and above.any()):
-        return
-    twice = np.intersect1d(rows[below] * size + columns[below], columns[above] * size + rows[above])
-    if len(twice):
-        row, column = (index + 1 for index in divmod(int(twice[0]), size))
-        raise source.error(
-            f"a {header.symmetry} file lists one triangle, but this has both ({row}, {column}) and "
-            f"({column}, {row}). If it lists every entry, write 'general' in the banner."
-        )

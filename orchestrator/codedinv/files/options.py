@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from codedinv.files.cell_range import CellRange
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -14,6 +16,10 @@ class ReadOptions:
     """Lines above the table, empty ones included."""
     skip_footer: int | None = None
     """Rows below the table, not counting empty ones."""
+    range: CellRange | None = None
+    triplets: bool | None = None
+    """Whether each line is an entry: row, column, value."""
+    index_base: int | None = None
     delimiter: str | None = None
     """One character. A space stands for any run of white space."""
     decimal: str | None = None

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from codedinv.files.source import Source
+from codedinv.files.triplets import check_not_triplets
 from codedinv.labels.labelled import Axis, Labelled
 from codedinv_tasks.solvers.interface import Array
 
@@ -31,11 +32,13 @@ def read(source: Source) -> Labelled:
     values = _values(source, frame)
     index = frame.index
     numbered = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
-    return Labelled(
+    labelled = Labelled(
         values[:, 0] if b"vector" in remarks and values.shape[1] == 1 else values,
         None if numbered and index.name is None else _axis(index),
         None if b"unlabelled" in remarks else _axis(frame.columns),
     )
+    check_not_triplets(source, labelled)
+    return labelled
 
 
 def write(stream: BinaryIO, labelled: Labelled) -> None:

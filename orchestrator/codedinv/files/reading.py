@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from codedinv.files.formats import format_of
+from codedinv.files.formats import Format, format_of
 from codedinv.files.options import ReadOptions
 from codedinv.files.source import Source
+from codedinv.files.triplets import assembled
 from codedinv.labels.labelled import Axis, Labelled
 from codedinv_tasks._errors import InputError
 
@@ -32,7 +33,9 @@ def read_matrix(path: str | os.PathLike[str], options: ReadOptions = _DETECT_ALL
     source = Source(Path(path), options)
     try:
         _check_file(source)
-        labelled = format_of(source.path, writing=False).read(source)
+        form = format_of(source.path, writing=False)
+        _check_options(source, form)
+        labelled = form.read(source)
     except InputError:
         raise
     except PermissionError as error:
@@ -50,7 +53,14 @@ def read_matrix(path: str | os.PathLike[str], options: ReadOptions = _DETECT_ALL
         raise source.error(f"it holds an array of shape {values.shape}. Save a matrix or a vector.")
     if values.dtype.kind not in "biufc":
         raise source.error(f"it holds values of type {values.dtype}. Save an array of numbers.")
-    return labelled
+    return assembled(source, labelled) if options.triplets else labelled
+
+
+def _check_options(source: Source, form: Format) -> None:
+    if source.options.range is not None and not form.has_cells:
+        raise source.error(f"{source.flag('range')} is for text and sheets. Leave it out.")
+    if source.options.index_base is not None and not source.options.triplets:
+        raise source.error(f"{source.flag('index-base')} needs {source.flag('triplets')} too.")
 
 
 def _check_file(source: Source) -> None:

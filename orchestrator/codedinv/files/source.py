@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from zipfile import ZipFile
 
+from codedinv.files.cell_range import column_letters
 from codedinv.files.options import ReadOptions
 from codedinv_tasks._errors import InputError
 
@@ -28,7 +29,14 @@ class Source:
     sheet: str | None = None
     """The sheet being read, if places are to be named as a spreadsheet names them."""
     margin: int = 0
-    """The empty columns left of a table."""
+    """The columns left of a table, which are empty or outside the range."""
+    quiet: bool = False
+    """Set while a reading is only being tried."""
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether this is the file of A, and not that of the right-hand sides."""
+        return self.options.flag_prefix == "--"
 
     def flag(self, name: str) -> str:
         return self.options.flag_prefix + name
@@ -38,13 +46,10 @@ class Source:
 
     def cell(self, line: int, column: int) -> str:
         """Name a cell, given its column in the table, counted from zero."""
-        number, letters = column + self.margin + 1, ""
+        number = column + self.margin + 1
         if self.sheet is None:
             return f"line {line}, column {number}"
-        while number:
-            number, letter = divmod(number - 1, 26)
-            letters = chr(ord("A") + letter) + letters
-        return f"cell {letters}{line} of {self.sheet!r}"
+        return f"cell {column_letters(number)}{line} of {self.sheet!r}"
 
     def error(self, problem: str, place: str | None = None) -> InputError:
         where = f"{self.path}, {place}" if place else self.path
@@ -52,7 +57,8 @@ class Source:
 
     def note(self, remark: str) -> None:
         """Tell the user of something skipped or inferred."""
-        logger.info("%s: %s", self.path, remark)
+        if not self.quiet:
+            logger.info("%s: %s", self.path, remark)
 
     @cached_property
     def limit(self) -> int:

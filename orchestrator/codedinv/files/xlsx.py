@@ -37,6 +37,9 @@ def read(source: Source) -> Labelled:
             source = replace(source, sheet=_choose_sheet(source, book))
             rows = list(_rows(source, book[source.sheet]))
         formulas = [(row, column) for row in rows for column in _formula_columns(row)]
+        if (wanted := source.options.range) is not None:
+            columns = range(_LAST_ROW)[wanted.columns]
+            formulas = [(r, c) for r, c in formulas if wanted.has_row(r.number) and c in columns]
         if formulas:
             with closing(load_workbook(stream, read_only=True, data_only=True)) as book:
                 rows = list(_rows(source, book[source.sheet]))
@@ -103,7 +106,7 @@ def _rows(source: Source, sheet: Any) -> Iterator[Row]:
             continue
         count += len(cells)
         source.check_size(32 * count, "the sheet")
-        row = Row.trimmed(line, [_content(cell) for cell in cells], after_gap)
+        row = Row.trimmed(line, [_content(cell) for cell in cells], after_gap, line)
         after_gap = not row.cells
         if row.cells:
             yield row

@@ -25,3 +25,5 @@ class Labelled:
     values: Matrix
     rows: Axis | None = None
     columns: Axis | None = None
+    square_hint: str = field(default="", compare=False)
+    """For a table from a file: how to read a square part of it."""

@@ -1,6 +1,7 @@
 """Turning what users pass into checked matrices. Nothing is modified, and little is copied."""
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def checked(given: Any, name: str, *, vector_allowed: bool = False) -> Labelled:
         values = values.toarray() if values.ndim == 1 else _canonical(values, name)
     values = _at_most_double(values)
     _require_finite(values, name)
-    return Labelled(values) if table is None else Labelled(values, table.rows, table.columns)
+    return Labelled(values) if table is None else replace(table, values=values)
 
 
 def epsilon(matrix: Matrix) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from codedinv.labels import frames
 from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import ResultAxes
+from codedinv.labels.square_block import square_block
 from codedinv.request import inputs, selection
 from codedinv.request.options import Options, choose
 from codedinv.result.sinks import require_room
@@ -53,7 +54,7 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
     if operation in _SQUARE_ONLY and height != width:
         raise InputError(
             f"A is {height}×{width}, but {operation} needs a square matrix. "
-            f"Use {_SQUARE_ONLY[operation]} for any shape."
+            f"{_square_hint(a, table)}Use {_SQUARE_ONLY[operation]} for any shape."
         )
     pseudo = operation not in _SQUARE_ONLY
     settings = options.settings(pseudo=pseudo, epsilon=inputs.epsilon(table.values))
@@ -67,6 +68,15 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
         work, axes = _inverting(table, rows, columns, settings, as_frame)
     require_room(work, options.out)
     return Request(operation, options, work, inputs.compacted(table.values), rhs, axes)
+
+
+def _square_hint(a: Any, table: Labelled) -> str:
+    if isinstance(a, Labelled):
+        return table.square_hint and table.square_hint + " "
+    if (order := square_block(table.rows, table.columns)) is None:
+        return ""
+    block = f"A{'.iloc' * frames.is_pandas(a)}[:{order}, :{order}]"
+    return f"The first {order} rows and columns have matching labels: {block} is that block. "
 
 
 def _inverting(

@@ -1,9 +1,12 @@
 """The rows and cells of a table, from text or from a sheet, and what they look like."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+
+from codedinv.files.cell_range import CellRange
 
 
 class Quoted(str):
@@ -25,13 +28,15 @@ class Row:
     """The count of cells, with those at the end."""
     after_gap: bool = False
     """Whether an empty row comes just before."""
+    number: int = 0
+    """As a spreadsheet would number it: a cell may hold several lines."""
 
     @classmethod
-    def trimmed(cls, line: int, cells: list[str], after_gap: bool) -> "Row":
+    def trimmed(cls, line: int, cells: list[str], after_gap: bool, number: int) -> "Row":
         end = len(cells)
         while end and not cells[end - 1].strip():
             end -= 1
-        return cls(line, cells[:end], len(cells), after_gap)
+        return cls(line, cells[:end], len(cells), after_gap, number)
 
     def cell(self, column: int) -> str:
         return self.cells[column].strip() if column < len(self.cells) else ""
@@ -49,6 +54,23 @@ class Row:
     @property
     def excerpt(self) -> str:
         return repr(" ".join(filter(None, map(str.strip, self.cells[:30])))[:60])
+
+
+def within(rows: Iterable[Row], wanted: CellRange | None) -> Iterator[Row]:
+    """Yield what the rows have inside a range."""
+    if wanted is None:
+        yield from rows
+        return
+    after_gap = False
+    for row in rows:
+        if wanted.has_row(row.number):
+            cells = (row.cells + [""] * (row.length - len(row.cells)))[wanted.columns]
+            part = Row.trimmed(row.line, cells, after_gap or row.after_gap, row.number)
+            after_gap = not part.cells
+            if part.cells:
+                yield part
+        if row.number >= (wanted.bottom or math.inf):
+            return
 
 
 SPELLINGS = str.maketrans(

@@ -1,7 +1,5 @@
 """Stop where a row or column of numbers could as well be labels or totals."""
 
-import re
-
 import numpy as np
 
 from codedinv.files.source import Source
@@ -15,9 +13,8 @@ from codedinv.files.tables.cells import (
     count_from,
 )
 from codedinv.files.tables.headers import Headers
+from codedinv.labels.square_block import TOTAL
 from codedinv_tasks.solvers.interface import Array
-
-_TOTAL = re.compile(r"\b(totals?|sum|summe|gesamt|all)\b", re.IGNORECASE)
 
 
 def check_first_row(source: Source, layout: Headers, body: list[Row], height: int) -> None:
@@ -73,10 +70,15 @@ def check_first_column(source: Source, layout: Headers, body: list[Row], height:
 
 def check_last_row(source: Source, label: list[str], values: Array) -> None:
     """Raise if the last row is called a total and is one."""
-    if source.options.skip_footer is not None or len(values) < 3:
+    options = source.options
+    if (
+        options.skip_footer is not None
+        or (options.range and options.range.bottom)
+        or len(values) < 3
+    ):
         return
     name = " ".join(label).strip()
-    if _TOTAL.search(name) and np.allclose(values[:-1].sum(axis=0), values[-1], rtol=0.01, atol=0):
+    if TOTAL.search(name) and np.allclose(values[:-1].sum(axis=0), values[-1], rtol=0.01, atol=0):
         flag = source.flag("skip-footer")
         raise source.error(
             f"{name!r} is the sum of the rows above. "

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from codedinv.files.options import ReadOptions
 from codedinv.files.tables.cells import (
@@ -32,6 +32,8 @@ class Headers:
     """Label columns included."""
     first_line: int | None
     """Where the values begin."""
+    is_shifted: bool
+    """Whether the header lacked cells above the row labels, and was moved to the right."""
 
     @property
     def body_start(self) -> int:
@@ -63,6 +65,8 @@ class _Finder:
         head, start = self.head, 0
         while self.options.skip_rows is None and start + 1 < len(head) and self.is_title(start):
             start += 1
+        if self.options.header_rows and start and self.is_misfit_header(start - 1):
+            start -= 1
         if self.options.header_rows is not None:
             end = min(start + self.options.header_rows, len(head))
         else:
@@ -75,9 +79,10 @@ class _Finder:
         depth = self.depth
         if header and self.options.label_columns is None:
             depth = max(depth, self.corner(header, body), len(names.cells) if names else 0)
-        header = [self.with_corner(row, depth) for row in header]
-        width = max([self.width, *(len(row.cells) for row in header)])
-        return Headers(head[:start], header, names, depth, width, body[0].line if body else None)
+        moved = [self.with_corner(row, depth) for row in header]
+        width = max([self.width, *(len(row.cells) for row in moved)])
+        first_line = body[0].line if body else None
+        return Headers(head[:start], moved, names, depth, width, first_line, moved != header)
 
     def is_text(self, cell: str) -> bool:
         if isinstance(cell, Quoted) and self.quotes_mark_text:
@@ -92,13 +97,13 @@ class _Finder:
         return not self.is_text(row.cells[-1])
 
     def text_columns(self) -> int:
-        """Count the columns up to the last that is mostly text, passing over whole numbers."""
+        """Count the columns up to the last that is mostly text, passing over codes: 11, 21, G."""
         count = 0
         for column in range(self.width - 1):
             cells = [row.cells[column] for row in self.body if row.cell(column)]
             if 2 * sum(map(self.is_text, cells)) > len(cells):
                 count = column + 1
-            elif cells and not are_whole(cells[1:] or cells):
+            elif not all(self.is_text(cell) or are_whole([cell]) for cell in cells[1:] or cells):
                 break
         return count
 
@@ -123,16 +128,28 @@ class _Finder:
         values = row.cells[self.depth :]
         return above_header or 2 * sum(map(self.is_text, values)) >= max(1, len(values))
 
+    def is_misfit_header(self, position: int) -> bool:
+        """Say whether a seeming title must be the header that the user says is there."""
+        row, below = self.head[position], self.head[position + 1]
+        values = below.cells[self.depth :]
+        return (
+            len(row.cells) > 1
+            and not any(map(self.is_text, values))
+            and not are_whole(values)
+            and not self.is_header(position + 1, position + 1)
+        )
+
     def lacks_corner(self, row: Row) -> bool:
-        """Say whether a header has no cell above the row labels, as R's `write.table` has it."""
+        """Say whether a header lacks cells above the row labels, as in R's `write.table`."""
         numbered = count_from(1, [row.cell(0) for row in self.body])
         depth = self.depth or (numbered and self.options.label_columns is None)
-        return depth > 0 and row.length == self.padded_width - depth and row.indent == 0
+        return 0 < self.padded_width - row.length <= depth and row.indent == 0
 
     def with_corner(self, row: Row, depth: int) -> Row:
-        if depth == 0 or row.length != self.padded_width - depth:
+        missing = self.padded_width - row.length
+        if not 0 < missing <= depth:
             return row
-        return Row(row.line, [""] * depth + row.cells, row.length + depth, row.after_gap)
+        return replace(row, cells=[""] * missing + row.cells, length=self.padded_width)
 
     def is_names_row(self, position: int) -> bool:
         if position + 1 >= len(self.head):
@@ -155,7 +172,9 @@ class _Finder:
         row, below = self.head[position], self.head[position + 1 :]
         if position > start + 1 and self.is_names_row(position):
             return False
-        cells = row.cells if self.lacks_corner(row) else row.cells[self.depth :]
+        cells = row.cells[self.depth :]
+        if self.lacks_corner(row):
+            cells = row.cells[max(0, self.depth - self.padded_width + row.length) :]
         texts = sum(map(self.is_text, cells))
         numbers = [cell for cell in cells if not self.is_text(cell) and looks_numeric(cell)]
         if texts and not numbers:

@@ -10,14 +10,16 @@ from functools import cache
 from itertools import islice
 
 from codedinv.files.source import Source
-from codedinv.files.tables.cells import Quoted, Row, looks_missing, looks_numeric
+from codedinv.files.tables.cells import Quoted, Row, looks_missing, looks_numeric, within
 from codedinv_tasks._errors import InputError
 
 _SAMPLE_ROWS = 40
 _SAMPLE_CHARACTERS = 1 << 19
 
 
-def split_rows(source: Source, text: str, delimiter: str, line: int = 1) -> Iterator[Row]:
+def split_rows(
+    source: Source, text: str, delimiter: str, line: int = 1, number: int = 1
+) -> Iterator[Row]:
     """Yield the rows that are not empty. A space as `delimiter` is any run of white space."""
     start, after_gap = 0, False
     while start < len(text):
@@ -39,17 +41,17 @@ def split_rows(source: Source, text: str, delimiter: str, line: int = 1) -> Iter
             position = match.end() if more else None
         if position is not None:
             cells += text[position:end].split(None if delimiter == " " else delimiter)
-        row = Row.trimmed(line, cells, after_gap)
+        row = Row.trimmed(line, cells, after_gap, number)
         after_gap = not row.cells
         if row.cells:
             yield row
         line += 1 + text.count("\n", start, end)
-        start = end + 1
+        start, number = end + 1, number + 1
 
 
-def find_delimiter(source: Source, text: str) -> str:
+def find_delimiter(source: Source, text: str, number: int) -> str:
     """Return the delimiter that cuts the first rows into numbers."""
-    samples = {mark: _sample(source, text, mark) for mark in ";\t|, "}
+    samples = {mark: _sample(source, text, mark, number) for mark in ";\t|, "}
     scores = {mark: _score(rows, mark) for mark, rows in samples.items()}
     best = max(scores.values())
     if best > 0:
@@ -61,11 +63,14 @@ def find_delimiter(source: Source, text: str) -> str:
     return "\t" if "\t" in text else ";" if ";" in text else ","
 
 
-def _sample(source: Source, text: str, delimiter: str) -> list[Row]:
+def _sample(source: Source, text: str, delimiter: str, number: int) -> list[Row]:
     rows: list[Row] = []
     size = 0
+    wanted = source.options.range
+    top = (wanted and wanted.top) or 0
+    lower = (row for row in split_rows(source, text, delimiter, 1, number) if row.number >= top)
     try:
-        for row in islice(split_rows(source, text, delimiter), _SAMPLE_ROWS):
+        for row in within(islice(lower, _SAMPLE_ROWS), wanted):
             rows.append(row)
             size += sum(map(len, row.cells))
             if size > _SAMPLE_CHARACTERS and len(rows) > 4:
@@ -75,18 +80,26 @@ def _sample(source: Source, text: str, delimiter: str) -> list[Row]:
     return rows
 
 
+def _without_note(row: Row) -> list[str]:
+    """Return the cells, but for a last one that is text with at most one number in it."""
+    words = row.cells[-1].split()
+    is_text = words[0][0].isalpha() and not (looks_numeric(words[0]) or looks_missing(words[0]))
+    return row.cells[:-1] if is_text and sum(map(looks_numeric, words)) < 2 else row.cells
+
+
 def _score(rows: list[Row], delimiter: str) -> int:
-    """Count the rows that come apart into several cells and end in a number."""
+    """Count the rows that come apart into several cells and end in a number, a note apart."""
     score = 0
     for row in rows:
-        last = [cell.strip() for cell in row.cells[-3:]]
+        cells = row.cells if delimiter == " " else _without_note(row)
+        last = [cell.strip() for cell in cells[-3:]]
         if len(last) < 2 or not (looks_numeric(last[-1]) or looks_missing(last[-1])):
             continue
-        bare = [cell.strip() for cell in row.cells[-3:] if not isinstance(cell, Quoted)]
+        bare = [cell.strip() for cell in cells[-3:] if not isinstance(cell, Quoted)]
         if any(cell.endswith((",", ";")) for cell in bare):
             continue
         # As in "1,5 2,5", or in columns aligned with both tabs and spaces.
-        if any(_holds_several(cell, delimiter) for cell in bare[len(row.cells) <= 3 :]):
+        if any(_holds_several(cell, delimiter) for cell in bare[len(cells) <= 3 :]):
             continue
         score += 1
     return score

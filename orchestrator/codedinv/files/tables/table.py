@@ -3,18 +3,25 @@
 import re
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice, pairwise
 from unicodedata import normalize
 
 import numpy as np
 
+from codedinv.files.cell_range import CellRange
+from codedinv.files.options import ReadOptions
 from codedinv.files.source import Source
-from codedinv.files.tables.cells import Row, looks_numeric
+from codedinv.files.tables.cells import Row, looks_numeric, within
 from codedinv.files.tables.doubts import check_first_column, check_first_row, check_last_row
 from codedinv.files.tables.headers import Headers, find_layout
-from codedinv.files.tables.values import ValueReader, find_notation
+from codedinv.files.tables.hints import hints
+from codedinv.files.tables.values import CellError, ValueReader, find_notation
+from codedinv.files.triplets import check_not_triplets, could_be_triplets
 from codedinv.labels.labelled import Axis, Labelled
+from codedinv.labels.square_block import square_block
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Array
 
@@ -34,24 +41,71 @@ class Table:
 
 
 def read_table(source: Source, table: Table) -> Labelled:
+    try:
+        return _read(source, table)
+    except CellError as error:
+        sample = _sample(source, table, error.row)
+        found = hints(error, sample, partial(_fits, source, replace(table, rows=sample.__iter__)))
+        raise InputError(" ".join([str(error), *found])) from None
+
+
+def _sample(source: Source, table: Table, faulty: Row | None) -> list[Row]:
+    """Return the first rows and the faulty one, with all their columns."""
+    wanted = source.options.range
+    rows = within(_above_footer(source, table), wanted and replace(wanted, left=None, right=None))
+    sample: list[Row] = []
+    with suppress(InputError):  # A later fault is left for later.
+        sample += _head(rows)
+        if faulty is not None and faulty.line > sample[-1].line:
+            sample += islice((row for row in rows if row.line == faulty.line), 1)
+    return sample
+
+
+def _fits(source: Source, sample: Table, options: ReadOptions) -> bool:
+    """Say whether these options put every cell in its place, whatever else may be amiss."""
+    try:
+        _read(replace(source, options=replace(options, skip_footer=0), quiet=True), sample)
+    except InputError as error:
+        return not (isinstance(error, CellError) and error.misplaced)
+    return True
+
+
+def _read(source: Source, table: Table) -> Labelled:
     options = source.options
     head = _head(_rows(source, table, 0))
     if not head:
-        raise source.error("it holds no table. Check the file, and any rows that you skip.")
+        chosen = f"and {source.flag('range')}" if options.range else "and any rows that you skip"
+        raise source.error(f"it holds no table. Check the file, {chosen}.")
     margin = min((row.indent for row in head if not row.is_caption), default=0)
-    source = replace(source, margin=margin)
+    source = replace(source, margin=margin + (options.range or CellRange()).columns.start)
     head = _head(_rows(source, table, margin)) if margin else head
     widest = None
     if options.empty == "zero":
         rows = _rows(source, table, margin)
         widest = max((len(row.cells) for row in rows if looks_numeric(row.cells[-1])), default=None)
     layout = find_layout(head, options, widest)
+    if options.triplets:
+        # Whether the rest are positions or labels is settled when all have been seen.
+        layout = find_layout(head, replace(options, label_columns=layout.width - 1), widest)
     depth, first = layout.label_columns, head[layout.body_start :]
     if not first or depth >= layout.width:
-        raise source.error(
+        raise CellError(
+            source,
+            layout,
             f"no numbers were found. Check {source.flag('header-rows')}, "
-            f"{source.flag('label-columns')} and {source.flag('delimiter')}."
+            f"{source.flag('label-columns')} and {source.flag('delimiter')}.",
         )
+    for row in layout.header:
+        if row.length < layout.width and options.header_rows and not row.cell(layout.width - 1):
+            raise CellError(
+                source,
+                layout,
+                f"the header is {row.length} wide where the table is {layout.width}. Correct it, "
+                f"or give {source.flag('skip-rows')} {row.line} {source.flag('header-rows')} 0.",
+                row,
+            )
+    if layout.is_shifted and depth > 1:
+        source.note("the header is shorter than the rows, and was aligned with their ends.")
     for title in layout.titles:
         source.note(f"skipped {source.line(title.line)}, {title.excerpt}, as a title.")
 
@@ -59,22 +113,50 @@ def read_table(source: Source, table: Table) -> Labelled:
         return islice(_rows(source, table, margin), layout.body_start, None)
 
     notation = find_notation(source, body, depth, table.point_is_usual)
-    values, labels = _read_body(source, ValueReader(source, layout, notation), body())
+    values, labels, numbers = _read_body(source, ValueReader(source, layout, notation), body())
+    labelled = Labelled(values, _row_axis(table, layout, labels), _column_axis(table, layout))
+    if options.triplets:
+        return labelled
+    check_not_triplets(source, labelled)
     check_first_row(source, layout, first[: len(values)], len(values))
-    check_first_column(source, layout, first[: len(values)], len(values))
+    if options.triplets is None or not could_be_triplets(labelled):
+        check_first_column(source, layout, first[: len(values)], len(values))
     if depth:
         check_last_row(source, labels[-1], values)
-    return Labelled(values, _row_axis(table, layout, labels), _column_axis(table, layout))
+    return replace(labelled, square_hint=_square_hint(source, layout, labelled, numbers))
 
 
-def _rows(source: Source, table: Table, margin: int) -> Iterator[Row]:
-    """Yield the rows above the stated footer, without the empty columns at the left."""
+def _square_hint(source: Source, layout: Headers, table: Labelled, numbers: list[int]) -> str:
+    flag, (height, width) = source.flag("range"), table.values.shape
+    order = square_block(table.rows, table.columns)
+    # Under a header with no corner, a spreadsheet shows labels and values in different columns.
+    if order is not None and not layout.is_shifted:
+        right = source.margin + layout.label_columns + order
+        block = CellRange(source.margin + 1, layout.header[0].number, right, numbers[order - 1])
+        hint = (
+            f"The first {order} rows and columns have matching labels: {flag} {block} reads them."
+        )
+        if order < height == width:
+            source.note(f"its last rows and columns are named differently. {hint}")
+        return hint
+    if width == 1 and could_be_triplets(table):
+        return f"If each line is a row, a column and a value, give {source.flag('triplets')}."
+    if table.rows or table.columns:
+        return f"To leave out totals or other cells around a square block, give {flag}."
+    return ""
+
+
+def _above_footer(source: Source, table: Table) -> Iterator[Row]:
     held: deque[Row] = deque()
     for row in table.rows():
         held.append(row)
-        if len(held) <= (source.options.skip_footer or 0):
-            continue
-        row = held.popleft()
+        if len(held) > (source.options.skip_footer or 0):
+            yield held.popleft()
+
+
+def _rows(source: Source, table: Table, margin: int) -> Iterator[Row]:
+    """Yield the rows that the user asked for, without the empty columns at the left."""
+    for row in within(_above_footer(source, table), source.options.range):
         cut = min(margin, row.indent) if margin else 0
         if cut < margin and not row.is_caption:
             raise source.error(
@@ -97,10 +179,11 @@ def _head(rows: Iterator[Row]) -> list[Row]:
 
 def _read_body(
     source: Source, reader: ValueReader, rows: Iterator[Row]
-) -> tuple[Array, list[list[str]]]:
+) -> tuple[Array, list[list[str]], list[int]]:
+    """Return the values, and each row's labels and number."""
     values: list[Array] = []
     labels: list[list[str]] = []
-    gaps = []
+    gaps, row_numbers = [], []
     for row in rows:
         source.check_size(8 * (len(values) + 1) * reader.layout.width, "the matrix")
         try:
@@ -115,6 +198,7 @@ def _read_body(
         if row.after_gap and (values or (reader.layout.width == 1 and reader.layout.header)):
             gaps.append(row.line - 1)
         values.append(numbers)
+        row_numbers.append(row.number)
         labels.append([row.cell(column) for column in range(reader.layout.label_columns)])
     if gaps:
         source.note(f"skipped empty rows among the values, first at {source.line(gaps[0])}.")
@@ -122,7 +206,7 @@ def _read_body(
         source.note(f"read {reader.zeros:,} empty cells as zero.")
     if reader.negatives:
         source.note(f"read {reader.negatives:,} cells such as (2.5) or 2.5- as negative.")
-    return np.array(values), labels
+    return np.array(values), labels, row_numbers
 
 
 def _begins_notes(row: Row, layout: Headers) -> bool:

@@ -9,7 +9,36 @@ from codedinv.files.source import Source
 from codedinv.files.tables.cells import Row, looks_missing
 from codedinv.files.tables.headers import Headers
 from codedinv.files.tables.numbers import ACCOUNTING, Notation, evident_decimal, reads_two_ways
+from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Array
+
+
+class CellError(InputError):
+    """A table's cell or row is not what its layout calls for. Hints are yet to be added."""
+
+    def __init__(
+        self,
+        source: Source,
+        layout: Headers,
+        problem: str,
+        row: Row | None = None,
+        column: int | None = None,
+    ) -> None:
+        place = None
+        if row is not None:
+            place = source.line(row.line) if column is None else source.cell(row.line, column)
+        super().__init__(*source.error(problem, place).args)
+        self.source, self.layout, self.row, self.column = source, layout, row, column
+
+    @property
+    def misplaced(self) -> bool:
+        """Whether it tells against the layout, which a gap or a misspelt number does not."""
+        if self.row is None or self.column is None:
+            return True
+        cell, layout = self.row.cell(self.column), self.layout
+        if not cell or looks_missing(cell):
+            return (self.row.line, self.column) == (layout.first_line, layout.label_columns)
+        return all(Notation(mark).number(cell) is None for mark in ".,")
 
 
 def find_notation(
@@ -57,11 +86,13 @@ class ValueReader:
     def read(self, row: Row) -> Array:
         source, depth, width = self.source, self.layout.label_columns, self.layout.width
         if len(row.cells) > width or row.length < width:
-            raise source.error(
+            raise CellError(
+                source,
+                self.layout,
                 f"{row.excerpt} is {len(row.cells)} wide where the table is {width}. Correct "
                 f"the row, leave it out with {source.flag('skip-rows')} or "
                 f"{source.flag('skip-footer')}, or check {source.flag('delimiter')}.",
-                source.line(row.line),
+                row,
             )
         cells = row.cells[depth:]
         cells += [""] * (width - depth - len(cells))
@@ -74,32 +105,21 @@ class ValueReader:
             numbers = [self.notation.number(cell) for cell in cells]
             if None in numbers:
                 column = depth + numbers.index(None)
-                raise source.error(self._why_not(row, column), source.cell(row.line, column))
+                raise CellError(source, self.layout, self._why_not(row.cell(column)), row, column)
             values = np.array(numbers)
             self.negatives += sum(bool(ACCOUNTING.fullmatch(cell.strip())) for cell in cells)
         self.zeros += zeros
         return values
 
-    def _why_not(self, row: Row, column: int) -> str:
-        cell, flag, layout = row.cell(column), self.source.flag, self.layout
-        other = "," if self.notation.decimal == "." else "."
+    def _why_not(self, cell: str) -> str:
+        flag, other = self.source.flag, "," if self.notation.decimal == "." else "."
         if not cell:
-            problem = f"the cell is empty. Fill it in, or give {flag('empty')} zero."
-        elif looks_missing(cell):
-            problem = f"{cell[:60]!r} marks a missing value. Put a number in its place."
-        elif Notation(other).number(cell) is not None:
+            return f"the cell is empty. Fill it in, or give {flag('empty')} zero."
+        if looks_missing(cell):
+            return f"{cell[:60]!r} marks a missing value. Put a number in its place."
+        if Notation(other).number(cell) is not None:
             return (
                 f"{cell[:60]!r} does not fit the decimal mark, {self.notation.decimal!r}. Give "
                 f"{flag('thousands')} {other!r} if {other!r} groups digits, or correct the cell."
             )
-        else:
-            problem = f"{cell[:60]!r} is not a number. Correct it."
-        in_corner = column == layout.label_columns and row.line == layout.first_line
-        if (not cell or looks_missing(cell)) and not in_corner:
-            return problem
-        if row.line == layout.first_line:
-            problem += f" If this row holds labels, give {flag('header-rows')} "
-            problem += f"{len(layout.header) + 1}."
-        if column == layout.label_columns < layout.width - 1:
-            problem += f" If this column holds labels, give {flag('label-columns')} {column + 1}."
-        return problem
+        return f"{cell[:60]!r} is not a number. Correct it."
