@@ -16,6 +16,22 @@ class Axis:
     """One name, or None, for each level."""
     source: Any = field(default=None, compare=False, repr=False)
     """The pandas index that this came from, which knows its own type."""
+    dimension: "Dimension | None" = None
+
+    @property
+    def is_positional(self) -> bool:
+        return self.dimension is not None and not self.dimension.indexed
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """What xarray knows of an axis, beside its index."""
+
+    name: Hashable
+    indexed: bool
+    """If not, the axis's labels are only its positions."""
+    coordinates: tuple[tuple[Hashable, Any], ...] = field(default=(), compare=False)
+    """The other arrays along it, by name."""
 
 
 @dataclass(frozen=True)

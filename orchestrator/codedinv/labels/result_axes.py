@@ -2,17 +2,26 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from codedinv.labels import frames
-from codedinv.labels.labelled import Axis, Labelled
+from codedinv.labels import data_arrays, frames
+from codedinv.labels.labelled import Axis, Dimension, Labelled
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store.records import JobLabels
 
 _Stored = tuple[tuple[object, ...], tuple[object, ...]]
+
+Container: TypeAlias = Literal["array", "pandas", "xarray"]
+
+
+def container_for(*given: object) -> Container:
+    """Say what the result of these arguments comes in."""
+    if any(map(frames.is_pandas, given)):
+        return "pandas"
+    return "xarray" if any(map(data_arrays.is_data_array, given)) else "array"
 
 
 @dataclass(frozen=True)
@@ -20,7 +29,7 @@ class ResultAxes:
     vector: bool
     rows: Axis | None
     columns: Axis | None
-    as_frame: bool
+    container: Container
 
     def shape(self, work: Work) -> tuple[int, ...]:
         if self.vector:
@@ -31,22 +40,41 @@ class ResultAxes:
         return Labelled(values, self.rows, self.columns)
 
     def present(self, values: Array) -> Any:
-        return frames.to_pandas(self.labelled(values)) if self.as_frame else values
+        if self.container == "xarray":
+            return data_arrays.to_xarray(self.labelled(values))
+        return frames.to_pandas(self.labelled(values)) if self.container == "pandas" else values
 
     def stored(self) -> JobLabels:
-        return JobLabels(_store(self.rows), _store(self.columns), self.as_frame)
+        dimensions = tuple(map(_store_dimension, (self.rows, self.columns)))
+        return JobLabels(
+            _store(self.rows),
+            _store(self.columns),
+            as_frame=self.container == "pandas",
+            dimensions=dimensions if self.container == "xarray" else None,
+        )
 
     @classmethod
     def restore(cls, vector: bool, labels: JobLabels) -> "ResultAxes":
-        return cls(vector, _restore(labels.rows), _restore(labels.columns), labels.as_frame)
+        rows, columns = map(
+            _restore, (labels.rows, labels.columns), labels.dimensions or [None] * 2
+        )
+        plain: Container = "xarray" if labels.dimensions else "array"
+        return cls(vector, rows, columns, "pandas" if labels.as_frame else plain)
 
 
 def _store(axis: Axis | None) -> _Stored | None:
     return None if axis is None else (_plain(axis.labels), _plain(axis.names))
 
 
-def _restore(stored: _Stored | None) -> Axis | None:
-    return None if stored is None else Axis(*stored)
+def _store_dimension(axis: Axis | None) -> tuple[object, bool] | None:
+    dimension = axis and axis.dimension
+    return (_plain(dimension.name), dimension.indexed) if dimension else None
+
+
+def _restore(stored: _Stored | None, dimension: tuple[object, bool] | None) -> Axis | None:
+    if stored is None:
+        return None
+    return Axis(*stored, dimension=Dimension(*dimension) if dimension else None)
 
 
 def _plain(label: Any) -> Any:

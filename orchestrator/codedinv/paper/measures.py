@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import issparse
 
+from codedinv.conversion.libraries import converted
 from codedinv_tasks._errors import InputError
 
 
@@ -247,12 +248,8 @@ def _pair(estimate: ArrayLike, exact: ArrayLike) -> tuple[NDArray[Any], NDArray[
 
 
 def _matrix(value: Any, name: str) -> NDArray[Any]:
-    try:
-        array = np.asarray(value.toarray() if issparse(value) else value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} cannot be read as a matrix: {error}") from error
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must hold numbers, not entries of type {array.dtype}.")
+    values: Any = converted(value, name).values
+    array: NDArray[Any] = values.toarray() if issparse(values) else values
     if array.ndim != 2:
         raise InputError(f"{name} must be 2-D, but has shape {array.shape}.")
     array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)

@@ -1,13 +1,12 @@
 """Turning what users pass into checked matrices. Nothing is modified, and little is copied."""
 
-import numbers
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from codedinv.labels import frames
+from codedinv.conversion.libraries import converted
 from codedinv.labels.labelled import Labelled
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Array, Matrix
@@ -19,9 +18,8 @@ _SPARSE_ORDER = 300
 
 def checked(given: Any, name: str, *, vector_allowed: bool = False) -> Labelled:
     """Return a finite numeric array or CSC matrix, with whatever labels it has."""
-    table = given if isinstance(given, Labelled) else frames.from_pandas(given, name)
-    values: Any = given if table is None else table.values
-    values = values if sparse.issparse(values) else _numeric_array(values, name)
+    table = converted(given, name)
+    values: Any = table.values
     if values.ndim != 2 and not (vector_allowed and values.ndim == 1):
         wanted = "a vector or a matrix" if vector_allowed else "a matrix, with two dimensions"
         raise InputError(f"{name} has shape {values.shape}, but must be {wanted}.")
@@ -29,7 +27,7 @@ def checked(given: Any, name: str, *, vector_allowed: bool = False) -> Labelled:
         values = values.toarray() if values.ndim == 1 else _canonical(values, name)
     values = _at_most_double(values)
     _require_finite(values, name)
-    return Labelled(values) if table is None else replace(table, values=values)
+    return replace(table, values=values)
 
 
 def epsilon(matrix: Matrix) -> float:
@@ -47,28 +45,6 @@ def compacted(matrix: Matrix) -> Matrix:
         if allowed < 0:
             return matrix
     return sparse.csc_array(matrix)
-
-
-def _numeric_array(given: Any, name: str) -> Array:
-    if any(map(np.ma.is_masked, given if isinstance(given, list | tuple) else [given])):
-        raise InputError(f"{name} has masked entries. Fill them, or drop their rows and columns.")
-    try:
-        array = np.asarray(given)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{name} is not a matrix ({error}). Give rows of equal length.") from error
-    if array.dtype == object and all(isinstance(item, numbers.Number) for item in array.flat):
-        is_complex = any(isinstance(item, complex | np.complexfloating) for item in array.flat)
-        try:
-            return array.astype(np.complex128 if is_complex else np.float64)
-        except OverflowError as error:
-            raise InputError(f"{name} has an entry beyond double precision. Scale it.") from error
-    if array.dtype.kind not in "biufc":
-        kind = type(given).__name__ if array.ndim == 0 else f"an array of {array.dtype}"
-        raise InputError(
-            f"{name} is not numeric: it is {kind}. Give an array of numbers, a SciPy sparse "
-            "matrix or a DataFrame."
-        )
-    return array
 
 
 def _canonical(matrix: Any, name: str) -> sparse.csc_array:

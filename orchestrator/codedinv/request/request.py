@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from codedinv.labels import frames
+from codedinv.conversion.libraries import computed
+from codedinv.labels import data_arrays, frames
 from codedinv.labels.labelled import Labelled
-from codedinv.labels.result_axes import ResultAxes
+from codedinv.labels.result_axes import Container, ResultAxes, container_for
 from codedinv.labels.square_block import square_block
 from codedinv.request import inputs, selection
 from codedinv.request.options import Options, choose
@@ -49,6 +50,7 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
     if solves != (b is not None):
         raise InputError(f"{operation} takes {'A and B' if solves else 'one matrix, A'}.")
 
+    a, b = computed(a, "A"), computed(b, "B")
     table = inputs.checked(a, "A")
     height, width = table.values.shape
     if operation in _SQUARE_ONLY and height != width:
@@ -58,14 +60,14 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
         )
     pseudo = operation not in _SQUARE_ONLY
     settings = options.settings(pseudo=pseudo, epsilon=inputs.epsilon(table.values))
-    as_frame = frames.is_pandas(a) or frames.is_pandas(b)
+    container = container_for(a, b)
     rhs = None
     if solves:
-        work, axes, rhs = _solving(table, b, settings, as_frame)
+        work, axes, rhs = _solving(table, b, settings, container)
     elif operation.endswith("diagonal"):
-        work, axes = _diagonal(table, settings, as_frame)
+        work, axes = _diagonal(table, settings, container)
     else:
-        work, axes = _inverting(table, rows, columns, settings, as_frame)
+        work, axes = _inverting(table, rows, columns, settings, container)
     require_room(work, options.out)
     return Request(operation, options, work, inputs.compacted(table.values), rhs, axes)
 
@@ -80,7 +82,7 @@ def _square_hint(a: Any, table: Labelled) -> str:
 
 
 def _inverting(
-    table: Labelled, rows: Any, columns: Any, settings: Settings, as_frame: bool
+    table: Labelled, rows: Any, columns: Any, settings: Settings, container: Container
 ) -> tuple[Work, ResultAxes]:
     # The inverse's rows are labelled as A's columns are, and the other way round.
     all_columns, all_rows = table.values.shape
@@ -100,10 +102,10 @@ def _inverting(
         keep=columns if transposed else rows,
     )
     axes = selection.subset(table.columns, rows), selection.subset(table.rows, columns)
-    return work, ResultAxes(False, *axes, as_frame)
+    return work, ResultAxes(False, *axes, container)
 
 
-def _diagonal(table: Labelled, settings: Settings, as_frame: bool) -> tuple[Work, ResultAxes]:
+def _diagonal(table: Labelled, settings: Settings, container: Container) -> tuple[Work, ResultAxes]:
     height, width = table.values.shape
     if table.rows and table.columns and selection.is_shuffle(table.rows, table.columns):
         raise InputError(
@@ -114,13 +116,13 @@ def _diagonal(table: Labelled, settings: Settings, as_frame: bool) -> tuple[Work
     work = Work(settings, count, 1, is_complex, transposed=width < height, diagonal=True)
     axis = table.columns or (table.rows if height == width else None)
     labels = selection.subset(axis, None if count == width else range(count))
-    return work, ResultAxes(True, labels, None, as_frame)
+    return work, ResultAxes(True, labels, None, container)
 
 
 def _solving(
-    table: Labelled, b: Any, settings: Settings, as_frame: bool
+    table: Labelled, b: Any, settings: Settings, container: Container
 ) -> tuple[Work, ResultAxes, Matrix]:
-    given = inputs.checked(b, "B", vector_allowed=True)
+    given = data_arrays.rows_first(table, inputs.checked(b, "B", vector_allowed=True))
     height, width = table.values.shape
     if given.values.shape[0] != height:
         raise InputError(f"A has {height} rows and B has {given.values.shape[0]}. They must agree.")
@@ -130,4 +132,4 @@ def _solving(
         rhs = rhs[list(order), :]
     is_complex = np.iscomplexobj(table.values) or np.iscomplexobj(rhs)
     work = Work(settings, int(rhs.shape[1]), int(width), is_complex)
-    return work, ResultAxes(vector, table.columns, given.columns, as_frame), rhs
+    return work, ResultAxes(vector, table.columns, given.columns, container), rhs

@@ -3,12 +3,12 @@
 import numbers
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from codedinv.labels import frames
+from codedinv.labels import data_arrays, frames
 from codedinv.labels.labelled import Axis
 from codedinv_tasks._errors import InputError
 
@@ -27,6 +27,8 @@ def positions(chosen: Any, size: int, axis: Axis | None, name: str) -> tuple[int
     """
     if chosen is None:
         return None
+    if data_arrays.is_data_array(chosen):
+        chosen = chosen.to_series() if chosen.indexes else chosen.to_numpy()
     numbered = axis is not None and not is_default(axis) and any(map(_is_number, axis.labels))
     if isinstance(chosen, slice):
         if numbered:
@@ -63,22 +65,30 @@ def subset(axis: Axis | None, chosen: Sequence[int] | None) -> Axis | None:
     if axis is None or chosen is None:
         return axis
     source = None if axis.source is None else axis.source[list(chosen)]
-    return Axis(tuple(axis.labels[position] for position in chosen), axis.names, source)
+    dimension = axis.dimension
+    if dimension is not None:
+        coordinates = tuple((name, values[list(chosen)]) for name, values in dimension.coordinates)
+        dimension = replace(dimension, coordinates=coordinates)
+    return Axis(tuple(axis.labels[position] for position in chosen), axis.names, source, dimension)
 
 
 def alignment(wanted: Axis | None, found: Axis | None) -> tuple[int, ...] | None:
     """Return the order that gives B's rows the labels of A's, if they do not have them already."""
     if wanted is None or found is None or _agree(wanted, found):
         return None
+    if wanted.is_positional or found.is_positional:
+        return None
+    # pandas numbers rows unasked, while a coordinate in xarray is there because someone set it.
+    a_numbered, b_numbered = (is_default(axis) and not axis.dimension for axis in (wanted, found))
     if is_shuffle(wanted, found):
-        if is_default(wanted) or is_default(found):
+        if a_numbered or b_numbered:
             raise InputError(
                 "The rows of A or B are numbered 0, 1, 2, …, and the other's have those numbers in "
                 "another order. Give B.loc[A.index] to match rows by label, or B.to_numpy() to "
                 "match them by position."
             )
         return _look_up(wanted.labels, found.labels, "the rows of B")
-    if is_default(found) or (is_default(wanted) and not any(map(_is_number, found.labels))):
+    if b_numbered or (a_numbered and not any(map(_is_number, found.labels))):
         return None
     stray = next(iter(set(wanted.labels) ^ set(found.labels)))
     raise InputError(
@@ -89,6 +99,8 @@ def alignment(wanted: Axis | None, found: Axis | None) -> tuple[int, ...] | None
 
 def is_shuffle(first: Axis, second: Axis) -> bool:
     """Return whether two axes have the same labels in different orders."""
+    if first.is_positional or second.is_positional:
+        return False
     return not _agree(first, second) and set(first.labels) == set(second.labels)
 
 

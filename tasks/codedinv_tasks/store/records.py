@@ -88,6 +88,8 @@ class JobLabels:
     rows: tuple[tuple[object, ...], tuple[object, ...]] | None
     columns: tuple[tuple[object, ...], tuple[object, ...]] | None
     as_frame: bool
+    dimensions: tuple[tuple[object, bool] | None, ...] | None = None
+    """For a DataArray: each axis's name, and whether it has an index."""
 
 
 @dataclass(frozen=True)
