@@ -5,7 +5,7 @@ import logging
 import os
 import time
 import weakref
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self, Unpack, overload
@@ -80,7 +80,7 @@ class Client:
         address = Address.resolve(url)
         data = Location.resolve(data_url, address)
         self._store = Store(address, Timings.from_environment(), data=data)
-        self._store.ping()
+        self._store.patiently(self._store.ping)
         self._dispatcher = Dispatcher(self._store)
         self._jobs: weakref.WeakValueDictionary[str, Job] = weakref.WeakValueDictionary()
         self._incompatible: set[str] = set()
@@ -160,7 +160,7 @@ class Client:
                 raise InputError(f"Job {id} is this client's already, so its options are settled.")
             return known
         clock.timeout = options.timeout
-        spec, labels = jobs.load(self._store, id)
+        spec, labels = self._store.patiently(lambda: jobs.load(self._store, id), clock.pause)
         self._store.data.ping()
         jobs.require_data(self._store, spec)
         path = _output_of(spec, options.out)
@@ -307,8 +307,10 @@ class Client:
         )
 
     def _require_workers(self, options: Options, clock: Clock) -> tuple[Heartbeat, ...]:
-        deadline = time.monotonic() + _FIRST_WORKER_SECONDS
-        while not (workers := self._live(needs=())):
+        deadline = None
+        while not (workers := self._live(needs=(), pause=clock.pause)):
+            # From Redis's first answer, since it may have been recovering until then.
+            deadline = deadline or time.monotonic() + _FIRST_WORKER_SECONDS
             if time.monotonic() > deadline:
                 raise ClusterError(
                     f"No workers {'for this job ' if self._incompatible else ''}are on "
@@ -330,9 +332,11 @@ class Client:
         if self._closed:
             raise ClusterError("This client is closed. Make a new one.")
 
-    def _live(self, needs: Collection[str] | None = None) -> tuple[Heartbeat, ...]:
+    def _live(
+        self, needs: Collection[str] | None = None, pause: Callable[[float], object] = time.sleep
+    ) -> tuple[Heartbeat, ...]:
         self._require_open()
-        found = roster.read(self._store, needs)
+        found = self._store.patiently(lambda: roster.read(self._store, needs), pause)
         for message in set(found.incompatible) - self._incompatible:
             logger.warning("%s", message)
         self._incompatible = set(found.incompatible)

@@ -5,8 +5,8 @@ import traceback
 import pytest
 
 from codedinv import InputError
-from codedinv_tasks.broker.transport import connect
-from codedinv_tasks.store.address import Address
+from codedinv_tasks.broker.transport import Route
+from codedinv_tasks.store.address import Address, SentinelGroup
 
 VERIFIED = {"ssl_cert_reqs": "required", "ssl_check_hostname": True}
 UNVERIFIED = {"ssl_cert_reqs": "none", "ssl_check_hostname": False}
@@ -33,11 +33,36 @@ def test_forms(url, expected):
     assert Address.resolve(url) == expected
 
 
-@pytest.mark.parametrize("url", ["redis://[::1]:7000/2", "rediss://host:1/0", "unix:///r?db=3"])
+def test_sentinel_forms(monkeypatch):
+    address = Address.resolve("redis+sentinel://me:pw@one,[::1]:7000/my%20main/2")
+    sentinels = SentinelGroup((("one", 26379), ("::1", 7000)), "my main")
+    assert address == Address("one", 26379, 2, "me", "pw", sentinels=sentinels)
+
+    address = Address.resolve("rediss+sentinel://one/7?sentinel_username=u&sentinel_password=p")
+    assert (address.db, address.tls) == (0, VERIFIED)
+    assert address.sentinels == SentinelGroup((("one", 26379),), "7", "u", "p")
+
+    monkeypatch.setenv("CODEDINV_URL", "redis+sentinel://ours/main")
+    monkeypatch.setenv("CODEDINV_SENTINEL_PASSWORD", "hunter2")
+    assert Address.resolve().sentinels.password == "hunter2"
+    assert "hunter2" not in repr(Address.resolve())
+    assert Address.resolve("redis+sentinel://theirs/main").sentinels.password is None
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "redis://[::1]:7000/2",
+        "rediss://host:1/0",
+        "unix:///r?db=3",
+        "rediss+sentinel://one:1,[::1]:2/my%20main/3",
+    ],
+)
 def test_an_address_prints_as_its_url_without_the_login(url):
     address = Address.resolve(url.replace("://", "://me:hunter2@"))
     assert str(address) == url
-    assert "hunter2" not in repr(address) + repr(connect(address)) + repr(connect(address).info())
+    connection = Route(address).connect()
+    assert "hunter2" not in repr(address) + repr(connection) + repr(connection.info())
 
 
 @pytest.mark.parametrize(
@@ -63,6 +88,16 @@ def test_an_address_prints_as_its_url_without_the_login(url):
         "rediss://:hunter2@host?ssl_ca_certs=/absent.pem",
         "unix://:hunter2@relative/r.sock",
         "unix://:/hunter2@/r.sock",
+        "redis://:hunter2@one:1,two:2",
+        "redis://host?sentinel_password=hunter2",
+        "sentinel://:hunter2@host/main",
+        "redis+sentinel://:hunter2@host",
+        "redis+sentinel://:hunter2@host,/main",
+        "redis+sentinel://:hunter2@host:0/main",
+        "redis+sentinel://:hunter2@host/main/one",
+        "redis+sentinel://:1/hunter2@host/main",
+        "redis+sentinel://me:1/hunter2@host",
+        "redis+sentinel://host/main?sentinel_username=hunter2",
     ],
 )
 def test_a_bad_url_is_refused_and_not_repeated(url):

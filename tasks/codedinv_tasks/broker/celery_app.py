@@ -1,8 +1,10 @@
 """The Celery app that workers, orchestrators and Flower have in common."""
 
+from functools import cached_property
 from typing import Any
 
 from celery import Celery
+from celery.backends.base import DisabledBackend
 from kombu import Connection, Queue
 
 from codedinv_tasks.broker import transport
@@ -28,31 +30,28 @@ _SETTINGS = {
     # list every task that has arrived.
     "worker_prefetch_multiplier": 0,
     "worker_lost_wait": 0.5,
-    "worker_proc_alive_timeout": 60.0,
 }
 
 
 class App(Celery):  # type: ignore[misc]
     """A Celery app whose password is in no setting, and which other apps' variables cannot move."""
 
-    def __init__(self, address: Address | None = None) -> None:
-        # With no address, this is a spawned pool process rebuilding its parent's app.
-        self._address = address or Address.resolve()
+    def __init__(self, address: Address) -> None:
+        self._route = transport.Route(address)
         # Naming a loader and a source keeps CELERY_LOADER and CELERY_CONFIG_MODULE out.
-        settings = {**_SETTINGS, "broker_url": transport.broker_url(self._address)}
+        settings = {**_SETTINGS, "broker_url": transport.broker_url(address)}
         super().__init__(
             "codedinv", loader="app", config_source=settings, set_as_current=False, fixups=[]
         )
 
     def connection_for_write(self, url: str | None = None, **_: Any) -> Connection:
-        return transport.connect(self._address)
+        return self._route.connect()
 
     connection_for_read = connection_for_write
 
-    def _get_backend(self) -> Any:
+    @cached_property
+    def backend(self) -> DisabledBackend:
         """Have no result backend, whatever ``CELERY_RESULT_BACKEND`` says."""
-        from celery.backends.base import DisabledBackend
-
         return DisabledBackend(self)
 
 

@@ -1,16 +1,18 @@
-"""Celery's connection to Redis: kombu's, kept within our prefix and silent about its password."""
+"""Celery's connection to Redis: kombu's, kept within our prefix and never told the password."""
 
+import functools
+import math
+import time
 from collections.abc import Iterable
 from typing import Any
 
 from kombu.connection import Connection, ConnectionPool
 from kombu.transport import redis
-from redis.credentials import UsernamePasswordCredentialProvider
+from redis import exceptions
 
 from codedinv_tasks._timings import Timings
-from codedinv_tasks.store import keys
+from codedinv_tasks.store import driver, error_replies, keys
 from codedinv_tasks.store.address import Address
-from codedinv_tasks.store.connection import CONNECT_SECONDS, KEEPALIVE
 
 TRANSPORT_OPTIONS = {
     # Queues, events and remote control all sit under the prefix, apart from any other Celery app.
@@ -20,57 +22,87 @@ TRANSPORT_OPTIONS = {
     "fanout_patterns": False,
     "priority_steps": [0],
     "socket_timeout": 10.0,
-    "socket_connect_timeout": CONNECT_SECONDS,
-    "socket_keepalive": True,
     "health_check_interval": 5,
 }
 
+_RENEWAL_SECONDS = 5.0
+
 
 def broker_url(address: Address) -> str:
-    """Spell an address for kombu, with no login and no TLS settings."""
+    """Spell an address for Celery's settings, which only show it."""
     if address.port is None:
         return f"redis+socket://{address.host}?virtual_host={address.db}"
-    return str(address).replace("rediss:", "redis:", 1)
+    return f"redis://{address.place}/{address.db}"
 
 
-def connect(address: Address) -> Connection:
-    """Return a connection, which opens when it is first used."""
-    login: dict[str, Any] = {"userid": address.username, "password": address.password}
-    if address.port is None and address.password:
-        # For a socket, kombu would take a password only as part of the URL, which it shows.
-        provider = UsernamePasswordCredentialProvider(address.username, address.password)
-        login = {"credential_provider": provider}
-    return _Connection(
-        broker_url(address),
-        ssl=address.tls or False,
-        transport_options={**TRANSPORT_OPTIONS, "socket_keepalive_options": KEEPALIVE},
-        connect_timeout=CONNECT_SECONDS,
-        **login,
-    )
+class Route:
+    """The way to the broker, which kombu hands on to every copy of a connection."""
+
+    def __init__(self, address: Address) -> None:
+        self.address = address
+
+        class Link(driver.connection_class(address)):  # type: ignore[misc]
+            def read_response(self, *arguments: Any, **options: Any) -> Any:
+                """Report passing trouble as a lost connection, which kombu knows how to mend."""
+                try:
+                    return super().read_response(*arguments, **options)
+                except exceptions.ResponseError as error:
+                    code = error_replies.code(error)
+                    if code not in error_replies.PASSING or code in ("NOSCRIPT", "OOM"):
+                        raise
+                    self.disconnect()
+                    raise exceptions.ConnectionError(error_replies.text(error)) from error
+
+        self.connection_class = Link
+
+    def connect(self) -> Connection:
+        """Return a connection, which opens when it is first used."""
+        return _Connection(
+            "localhost" if self.address.port is None else self.address.host,
+            port=self.address.port,
+            virtual_host=str(self.address.db),
+            transport="redis",
+            transport_options={**TRANSPORT_OPTIONS, "route": self},
+            connect_timeout=driver.CONNECT_SECONDS,
+        )
 
 
 class _Channel(redis.Channel):  # type: ignore[misc]
     """Gives every key a lifetime, and gets by with the access rule ``&codedinv:*``."""
 
-    def _subscribe(self) -> None:
+    def __init__(self, transport: Any, **options: Any) -> None:
+        self.connection_class = transport.client.transport_options["route"].connection_class
+        self._next_renewal = -math.inf
+        super().__init__(transport, **options)
+
+    @functools.cached_property
+    def subclient(self) -> Any:
         # Redis allows PSUBSCRIBE only to patterns that an access rule spells out to the letter.
         # Without `fanout_patterns` ours are plain names, so SUBSCRIBE does as well.
-        client = self.subclient
+        client = self.Client(connection_pool=self.async_pool).pubsub()
         client.psubscribe, client.punsubscribe = client.subscribe, client.unsubscribe
-        super()._subscribe()
+        return client
 
-    def _queue_bind(self, exchange: str, *binding: str) -> None:
-        super()._queue_bind(exchange, *binding)
+    def queue_bind(self, queue: str, exchange: str, *arguments: Any, **options: Any) -> None:
+        super().queue_bind(queue, exchange, *arguments, **options)
         self._expire_tables([exchange])
 
-    def _refresh_bindings(self, queues: list[str]) -> None:
-        super()._refresh_bindings(queues)
-        self._expire_tables(b.exchange for q in queues for b in self.state.queue_bindings(q))
+    def maybe_refresh_binding_expiry(self) -> None:
+        super().maybe_refresh_binding_expiry()
+        if self.active_queues and time.monotonic() > self._next_renewal:
+            self._expire_tables({binding.exchange for binding in self.state.bindings})
+            keep = Timings.from_environment().keep
+            self._next_renewal = time.monotonic() + min(_RENEWAL_SECONDS, keep / 4)
 
-    def _put(self, queue: str, message: Any, **options: Any) -> None:
-        super()._put(queue, message, **options)
-        if queue not in self._expires:  # An answer to `inspect`, whose asker may have gone.
-            self._expire([queue])
+    def basic_publish(self, message: Any, exchange: str, routing_key: str, **options: Any) -> Any:
+        # What goes through a direct exchange is an answer to `inspect`, whose asker may have gone.
+        queues = []
+        if exchange and (kind := self.typeof(exchange)).type == "direct":
+            queues = kind.lookup(self.get_table(exchange), exchange, routing_key, None)
+        published = super().basic_publish(message, exchange, routing_key, **options)
+        if queues:
+            self._expire(queues)
+        return published
 
     def _expire_tables(self, exchanges: Iterable[str]) -> None:
         # Losing one is harmless: tasks go straight to their queue, and `inspect` binds each time.
@@ -103,11 +135,12 @@ class _Connection(Connection):  # type: ignore[misc]
     def Pool(self, limit: int | None = None, **options: Any) -> _Pool:
         return _Pool(self, limit, **options)
 
+    def as_uri(self, *_: Any, **__: Any) -> str:
+        return str(self.transport_options["route"].address)
+
     def info(self) -> dict[str, Any]:
         """Describe the connection for ``inspect stats``, which Flower shows."""
-        details: dict[str, Any] = super().info()
-        del details["credential_provider"]
-        return {**details, "password": None, "transport_options": TRANSPORT_OPTIONS}
+        return {**super().info(), "transport_options": TRANSPORT_OPTIONS}
 
     def ensure_connection(self, *args: Any, **options: Any) -> Any:
         """Try again every second. Celery would back off to half a minute."""

@@ -1,34 +1,36 @@
 """The connection to Redis, and the way to the store of bulk data."""
 
-import socket
-from collections.abc import Iterator
+import logging
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.resources import files
-from typing import Any
+from typing import Any, TypeVar
 
 import redis
 from redis import exceptions
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._timings import Timings
-from codedinv_tasks.store import keys
+from codedinv_tasks.store import driver, keys
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.data import redis_values
 from codedinv_tasks.store.data.broker import BrokerData
 from codedinv_tasks.store.data.interface import DataStore, Memory
 from codedinv_tasks.store.data.location import Location
 from codedinv_tasks.store.errors import StoreFull as StoreFull
+from codedinv_tasks.store.errors import StoreRecovering, needs_new_sockets
 from codedinv_tasks.store.errors import StoreUnavailable as StoreUnavailable
 from codedinv_tasks.store.errors import translate as translate
 
+logger = logging.getLogger("codedinv")
+
 DRIVER_ERRORS = (exceptions.RedisError, OSError)
-CONNECT_SECONDS = 4.0
-KEEPALIVE = {
-    getattr(socket, name): value
-    for name, value in (("TCP_KEEPIDLE", 10), ("TCP_KEEPINTVL", 5), ("TCP_KEEPCNT", 3))
-    if hasattr(socket, name)
-}
+_RETRY_SECONDS = 0.1
+
+Result = TypeVar("Result")
 
 
 class Store:
@@ -43,30 +45,12 @@ class Store:
     ) -> None:
         self.address = address
         self.timings = timings
-        options: dict[str, Any]
-        if address.port is None:
-            options = {"connection_class": redis.UnixDomainSocketConnection, "path": address.host}
-        else:
-            options = {
-                "connection_class": redis.SSLConnection if address.tls else redis.Connection,
-                "host": address.host,
-                "port": address.port,
-                "socket_keepalive": True,
-                "socket_keepalive_options": KEEPALIVE,
-                "redis_connect_func": _greet if address.tls else None,
-                **(address.tls or {}),
-            }
         pool = redis.ConnectionPool(
-            db=address.db,
-            username=address.username,
-            password=address.password,
+            connection_class=driver.connection_class(address),
             protocol=2,
             socket_timeout=timeout,
-            socket_connect_timeout=CONNECT_SECONDS,
             max_connections=2**16,
             retry=Retry(NoBackoff(), 0),
-            driver_info=None,
-            **options,
         )
         self._client = redis.Redis(connection_pool=pool)
         self.data: DataStore = data.open(timings) if data else BrokerData(self, timings.keep)
@@ -82,7 +66,26 @@ class Store:
         try:
             yield self._client
         except exceptions.RedisError as error:
+            if needs_new_sockets(error):
+                self._client.connection_pool.disconnect(inuse_connections=False)
             raise translate(error, self.address) from error
+
+    def patiently(
+        self, call: Callable[[], Result], pause: Callable[[float], object] = time.sleep
+    ) -> Result:
+        """Repeat a call while Redis is recovering. One that is simply not there fails at once."""
+        began, told = time.monotonic(), False
+        while True:
+            try:
+                return call()
+            except StoreRecovering as error:
+                waited, patience = time.monotonic() - began, self.timings.patience
+                if waited > patience:
+                    raise ClusterError(f"{error} That went on for {patience:g} s.") from error
+                if waited > _RETRY_SECONDS and not told:
+                    logger.warning("%s Waiting for up to %g s.", error, patience)
+                    told = True
+            pause(_RETRY_SECONDS)
 
     def ping(self) -> None:
         with self.client() as client:
@@ -102,16 +105,6 @@ class Store:
         """Ask how full Redis is. Some access rules and hosted services do not tell."""
         with self.client() as client:
             return redis_values.memory(client)
-
-
-def _greet(connection: Any) -> None:
-    """Log in and hear one answer, which takes TLS 1.3's session tickets off the socket.
-
-    redis-py would take them for stray data, and drop a connection that has no login to send.
-    """
-    connection.on_connect()
-    connection.send_command("PING")
-    connection.read_response()
 
 
 def _load_scripts() -> dict[str, bytes]:

@@ -32,8 +32,10 @@ class BrokerData(DataStore):
         buffer = raw_bytes(target)
         with self._broker.client() as client:
             if not redis_values.receive(client, name, buffer):
-                client.strlen(name)  # If the reply was an error, redis-py raises it now.
-                return False
+                value = client.get(name)  # This raises an error, unless that has passed.
+                if value is None or len(value) != len(buffer):
+                    return False
+                buffer[:] = value
         return codec.checksum(buffer) == checksum
 
     def delete(self, names: Iterable[str]) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from redis import exceptions
 
+from codedinv_tasks.store import error_replies
 from codedinv_tasks.store.data.interface import Memory
 
 
@@ -41,7 +42,9 @@ def memory(client: Any) -> Memory | None:
     """Ask how full a server is. Some access rules and hosted services do not tell."""
     try:
         info = client.info("memory")
-    except exceptions.ResponseError:
+    except exceptions.ResponseError as error:
+        if error_replies.code(error) in error_replies.PASSING:
+            raise
         return None
     cap = info.get("maxmemory", 0)
     limit = cap or info.get("total_system_memory", 0)

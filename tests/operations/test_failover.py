@@ -1,0 +1,143 @@
+"""A primary that is demoted or killed, with and without Sentinel."""
+
+import contextlib
+import json
+import signal
+
+import pytest
+import redis
+
+import codedinv
+from operations.programs import invoke, require
+from rig import assert_inverse, banded, free_port, wait_until
+
+A = banded(240)
+PASSWORD, SENTINEL_PASSWORD = "hunter2", "swordfish"
+
+
+def server(programs, *options, program=None):
+    """Start a server with a folder of its own, and return it with a client of it."""
+    port = free_port()
+    folder = programs.folder / str(port)
+    folder.mkdir()
+    login = ("--requirepass", PASSWORD, "--masterauth", PASSWORD)
+    quick = ("--repl-diskless-sync-delay", 0, "--dir", folder, "--unixsocket", folder / "socket")
+    started = programs.server(port, *login, *quick, *options, program=program)
+    return port, started, redis.Redis("127.0.0.1", port, password=PASSWORD)
+
+
+def pair(programs, program=None):
+    primary = server(programs, program=program)
+    replica = server(programs, "--replicaof", "127.0.0.1", primary[0], program=program)
+    wait_until(lambda: replica[2].info("replication")["master_link_status"] == "up")
+    return primary, replica
+
+
+def sentinel(programs, primary):
+    port = free_port()
+    settings = programs.folder / f"sentinel-{port}.conf"
+    settings.write_text(
+        f"bind 127.0.0.1\nport {port}\nrequirepass {SENTINEL_PASSWORD}\n"
+        f"sentinel monitor main 127.0.0.1 {primary} 1\nsentinel auth-pass main {PASSWORD}\n"
+        "sentinel down-after-milliseconds main 1500\nsentinel failover-timeout main 5000\n"
+    )
+    started = programs.start(require("redis-server"), settings, "--sentinel")
+    started.says(r"\+monitor")
+    return port, started
+
+
+def pace(programs, seconds):
+    (programs.folder / "orders.new").write_text(json.dumps({"*": {"pace": seconds}}))
+    (programs.folder / "orders.new").replace(programs.folder / "orders.json")
+
+
+def under_way(programs, client):
+    wait_until(lambda: len(client.workers()) == 2)
+    pace(programs, 0.05)
+    job = client.submit("inv", A, solver="paced")
+    wait_until(lambda: job._runner.progress.done)
+    return job
+
+
+def test_everyone_follows_a_name_that_moves_to_the_new_primary(programs):
+    (old_port, _, old), (new_port, _, new) = pair(programs)
+    name = programs.folder / "primary"
+    name.symlink_to(str(old_port))
+    url = f"unix://:{PASSWORD}@{name}/socket"
+    for worker in "01":
+        programs.worker(url, "--threads", 1, RIG_WORKER=worker)
+    flower = programs.flower(url)
+    with codedinv.Client(url) as client, codedinv.Client(url) as idle:
+        job = under_way(programs, client)
+        assert len(idle.workers()) == 2
+        flower.await_workers(2)
+
+        new.replicaof("NO", "ONE")
+        old.replicaof("127.0.0.1", new_port)
+        wait_until(lambda: "errorstat_READONLY" in old.info("errorstats"))
+        (programs.folder / "moved").symlink_to(str(new_port))
+        (programs.folder / "moved").replace(name)
+
+        pace(programs, 0)
+        assert_inverse(A, job.result(timeout=60))
+        wait_until(lambda: len(idle.workers()) == 2)
+        later = idle.submit("inv", A.toarray(), scheme="paper", stragglers=0, timeout=60)
+        assert_inverse(A, later.result())
+        assert [worker.columns for worker in later.report.workers] == [120, 120]
+        wait_until(lambda: any(task.startswith(later.id) for task in flower.json("/api/tasks")))
+
+
+def test_a_job_survives_the_primary_being_killed(programs, monkeypatch):
+    (port, primary, _), (_, _, replica) = pair(programs, require("redis-server"))
+    gone_port, gone = sentinel(programs, port)
+    gone.kill()
+    sentinel_port, watcher = sentinel(programs, port)
+    url = f"redis+sentinel://127.0.0.1:{gone_port},127.0.0.1:{sentinel_port}/main/2"
+    logins = {"CODEDINV_PASSWORD": PASSWORD, "CODEDINV_SENTINEL_PASSWORD": SENTINEL_PASSWORD}
+    for name, value in {"CODEDINV_URL": url, **logins}.items():
+        monkeypatch.setenv(name, value)
+    workers = [programs.worker(url, "--threads", 1, RIG_WORKER=name, **logins) for name in "01"]
+    flower = programs.flower(url, CODEDINV_URL=url, **logins)
+    watcher.says(r"\+slave")
+    with codedinv.Client() as client, codedinv.Client() as idle:
+        job = under_way(programs, client)
+        primary.process.send_signal(signal.SIGKILL)
+        pace(programs, 0)
+        assert_inverse(A, idle.inv(A.toarray(), timeout=90))
+        assert_inverse(A, job.result(timeout=90))
+        assert replica.info("replication")["role"] == "master"
+
+        wait_until(lambda: len(client.workers()) == 2)
+        assert "2 worker(s)" in invoke("status").output
+
+        def seen_by_flower():
+            later = client.submit("inv", A.toarray(), timeout=60)
+            assert_inverse(A, later.result())
+            return any(task.startswith(later.id) for task in flower.json("/api/tasks"))
+
+        wait_until(seen_by_flower)
+    shown = [program.log for program in (*workers, flower.program)]
+    shown.append(flower.text("/api/workers?refresh=1"))
+    assert not [text for text in shown if PASSWORD in text or SENTINEL_PASSWORD in text]
+
+
+def test_a_wrong_sentinel_url_is_refused_at_once(programs):
+    port, _, _ = server(programs, program=require("redis-server"))
+    sentinel_port, watcher = sentinel(programs, port)
+    here, login = f"127.0.0.1:{sentinel_port}", f"?sentinel_password={SENTINEL_PASSWORD}"
+
+    def refused(url, message):
+        with pytest.raises(codedinv.ClusterError, match=message) as caught:
+            codedinv.Client(url).inv(A)
+        assert "went on for" not in str(caught.value)
+        assert PASSWORD not in str(caught.value)
+        assert SENTINEL_PASSWORD not in str(caught.value)
+
+    refused(f"redis+sentinel://:{PASSWORD}@{here}/main", "CODEDINV_SENTINEL_PASSWORD")
+    refused(f"redis+sentinel://:{PASSWORD}@{here}/other{login}", "no primary named 'other'")
+    refused(f"redis+sentinel://:wrong@{here}/main{login}", "Redis at .* refused the login")
+    refused(f"redis+sentinel://127.0.0.1:{port}/main?sentinel_password={PASSWORD}", "Sentinel's")
+    refused(f"redis://:{SENTINEL_PASSWORD}@{here}", r"redis\+sentinel://")
+    with contextlib.closing(codedinv.Client(f"redis+sentinel://:{PASSWORD}@{here}/main{login}")):
+        watcher.kill()
+    refused(f"redis+sentinel://:{PASSWORD}@{here}/main{login}", "no Sentinel names the primary")
