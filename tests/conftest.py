@@ -1,4 +1,5 @@
 import os
+import signal
 from functools import partial
 from types import SimpleNamespace
 
@@ -8,8 +9,28 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import settings
 
+from codedinv_tasks.broker.environment import drop_stray_variables
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """Undo what the tests, and every process that they start, would inherit from their caller."""
+    # `nohup` ignores SIGHUP, and a script's `&` ignores SIGINT and SIGQUIT.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for number in (signal.SIGQUIT, signal.SIGTERM, signal.SIGCHLD):
+        signal.signal(number, signal.SIG_DFL)
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: None)  # A handler is not inherited.
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    os.umask(0o022)
+    terminal = ("COLUMNS", "LINES", "FORCE_COLOR", "NO_COLOR", "TTY_COMPATIBLE", "TTY_INTERACTIVE")
+    for name in list(os.environ):
+        if name.startswith("CODEDINV_") or name in terminal:
+            del os.environ[name]
+    drop_stray_variables()
+
 
 QUICK_TIMINGS = {"CODEDINV_SILENCE": "3", "CODEDINV_STALL": "8"}
 

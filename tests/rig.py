@@ -139,6 +139,12 @@ class Rig:
         """Return a worker's solving process."""
         return wait_until(psutil.Process(self.workers[name].pid).children)[0]
 
+    def in_long_call(self):
+        """Wait for a solving process to begin the paced solver's long call, and return it."""
+        mark = wait_until(lambda: next(self.folder.glob("long-call-*"), None))
+        mark.unlink()
+        return psutil.Process(int(mark.name.rpartition("-")[2]))
+
     def order(self, workers=None, **everyone):
         """Tell the paced solver how to behave: on all workers, and on those named."""
         (self.folder / "orders.new").write_text(json.dumps({"*": everyone, **(workers or {})}))

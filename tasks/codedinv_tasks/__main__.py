@@ -2,7 +2,10 @@
 
 import sys
 
-from codedinv_tasks.worker.main import serve
+from codedinv_tasks.broker.environment import drop_stray_variables
 
 if __name__ == "__main__":
+    drop_stray_variables()
+    from codedinv_tasks.worker.main import serve
+
     serve(sys.argv[1])

@@ -39,6 +39,9 @@ class Paced:
             np.empty(2**60, np.uint8)
         if wanted.get("fault") == "die preparing":
             os.kill(os.getpid(), signal.SIGKILL)
+        if wanted.get("fault") == "long call":
+            Path(f"long-call-{os.getpid()}").touch()
+            sum(range(10**15))  # Like LAPACK, this has no checkpoint and keeps the GIL.
         time.sleep(wanted.get("prepare", 0))
         self.matrix = sparse.csc_array(problem.matrix)
         is_diagonal = self.matrix.nnz == np.count_nonzero(self.matrix.diagonal())

@@ -18,6 +18,7 @@ from codedinv.cli.tables import print_table
 from codedinv.result.file_sink import partial_path
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
+from codedinv_tasks.broker.environment import drop_stray_variables
 from codedinv_tasks.store import jobs
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.data.location import Location
@@ -55,6 +56,7 @@ def worker(
     if url and url != os.environ.get("CODEDINV_URL"):
         os.environ["CODEDINV_URL"] = url
         os.environ.pop("CODEDINV_PASSWORD", None)
+        os.environ.pop("CODEDINV_SENTINEL_PASSWORD", None)
     if data and data_url:
         os.environ["CODEDINV_DATA_URL"] = data.full_url
         os.environ.pop("CODEDINV_DATA_PASSWORD", None)
@@ -62,9 +64,11 @@ def worker(
         os.environ["CODEDINV_THREADS"] = str(threads)
     if memory is not None:
         os.environ["CODEDINV_MEMORY"] = str(_machine.parse_size("--memory", memory))
-    # These two serve while it waits for Redis. Celery then sets its own.
+    drop_stray_variables()
+    # These serve while it waits for Redis. Celery then sets its own.
     logging.basicConfig(format="[%(asctime)s: %(levelname)s] %(message)s")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
         from codedinv_tasks.worker.main import serve
 

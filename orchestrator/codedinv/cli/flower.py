@@ -10,6 +10,7 @@ from codedinv._extras import how_to_install
 from codedinv.cli.options import url_option
 from codedinv_tasks._errors import InputError
 from codedinv_tasks._timings import Timings
+from codedinv_tasks.broker.environment import drop_stray_variables
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.connection import Store
 
@@ -41,6 +42,7 @@ def flower(url: str | None, port: int, address: str, user: str) -> None:
         raise InputError(f"Flower is not installed. {how_to_install('flower')}")
     store = Store(Address.resolve(url), Timings.from_environment(), timeout=5)
     store.ping()
+    drop_stray_variables()
     from codedinv.cli.flower_server import serve
 
     serve(store, address, port, login)

@@ -1,10 +1,11 @@
-"""Sending replicas to workers as Celery tasks."""
+"""Sending replicas to workers as Celery tasks.
+
+Celery is imported on first use, since it reads the environment then, and ``codedinv worker`` must
+clear that first.
+"""
 
 import threading
 
-from kombu.exceptions import KombuError
-
-from codedinv_tasks.broker.celery_app import REPLICA_TASK, App, worker_queue
 from codedinv_tasks.store import codec
 from codedinv_tasks.store.connection import DRIVER_ERRORS, Store, translate
 from codedinv_tasks.store.records import ReplicaSpec
@@ -14,6 +15,8 @@ class Dispatcher:
     """One connection to the broker, which threads may share."""
 
     def __init__(self, store: Store) -> None:
+        from codedinv_tasks.broker.celery_app import App
+
         self._store = store
         self._app = App(store.address)
         self._lock = threading.Lock()
@@ -21,6 +24,10 @@ class Dispatcher:
 
     def send(self, order: ReplicaSpec, description: str) -> None:
         """Put a replica on its worker's own queue. Flower shows `description` as its arguments."""
+        from kombu.exceptions import KombuError
+
+        from codedinv_tasks.broker.celery_app import REPLICA_TASK, worker_queue
+
         with self._lock:
             try:
                 self._app.send_task(

@@ -4,14 +4,14 @@ import contextlib
 import functools
 import logging
 import os
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 from celery import signals
-from celery.worker import state
 from threadpoolctl import threadpool_limits
 
 from codedinv_tasks import _machine
@@ -27,7 +27,9 @@ from codedinv_tasks.store.data.location import Location
 from codedinv_tasks.store.records import Heartbeat, ReplicaSpec
 from codedinv_tasks.worker.cache import PreparedCache
 from codedinv_tasks.worker.heartbeat import HeartbeatThread
+from codedinv_tasks.worker.pool import Pool
 from codedinv_tasks.worker.replica import Replica, SolvingProcess
+from codedinv_tasks.worker.watchdog import START_SECONDS, Watchdog
 
 logger = logging.getLogger("codedinv.worker")
 
@@ -39,12 +41,20 @@ _THREADS = max(1, int(positive_setting("threads") or _machine.cores()))
 _MEMORY = _machine.memory_limit()
 _HEARTBEAT_STORE = Store(_ADDRESS, _TIMINGS, timeout=_TIMINGS.silence / 2, data=_DATA)
 
-app = App(_ADDRESS)
+
+class _WorkerApp(App):
+    def __reduce__(self) -> str:
+        """Have a spawned solving process import this module, and take the app from there."""
+        return "app"
+
+
+app = _WorkerApp(_ADDRESS)
 app.conf.update(
     task_queues=[worker_queue(_ID, _TIMINGS.keep)],
     task_default_queue=keys.queue(_ID),
     task_default_exchange="codedinv",
-    include=[__name__],
+    worker_pool=f"{Pool.__module__}:{Pool.__name__}",
+    worker_proc_alive_timeout=2 * START_SECONDS,  # The watchdog acts first, and says why.
 )
 
 
@@ -63,14 +73,22 @@ def replica(order: bytes) -> str:
     return f"{outcome}: solved {running.columns} columns"
 
 
-def serve(name: str | None = None, log_level: str = "warning") -> None:
+def serve(name: str | None = None, log_level: str = "warning") -> NoReturn:
     """Run a worker until it is told to stop. If Redis is not up yet, wait for it."""
     _wait_for_redis()
     node = name or f"worker-{_ID[:6]}"
-    # Celery expands % in a node name, and takes what follows @ for the host.
-    node = (node if "@" in node else f"{node}@{_machine.host_name()}").replace("%", "%%")
-    flags = ["--without-mingle", "--without-gossip", f"--loglevel={log_level}"]
-    app.worker_main(["--quiet", "worker", f"--hostname={node}", *flags])
+    # Not through Celery's command line, which takes APP and other variables for its options.
+    worker = app.Worker(
+        hostname=node if "@" in node else f"{node}@{_machine.host_name()}",
+        loglevel=log_level.upper(),
+        quiet=True,
+        without_gossip=True,
+        without_mingle=True,
+    )
+    stopped = threading.Event()
+    signals.worker_shutting_down.connect(lambda **_: stopped.set(), weak=False)
+    worker.start()
+    sys.exit(0 if stopped.is_set() else worker.exitcode)  # Celery takes Ctrl-C for a failure.
 
 
 def _wait_for_redis() -> None:
@@ -97,15 +115,13 @@ def _solving_process() -> SolvingProcess:
 
 
 def _start_solving_process(**_: Any) -> None:
-    _solving_process()
-    threading.Thread(target=sparse_lu.warm_up, daemon=True).start()
-
-
-def _children(pool: Any) -> list[int]:
     try:
-        return list(pool.info.get("processes", ()))
-    except AttributeError:  # Celery has taken the pool down, and the worker is about to exit.
-        return []
+        _solving_process()
+    except Exception:
+        # Celery would log this and carry on, with a process that fails every task.
+        logger.exception("The solving process could not be set up")
+        os._exit(1)
+    threading.Thread(target=sparse_lu.warm_up, daemon=True).start()
 
 
 def _start_heartbeat(sender: Any, **_: Any) -> None:
@@ -116,8 +132,7 @@ def _start_heartbeat(sender: Any, **_: Any) -> None:
     heartbeat = HeartbeatThread(
         _HEARTBEAT_STORE,
         replace(identity, features=codec.FEATURES, memory_limit=_MEMORY),
-        tasks=lambda: tuple(state.requests),
-        children=lambda: _children(sender.pool),
+        Watchdog(_HEARTBEAT_STORE, sender.pool),
     )
 
     def say_goodbye(**_: Any) -> None:
@@ -128,7 +143,6 @@ def _start_heartbeat(sender: Any, **_: Any) -> None:
     signals.worker_shutting_down.connect(lambda **_: heartbeat.leave(), weak=False)
     signals.worker_shutdown.connect(say_goodbye, weak=False)
     heartbeat.start()
-    logger.info("Ready on %s with %d thread(s)", _ADDRESS, _THREADS)
 
 
 signals.worker_process_init.connect(_start_solving_process)

@@ -1,0 +1,94 @@
+"""A worker in a call that has no checkpoint, as a factorisation has none."""
+
+import subprocess
+import sys
+
+import pytest
+
+import codedinv
+from operations.programs import invoke
+from rig import assert_inverse, banded, wait_until
+
+A = banded(240, seed=14)
+
+
+@pytest.fixture(autouse=True)
+def only(rig):
+    return rig.resize(1)[0]
+
+
+def in_long_call(rig, client, seed, **options):
+    rig.order(fault="long call")
+    job = client.submit("inv", banded(240, seed), solver="paced", **options)
+    solving = rig.in_long_call()
+    rig.order()
+    return job, solving
+
+
+def heartbeats(rig, name, count):
+    first = wait_until(lambda: rig.heartbeat(name)).beat
+    wait_until(lambda: (beat := rig.heartbeat(name)) and beat.beat >= first + count)
+
+
+@pytest.mark.parametrize("how", ["cancel", "command", "timeout"])
+def test_the_worker_is_freed_and_the_waiting_job_is_unharmed(rig, client, only, how):
+    job, solving = in_long_call(rig, client, 1401, timeout=2 if how == "timeout" else None)
+    waiting = client.submit("inv", A, solver="paced")
+    wait_until(lambda: len(rig.heartbeat(only).tasks) == 2)
+    if how == "cancel":
+        job.cancel()
+    elif how == "command":
+        assert invoke("cancel", job.id, "--url", rig.url).exit_code == 0
+    with pytest.raises(codedinv.JobTimeout if how == "timeout" else codedinv.JobCancelled):
+        job.result(timeout=60)
+    ended = rig.heartbeat(only).beat
+    wait_until(lambda: not solving.is_running())
+    # Counted in heartbeats, which a busy machine slows as much as it does the worker.
+    assert (rig.heartbeat(only).beat - ended) * 3 / 8 < 5
+    assert_inverse(A, waiting.result(timeout=60))
+    assert sorted(rig.solved()) == list(range(240)), "nothing of the next job was done twice"
+
+
+def test_a_job_that_stops_at_a_checkpoint_costs_no_process(rig, client, only):
+    solving = rig.child(only)
+    rig.order(pace=10)
+    job = client.submit("inv", A, solver="paced")
+    wait_until(rig.solved)
+    job.cancel()
+    wait_until(rig.idle)
+    assert solving.is_running()
+
+
+def test_a_wanted_call_outlives_a_redis_that_forgets_its_job(rig, client, only):
+    job, solving = in_long_call(rig, client, 1402)
+    rig.restart_server()
+    heartbeats(rig, only, 16)
+    assert solving.is_running()
+    job.cancel()
+    wait_until(lambda: not solving.is_running())
+
+
+def test_a_sleeping_process_is_replaced_though_its_job_is_wanted(rig, client, only):
+    solving = rig.child(only)
+    rig.order(fault="hang")
+    job = client.submit("inv", A, solver="paced")
+    wait_until(rig.solved)
+    rig.order()
+    assert_inverse(A, job.result(timeout=60))
+    assert not solving.is_running()
+
+
+def test_a_killed_client_has_its_patience_to_come_back(rig, client, only):
+    rig.order(fault="long call")
+    code = "import codedinv, sys; codedinv.Client(sys.argv[1]).inv([[1403.0]], solver='paced')"
+    with subprocess.Popen([sys.executable, "-c", code, rig.url]) as process:
+        try:
+            solving = rig.in_long_call()
+        finally:
+            process.kill()
+    (lease,) = rig.redis.keys("codedinv:job:*:lease")
+    rig.redis.delete(lease)
+    heartbeats(rig, only, 8)
+    assert solving.is_running()
+    assert invoke("cancel", lease.decode().split(":")[2], "--url", rig.url).exit_code == 0
+    wait_until(lambda: not solving.is_running())
