@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from codedinv._client import Client
 from codedinv._job import Job
 from codedinv.local.cluster import LocalCluster
+from codedinv.local.storage import Storage
 from codedinv.request import estimates
 from codedinv.request.options import whole_number
 from codedinv.request.request import Request
@@ -33,7 +34,7 @@ class _Local:
 
 _lock = threading.Lock()
 _clients: dict[tuple[str, str | None], Client] = {}
-_clusters: dict[tuple[int | None, str | None], _Local] = {}
+_clusters: dict[tuple[int | None, Storage], _Local] = {}
 
 
 def start(
@@ -56,7 +57,10 @@ def start(
         return Job(InProcess(request, clock), progress=request.options.progress)
     data_url = data_url or os.environ.get("CODEDINV_DATA_URL")
     with _lock:
-        client = _remote(url, data_url) if url and workers is None else _local(workers, data_url)
+        if url and workers is None:
+            client = _remote(url, data_url)
+        else:
+            client = _local(workers, Storage.for_request(request, data_url))
     return client._start(request, clock)
 
 
@@ -76,13 +80,13 @@ def _remote(url: str, data_url: str | None) -> Client:
     return _clients[url, data_url]
 
 
-def _local(workers: int | None, data_url: str | None) -> Client:
+def _local(workers: int | None, storage: Storage) -> Client:
     """Return a client of a local cluster, which is kept until exit."""
-    key = workers, data_url
+    key = workers, storage
     if key in _clusters and not _clusters[key].is_alive():
         _clusters.pop(key).cluster.close()
     if key not in _clusters:
-        cluster = LocalCluster(workers, data_url=data_url)
+        cluster = LocalCluster._with_storage(workers, storage)
         client = Client(cluster.url)
         # This cluster dies with us, so a second copy of each result in it would serve no resume.
         client._resumable = False

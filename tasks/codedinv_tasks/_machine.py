@@ -42,13 +42,19 @@ def free_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
     """Count the bytes that can still be had, within cgroup limits."""
     memory = psutil.virtual_memory()
     free = int(memory.available)
-    for group in _groups("memory", root, membership):
-        limit = _numbers(group / "memory.max") or _numbers(group / "memory.limit_in_bytes")
-        if limit and limit[0] < memory.total:
+    for group, limit in _memory_limits(root, membership):
+        if limit < memory.total:
             # The group's own usage figure counts page cache, which gives way when it must.
             usage = dict(line.split()[:2] for line in _text(group / "memory.stat").splitlines())
-            free = min(free, limit[0] - int(usage.get("anon") or usage.get("total_rss") or 0))
+            held = ("anon", "shmem") if "anon" in usage else ("total_rss", "total_shmem")
+            free = min(free, limit - sum(int(usage.get(name, 0)) for name in held))
     return max(0, free)
+
+
+def total_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
+    """Count the bytes that the machine has, within cgroup limits."""
+    limits = [limit for _, limit in _memory_limits(root, membership)]
+    return min([int(psutil.virtual_memory().total), *limits])
 
 
 def memory_budget(neighbours: int = 1) -> int:
@@ -92,6 +98,12 @@ def size_text(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.1f} TB"
+
+
+def _memory_limits(root: Path, membership: Path) -> Iterator[tuple[Path, int]]:
+    for group in _groups("memory", root, membership):
+        if limit := _numbers(group / "memory.max") or _numbers(group / "memory.limit_in_bytes"):
+            yield group, limit[0]
 
 
 def _groups(controller: str, root: Path, membership: Path) -> Iterator[Path]:

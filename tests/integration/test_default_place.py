@@ -21,7 +21,7 @@ def _no_cluster(monkeypatch):
     def start(*_, **__):
         raise Started
 
-    monkeypatch.setattr(_default, "LocalCluster", start)
+    monkeypatch.setattr(codedinv.LocalCluster, "_launch", start)
     monkeypatch.setattr(_default, "_clusters", {})
 
 

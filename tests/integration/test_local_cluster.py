@@ -56,11 +56,13 @@ def test_a_script_with_no_main_guard_prints_nothing_unasked_and_leaves_nothing(t
         assert owner.stdout.readline() == "[[0.5, 0.0], [0.0, 0.25]]\n"
         started = psutil.Process(owner.pid).children(recursive=True)
         (folder,) = {Path(p.cwd()) for p in started} - {tmp_path}
+        (janitor,) = (p.cmdline() for p in started if "janitor.py" in str(p.cmdline()))
+        folders = [folder, *map(Path, janitor[5:])]
         if ending == "kill":
             started[-1].suspend()
             owner.kill()
         assert owner.communicate("\n") == ("", "")
-    wait_until(lambda: all_gone(started) and not folder.exists())
+    wait_until(lambda: all_gone(started) and not any(path.exists() for path in folders))
 
 
 def test_a_repl():

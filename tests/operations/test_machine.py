@@ -60,6 +60,7 @@ def test_cores(tree, membership, files, cores):
         (V2, {"a/b/memory.max": "max\n"}, 32),
         (V2, {"a/memory.max": 4 * GIB, "a/memory.stat": f"anon {GIB}\nfile {2 * GIB}\n"}, 3),
         (V2, {"a/b/memory.max": GIB, "a/b/memory.stat": f"anon {2 * GIB}\n"}, 0),
+        (V2, {"a/memory.max": 4 * GIB, "a/memory.stat": f"anon {GIB}\nshmem {2 * GIB}\n"}, 1),
         (V2, {"a/b/memory.max": 48 * GIB}, 32),
         (V1, {"memory/a/b/memory.limit_in_bytes": 2**63 - 4096}, 32),
         (
@@ -71,6 +72,11 @@ def test_cores(tree, membership, files, cores):
 )
 def test_free_memory(tree, membership, files, gibibytes):
     assert _machine.free_memory(*tree(membership, files)) == gibibytes * GIB
+
+
+def test_total_memory(tree):
+    assert _machine.total_memory(*tree(V2, {"a/memory.max": "max"})) == 64 * GIB
+    assert _machine.total_memory(*tree(V2, {"a/memory.max": 4 * GIB})) == 4 * GIB
 
 
 @pytest.mark.parametrize(

@@ -5,15 +5,17 @@ import os
 import sys
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Self
 
-from codedinv.local.server import Server
+from codedinv.local.server import SNAPSHOT, Server
+from codedinv.local.storage import Storage, folder_url
 from codedinv.local.supervisor import Process, Supervisor
 from codedinv.request.options import whole_number
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._timings import Timings
-from codedinv_tasks.store import roster
+from codedinv_tasks.store import keys, roster
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.connection import Store, StoreUnavailable
 from codedinv_tasks.store.data import location
@@ -39,7 +41,9 @@ class LocalCluster:
         What each worker may fill with matrices and factors: bytes, or a size such as ``"2G"``. The
         default is ``$CODEDINV_MEMORY``, or else a share of what is free.
     data_url : str, optional
-        As for `Client`. Clients and workers that are given `url` find it by themselves.
+        As for `Client`. Clients and workers that are given `url` find it by themselves. The
+        default is ``$CODEDINV_DATA_URL``, or else a private folder in shared memory, or Redis on a
+        machine that has too little of that.
 
     Attributes
     ----------
@@ -55,29 +59,13 @@ class LocalCluster:
         memory: int | str | None = None,
         data_url: str | None = None,
     ) -> None:
-        cores = _machine.cores()
-        workers = whole_number("workers", workers, 1) or min(cores, _MOST_DEFAULT_WORKERS)
-        threads = whole_number("threads", threads, 1) or max(1, cores // workers)
-        limit = _machine.memory_limit() if memory is None else _machine.parse_size("memory", memory)
-        settings = {"CODEDINV_MEMORY": str(limit or "")}
-        data = location.Location.resolve(data_url)
-        if data:
-            with contextlib.closing(data.open(Timings.from_environment())) as opened:
-                opened.ping()
-        self._supervisor = Supervisor()
-        try:
-            server = Server(self._supervisor)
-            self.url = f"unix://{server.socket}"
-            location.announce(server.socket, data)
-            server.wait_until_ready()
-            processes = {"redis": server.process}
-            for number in range(workers):
-                name = f"worker-{number}"
-                processes[name] = start_worker(self._supervisor, name, self.url, threads, settings)
-            self._await(workers, processes)
-        except BaseException:
-            self.close()
-            raise
+        self._launch(workers, threads, memory, Storage.for_any_job(data_url))
+
+    @classmethod
+    def _with_storage(cls, workers: int | None, storage: Storage) -> Self:
+        cluster = cls.__new__(cls)
+        cluster._launch(workers, None, None, storage)
+        return cluster
 
     def __repr__(self) -> str:
         return f"<codedinv.LocalCluster {self.url}>"
@@ -89,8 +77,36 @@ class LocalCluster:
         self.close()
 
     def close(self) -> None:
-        """End the workers and the server, and remove their folder."""
+        """End the workers and the server, and remove their folders."""
         self._supervisor.close()
+
+    def _launch(
+        self, workers: int | None, threads: int | None, memory: int | str | None, storage: Storage
+    ) -> None:
+        cores = _machine.cores()
+        workers = whole_number("workers", workers, 1) or min(cores, _MOST_DEFAULT_WORKERS)
+        threads = whole_number("threads", threads, 1) or max(1, cores // workers)
+        limit = _machine.memory_limit() if memory is None else _machine.parse_size("memory", memory)
+        settings = {"CODEDINV_MEMORY": str(limit or "")}
+        self._supervisor = Supervisor(storage.parent)
+        try:
+            folder = self._supervisor.data_folder
+            url = folder_url(folder, storage.limit) if folder else storage.url
+            data = None if url is None else location.Location.resolve(url)
+            if data:
+                with contextlib.closing(data.open(Timings.from_environment())) as opened:
+                    opened.ping()
+            server = _start_server(self._supervisor, storage.snapshots)
+            self.url = f"unix://{server.socket}"
+            location.announce(server.socket, data)
+            processes = {"redis": server.process}
+            for number in range(workers):
+                name = f"worker-{number}"
+                processes[name] = start_worker(self._supervisor, name, self.url, threads, settings)
+            self._await(workers, processes)
+        except BaseException:
+            self.close()
+            raise
 
     def _await(self, workers: int, processes: Mapping[str, Process]) -> None:
         store = Store(Address.resolve(self.url), Timings())
@@ -131,6 +147,24 @@ def start_worker(
         **(extra or {}),
     }
     return supervisor.start(name, [sys.executable, "-P", "-m", "codedinv_tasks", name], environment)
+
+
+def _start_server(supervisor: Supervisor, snapshots: Path | None) -> Server:
+    server = Server(supervisor, snapshots=(snapshots, 1) if snapshots else None)
+    try:
+        server.wait_until_ready()
+    except ClusterError:
+        if not (snapshots and (snapshots / SNAPSHOT).is_file()):
+            raise
+        # It is damaged, or another release of the server wrote it.
+        (snapshots / SNAPSHOT).unlink()
+        return _start_server(supervisor, snapshots)
+    if snapshots:
+        # The workers in a snapshot died with their cluster.
+        store = Store(Address(str(server.socket), None), Timings())
+        with contextlib.closing(store), store.client() as client:
+            client.delete(keys.WORKERS)
+    return server
 
 
 def _environment() -> dict[str, str]:

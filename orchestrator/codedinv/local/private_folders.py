@@ -37,10 +37,10 @@ def make(parent: Path) -> tuple[Path, int]:
     return folder, lock
 
 
-def in_memory(size: int = 0) -> Path | None:
-    """Return where shared memory is, if it has room for `size` bytes and is not cramped."""
+def in_memory() -> Path | None:
+    """Return where shared memory is, unless this machine has none or too little."""
     _remove_abandoned(_SHARED_MEMORY)
-    needed = max(size, _LEAST_SHARED * _machine.free_memory())
+    needed = _LEAST_SHARED * _machine.free_memory()
     return _SHARED_MEMORY if free_bytes(_SHARED_MEMORY) > needed else None
 
 

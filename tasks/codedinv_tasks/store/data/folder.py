@@ -23,6 +23,7 @@ from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store.chunks import raw_bytes
 from codedinv_tasks.store.data.interface import RENEWALS, DataStore, Memory
 from codedinv_tasks.store.data.marks import Marks
+from codedinv_tasks.store.data.spare_files import SpareFiles
 from codedinv_tasks.store.errors import StoreFull, StoreUnavailable
 
 _NAME = re.compile(r"codedinv(:[0-9a-z_-]+)+", re.ASCII)
@@ -48,6 +49,8 @@ class Folder:
     """Whether the folder's group may read and write the files."""
     wait: float | None = None
     """The seconds that a file from another host may take to appear."""
+    reuse: bool = False
+    """Whether to write over the files of deleted pieces, which suits shared memory."""
 
 
 class FolderData(DataStore):
@@ -59,6 +62,7 @@ class FolderData(DataStore):
         self._wait = timings.silence / 2 if folder.wait is None else folder.wait
         self._mark = secrets.token_hex(8)
         self._marks = Marks(self._tend)
+        self._spares = SpareFiles(folder.path) if folder.reuse else None
         self._used, self._used_until = 0, 0.0
         self._next_sweep = 0.0
 
@@ -131,7 +135,9 @@ class FolderData(DataStore):
     def _unfinished(self, *parts: bytes | memoryview) -> Iterator[str]:
         """Write a file under a name that no reader looks for, and remove it after a failure."""
         path = os.path.join(self._folder.path, f"codedinv.{secrets.token_hex(8)}.unfinished")
-        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        size = sum(map(len, parts))
+        reused = self._spares is not None and self._spares.take(path, size)
+        flags = os.O_WRONLY | (_OPEN if reused else os.O_CREAT | os.O_EXCL)
         try:
             file = os.open(path, flags, 0o600)
         except FileNotFoundError:
@@ -146,6 +152,8 @@ class FolderData(DataStore):
                     while written < len(part):
                         written += os.write(file, part[written:])
                     written -= len(part)
+                if reused:
+                    os.ftruncate(file, size)
             finally:
                 os.close(file)  # NFS sends the data now, and reports a full disk now.
             yield path
@@ -171,7 +179,8 @@ class FolderData(DataStore):
         with self._translating():
             for path in paths:
                 with _if_seen():
-                    os.unlink(path)
+                    if not (self._spares and self._spares.keep(path)):
+                        os.unlink(path)
         self._used_until = 0.0
 
     def _revalidate(self) -> None:

@@ -98,14 +98,18 @@ def _folder(url: str) -> Location:
         raise ValueError
     options = dict(parse_qsl(parts.query, keep_blank_values=True, strict_parsing=True))
     limit, wait = options.pop("max", None), options.pop("wait", None)
-    share = options.pop("share", None)
-    if options or share not in (None, "group") or not 0 <= float(wait or 0) < math.inf:
-        raise InputError("A data folder's URL may have max=SIZE, share=group and wait=SECONDS.")
+    share, reuse = options.pop("share", None), options.pop("reuse", None)
+    unknown = options or share not in (None, "group") or reuse not in (None, "files")
+    if unknown or not 0 <= float(wait or 0) < math.inf:
+        raise InputError(
+            "A data folder's URL may have max=SIZE, share=group, wait=SECONDS and reuse=files."
+        )
     folder = Folder(
         path.rstrip("/") or "/",
         None if limit is None else parse_size("max in the data URL", limit),
         group=share == "group",
         wait=None if wait is None else float(wait),
+        reuse=reuse == "files",
     )
     return Location(f"file://{quote(os.fsencode(folder.path))}", folder, url)
 
