@@ -14,6 +14,7 @@ from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix
 from codedinv_tasks.solvers.primitives.magnitudes import (
     column_norms,
+    frobenius_norm,
     reciprocal_power,
     reciprocals,
     spread,
@@ -78,6 +79,11 @@ def weighted_norms(matrix: Matrix, weights: Array) -> Array:
     if sizes.max(initial=0.0) < 1e140 and sizes.min(initial=1.0, where=sizes > 0) > 1e-140:
         return np.asarray(np.sqrt(np.bincount(listed.col, sizes * sizes, matrix.shape[1])), float)
     return column_norms(csc_array((sizes, listed.coords), matrix.shape))
+
+
+def scaled_norm(matrix: Matrix, scaling: Scaling) -> float:
+    """Return ‖R M C‖_F."""
+    return frobenius_norm(weighted_norms(matrix, scaling.rows) * scaling.columns)
 
 
 def scaled(matrix: Matrix, scaling: Scaling) -> Matrix:

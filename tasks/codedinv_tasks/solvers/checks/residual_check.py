@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError
-from codedinv_tasks.solvers.analysis import equilibration, rank
+from codedinv_tasks.solvers.analysis import equilibration, rank, residuals
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
+from codedinv_tasks.solvers.analysis.residuals import Residuals
 from codedinv_tasks.solvers.analysis.tolerances import DEFAULT_TOL, tolerance
 from codedinv_tasks.solvers.checks.backward_error import (
     ConsistentTest,
@@ -25,18 +26,10 @@ from codedinv_tasks.solvers.interface import (
     Solver,
     as_array,
 )
-from codedinv_tasks.solvers.primitives.magnitudes import (
-    EPSILON,
-    column_norms,
-    frobenius_norm,
-    ratios,
-)
-from codedinv_tasks.solvers.primitives.products import adjoint_times, times
 
 _ROUNDING_SLACK = 2.0
 """A solver that aims at the default tolerance computes its residual in another order than we do."""
 
-_ROUNDINGS = 8
 _PROBES = 4
 _PROBE_MARGIN = 100.0
 _UNKNOWN_CONDITION = 1e6
@@ -87,7 +80,7 @@ class ResidualCheck:
         values, settings = self.values(rhs, solution), self._settings
         if solution.reason == "direct":
             return self._accept_direct(rhs, values, checkpoint)
-        residual = float(self.residuals(rhs, values).max())
+        residual = self._residual(rhs, values)
         if settings.stop == "residual":
             tol = tolerance(settings)
             passed = residual <= (tol * _ROUNDING_SLACK if settings.tol is None else tol)
@@ -105,23 +98,29 @@ class ResidualCheck:
             "or tol, or use solver='direct'."
         )
 
-    def residuals(self, rhs: RightHandSides, values: Array) -> Array:
-        """Return each ‖r‖/‖b‖ exactly; for least squares ‖Mᴴr‖/(‖M‖_F ‖r‖) if that is smaller."""
-        targets = as_array(rhs)
-        residuals = targets - times(self._matrix, values)
-        norms = column_norms(residuals)
-        relative = ratios(norms, column_norms(targets))
-        if not self._settings.pseudo:
-            return relative
-        slopes = column_norms(adjoint_times(self._matrix, residuals))
+    @cached_property
+    def measure(self) -> Residuals:
+        """The solver's own measure, which may know which rows can be weighted, or else ours."""
+        own = getattr(self._solver, "measure", None)
+        if isinstance(own, Residuals):
+            return own
+        return Residuals(self._problem, residuals.balanced(self._problem))
+
+    def residuals(self, rhs: Array, values: Array) -> Array:
+        """Return each relative residual, with the units undone."""
+        return self.measure.scaled(rhs, values)
+
+    def _residual(self, rhs: RightHandSides, values: Array) -> float:
+        """Return the largest exact residual: with the units undone, and as given under ``tol``."""
+        targets, measure = as_array(rhs), self.measure
+        if self._settings.stop != "residual":
+            return float(measure.as_given(targets, values).max())
         if self._settings.tol is None:
-            # A nearly consistent system has a small r, whose rounding error no solver can remove.
-            sizes = column_norms(targets)
-            rounding = _ROUNDINGS * EPSILON * (self._norm * column_norms(values) + sizes)
-            floor = self._norm * np.minimum(rounding, DEFAULT_TOL * sizes)
-            goals = DEFAULT_TOL * self._norm * norms
-            slopes = np.where(slopes <= goals + floor, np.minimum(slopes, goals), slopes)
-        return np.asarray(np.minimum(relative, ratios(slopes, self._norm * norms)))
+            return float(measure.scaled(targets, values, DEFAULT_TOL).max())
+        found = measure.as_given(targets, values)
+        if not (measure.is_plain or self._known):
+            found = np.maximum(found, measure.scaled(targets, values, self._settings.tol))
+        return float(found.max())
 
     def _accept_direct(self, rhs: RightHandSides, values: Array, checkpoint: Checkpoint) -> float:
         def solve(probes: RightHandSides) -> Array:
@@ -132,8 +131,8 @@ class ResidualCheck:
         known_rank = self._known.rank if self._known else None
         if settings.tol is not None and settings.stop == "residual":
             residual = worst(*self._unweighted.estimate(rhs, values))
-            if not residual * _PROBE_MARGIN <= settings.tol:
-                residual = float(self.residuals(rhs, values).max())
+            if not (self._known and residual * _PROBE_MARGIN <= settings.tol):
+                residual = self._residual(rhs, values)
             if not residual <= settings.tol:
                 raise NotConvergedError(
                     f"The solver {self._name!r} reached a relative residual of {residual:.1e}, "
@@ -200,10 +199,6 @@ class ResidualCheck:
     @cached_property
     def _unweighted(self) -> ConsistentTest:
         return ConsistentTest(self._matrix, self._identity(), self._ceiling, _PROBES)
-
-    @cached_property
-    def _norm(self) -> float:
-        return frobenius_norm(self._matrix)
 
     def _identity(self) -> Scaling:
         return Scaling(*map(np.ones, self._matrix.shape))

@@ -6,20 +6,20 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from codedinv_tasks._errors import InputError
+from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.analysis.structure import is_nearly_hermitian
-from codedinv_tasks.solvers.analysis.tolerances import MARGIN, iteration_cap, tolerance
+from codedinv_tasks.solvers.analysis.tolerances import MARGIN, iteration_cap
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
     Problem,
-    RightHandSides,
     Solution,
     Solver,
-    as_array,
 )
 from codedinv_tasks.solvers.iterative import preconditioners, singularity_probe
 from codedinv_tasks.solvers.iterative.operators import Operator
 from codedinv_tasks.solvers.iterative.refinement import in_blocks, refine
+from codedinv_tasks.solvers.iterative.scaled_iteration import ScaledIteration, Units
 from codedinv_tasks.solvers.primitives.magnitudes import inner, norms
 
 _DEPENDENT = 1e-13
@@ -57,45 +57,55 @@ def prepare(problem: Problem) -> Solver:
             f"block-cg needs a square, symmetric or Hermitian matrix, and this one {fault}. "
             "Use solver='direct' or solver='lsmr', or (A + Aᴴ) / 2 if rounding is to blame."
         )
-    return _BlockCg(problem)
+    units = Units.of(problem, hermitian=True)
+    cap = iteration_cap(problem.settings, max(1_000, 10 * rows))
+    method = _BlockCg(problem, units.scaling, cap)
+    # Without a full range, the scaling would change the least-squares problem.
+    units = units if method.is_definite else Units(None, None)
+    return ScaledIteration(problem, units, method.solve, cap, method.nbytes)
 
 
 class _BlockCg:
-    def __init__(self, problem: Problem) -> None:
-        self._system = Operator(problem.matrix)
+    def __init__(self, problem: Problem, scaling: Scaling | None, cap: int) -> None:
+        self._system = Operator(problem.matrix, scaling)
         matrix, settings = self._system.matrix, problem.settings
         size = matrix.shape[0]
-        self._tol = tolerance(settings)
-        self._cap = iteration_cap(settings, max(1_000, 10 * size))
         diagonal = matrix.diagonal().real
         self._sign = float(np.sign(diagonal[0]))
-        self._definite = bool((self._sign * diagonal > 0).all())
+        self.is_definite = bool((self._sign * diagonal > 0).all())
         self.nbytes = 0
-        if not self._definite:
+        if not self.is_definite:
             return
 
-        self._precondition = preconditioners.choose(
+        self._preconditioner = preconditioners.choose(
             matrix, self._sign, memory=problem.memory // 2, threads=problem.threads
         )
-        self.nbytes = self._precondition.nbytes
+        self.nbytes = self._preconditioner.nbytes
         room = (problem.memory - self.nbytes) // (_WORK_ARRAYS * size * matrix.dtype.itemsize)
         # The work on p×p matrices grows as p², and soon outweighs a sparse product.
         widest = _DENSE_WIDTH if isinstance(matrix, np.ndarray) else _SPARSE_WIDTH
         self._width = max(1, min(room, widest))
         if settings.pseudo:
-            self._definite = self._has_full_range(problem.checkpoint)
+            self.is_definite = self._has_full_range(max(cap, 1_000), problem.checkpoint)
 
-    def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
-        if not self._definite:
+    def solve(self, rhs: Array, tol: float, cap: int, checkpoint: Checkpoint) -> Solution:
+        if not self.is_definite:
             return Solution(np.zeros(rhs.shape, self._system.matrix.dtype, order="F"), "breakdown")
         run = partial(self._run, checkpoint)
-        solve = partial(refine, self._system, run, tol=self._tol, cap=self._cap)
-        return in_blocks(solve, as_array(rhs), self._width)
+        solve = partial(refine, self._system, run, tol=tol, cap=cap)
+        return in_blocks(solve, rhs, self._width)
 
-    def _has_full_range(self, checkpoint: Checkpoint) -> bool:
+    def _precondition(self, block: Array) -> Array:
+        """Apply the preconditioner, which belongs to the matrix as given, to the scaled one."""
+        if self._system.scaling is None:
+            return self._preconditioner(block)
+        scales = self._system.scaling.rows[:, None]
+        return np.asarray(self._preconditioner(block / scales) / scales)
+
+    def _has_full_range(self, cap: int, checkpoint: Checkpoint) -> bool:
         """On a singular matrix, a preconditioned solution need not be the one of least norm."""
         matrix = self._system.matrix
-        run, cap = partial(self._run, checkpoint), max(self._cap, 1_000)
+        run = partial(self._run, checkpoint)
         solution = refine(
             self._system,
             run,
@@ -157,7 +167,7 @@ class _BlockCg:
         zeta[:, pivots - 1] = factor
         mix[pivots[:rank] - 1] = invert(factor[:, :rank])[0]
         block = block @ mix
-        cheap = isinstance(self._precondition, preconditioners.Diagonal)
+        cheap = isinstance(self._preconditioner, preconditioners.Diagonal)
         smooth = self._precondition(block) if cheap else smooth @ mix
         if again and abs(factor[rank - 1, rank - 1] / factor[0, 0]) ** 2 < _WELL_CONDITIONED:
             block, smooth, second = self._orthonormalise(block, smooth, again=False)

@@ -10,20 +10,18 @@ from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
     Problem,
-    RightHandSides,
     Solution,
-    Solver,
-    as_array,
 )
 from codedinv_tasks.solvers.iterative.iteration import Descent, Iterates, Method, iterate
 from codedinv_tasks.solvers.iterative.operators import GramSystem, Operator, system_for
+from codedinv_tasks.solvers.iterative.scaled_iteration import ScaledIteration, Units
 from codedinv_tasks.solvers.iterative.stopping import Rule
 from codedinv_tasks.solvers.primitives.magnitudes import inner
 
 _FLAT = 1e-15
 
 
-def prepare(problem: Problem) -> Solver:
+def prepare(problem: Problem) -> ScaledIteration:
     """Return the method of Hestenes and Stiefel, with its own recurrence for each column.
 
     For a Hermitian S, from y = 0 and r = b::
@@ -37,32 +35,26 @@ def prepare(problem: Problem) -> Solver:
     `Rule` has the stopping inequalities; the default is ‖Mx − b‖ ≤ 10⁻¹⁰‖b‖. The default cap is
     50 iterations for each row or column, whichever are fewer, and at least 2,000.
     """
-    return _ConjugateGradients(problem)
+    matrix, settings = problem.matrix, problem.settings
+    # A Hermitian matrix whose pseudoinverse is wanted may be singular, and then only the normal
+    # equations lead to the solution of least norm.
+    hermitian = not settings.pseudo and is_nearly_hermitian(matrix)
+    units = Units.of(problem, hermitian=hermitian)
+    system = system_for(matrix, units.scaling)
+    gram = isinstance(system, GramSystem)
 
-
-class _ConjugateGradients:
-    def __init__(self, problem: Problem) -> None:
-        matrix, settings = problem.matrix, problem.settings
-        system = system_for(matrix)
-        self._gram = isinstance(system, GramSystem)
-        # A Hermitian matrix whose pseudoinverse is wanted may be singular, and then only the
-        # normal equations lead to the solution of least norm.
-        hermitian = self._gram or (not settings.pseudo and is_nearly_hermitian(system.matrix))
-        self._method = _HERMITIAN if hermitian else _NORMAL
-        self._matrix = matrix
-        self._rule = Rule.from_settings(system, settings)
-        self._max_iterations = iteration_cap(settings, krylov_cap(problem))
-
-    def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
-        columns = as_array(rhs)
-        solution = iterate(self._method, self._rule, columns, self._max_iterations, checkpoint)
-        if self._gram and solution.reason == "breakdown":
+    def run(rhs: Array, tol: float, cap: int, checkpoint: Checkpoint) -> Solution:
+        rule = Rule(system, settings.stop, tol, settings.pseudo)
+        solution = iterate(_HERMITIAN if gram or hermitian else _NORMAL, rule, rhs, cap, checkpoint)
+        if gram and solution.reason == "breakdown":
             # Algorithm 2 assumes full rank. The normal equations of the matrix itself do not.
             spent = solution.iterations
-            rule = replace(self._rule, system=Operator(self._matrix))
-            solution = iterate(_NORMAL, rule, columns, self._max_iterations - spent, checkpoint)
+            rule = replace(rule, system=Operator(matrix, units.scaling))
+            solution = iterate(_NORMAL, rule, rhs, cap - spent, checkpoint)
             solution = replace(solution, iterations=spent + solution.iterations)
         return solution
+
+    return ScaledIteration(problem, units, run, iteration_cap(settings, krylov_cap(problem)))
 
 
 def _advance_hermitian(system: Operator, active: Iterates, descent: Descent | None) -> Array:

@@ -138,7 +138,7 @@ def _settle(
     """
     claimed = np.flatnonzero(met)
     answer = rule.system.answer(active.unknowns[:, claimed])
-    true = rhs[:, active.positions[claimed]] - rule.system.matrix @ answer
+    true = rhs[:, active.positions[claimed]] - rule.system.matrix_times(answer)
     good = rule.confirmed(progress.select(claimed), active.residual[:, claimed], answer, true)
     values[:, active.positions[claimed[good]]] = answer[:, good]
     refused = claimed[~good]

@@ -4,8 +4,16 @@ import math
 
 import numpy as np
 
+from codedinv_tasks.solvers.analysis import balancing
+from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix, Solution
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, entries, norms, reciprocal_power
+from codedinv_tasks.solvers.primitives.magnitudes import (
+    EPSILON,
+    entries,
+    frobenius_norm,
+    norms,
+    reciprocal_power,
+)
 
 # Steepest descent on a Gram matrix forms eighth powers of the entries, which stay well inside
 # double precision up to this binary exponent.
@@ -15,18 +23,20 @@ _SAFE_EXPONENT = 40
 class Operator:
     """The problem min ‖Sy − b‖² for a matrix M, where S = M and y is the answer x.
 
-    A matrix of extreme magnitude is held divided by `unit`, so that its squares stay finite.
+    With a `scaling`, M stands for R M C, which is never formed. Without one, a matrix of extreme
+    magnitude is held divided by `unit`, so that its squares stay finite.
     """
 
-    def __init__(self, matrix: Matrix) -> None:
-        parts = np.ascontiguousarray(entries(matrix)).view(np.float64)
-        largest = max(parts.max(initial=0.0), -parts.min(initial=0.0))
+    def __init__(self, matrix: Matrix, scaling: Scaling | None = None) -> None:
         self.unit = 1.0
-        if abs(math.frexp(largest)[1]) > _SAFE_EXPONENT:
-            self.unit = float(1 / reciprocal_power(largest))
-            matrix, parts = matrix / self.unit, parts / self.unit
-        self.matrix = matrix
-        self.norm = float(np.linalg.norm(parts))
+        if scaling is None:
+            parts = np.ascontiguousarray(entries(matrix)).view(np.float64)
+            largest = max(parts.max(initial=0.0), -parts.min(initial=0.0))
+            if abs(math.frexp(largest)[1]) > _SAFE_EXPONENT:
+                self.unit = float(1 / reciprocal_power(largest))
+                matrix = matrix / self.unit
+        self.matrix, self.scaling = matrix, scaling
+        self.norm = balancing.scaled_norm(matrix, scaling) if scaling else frobenius_norm(matrix)
         """The Frobenius norm of the matrix as it is held."""
         self.operator_norm = self.norm
         """An upper bound on the Frobenius norm of S."""
@@ -36,16 +46,26 @@ class Operator:
 
     def apply(self, columns: Array) -> Array:
         """Multiply by S."""
-        product: Array = self.matrix @ columns
-        return product
+        return self.matrix_times(columns)
 
     def adjoint(self, columns: Array) -> Array:
         """Multiply by Sᴴ."""
         return self.matrix_adjoint(columns)
 
+    def matrix_times(self, columns: Array) -> Array:
+        """Multiply by M."""
+        if self.scaling is None:
+            return np.asarray(self.matrix @ columns)
+        product: Array = self.matrix @ (self.scaling.columns[:, None] * columns)
+        product *= self.scaling.rows[:, None]
+        return product
+
     def matrix_adjoint(self, columns: Array) -> Array:
         """Multiply by Mᴴ, without making a conjugate copy of M."""
-        product: Array = (self._transpose @ columns.conj()).conj()
+        if self.scaling is None:
+            return np.asarray((self._transpose @ columns.conj()).conj())
+        product: Array = (self._transpose @ (self.scaling.rows[:, None] * columns.conj())).conj()
+        product *= self.scaling.columns[:, None]
         return product
 
     def answer(self, unknowns: Array) -> Array:
@@ -82,14 +102,14 @@ class GramSystem(Operator):
     With M = Aᵀ for a real, tall A, S is the paper's B = AᵀA and y is its row vector c, transposed.
     """
 
-    def __init__(self, matrix: Matrix) -> None:
-        super().__init__(matrix)
+    def __init__(self, matrix: Matrix, scaling: Scaling | None = None) -> None:
+        super().__init__(matrix, scaling)
         self.operator_norm = self.norm * self.norm
         self.operator_unit = self.unit * self.unit
         self.unknowns = matrix.shape[0]
         # The paper forms B. For a sparse M one full column would make it dense, so there it is
-        # applied as two products.
-        dense = isinstance(matrix, np.ndarray)
+        # applied as two products, and so it is under a scaling.
+        dense = isinstance(matrix, np.ndarray) and scaling is None
         self._gram = self.matrix @ self._transpose.conj() if dense else None
 
     def apply(self, columns: Array) -> Array:
@@ -105,7 +125,7 @@ class GramSystem(Operator):
         return self.matrix_adjoint(unknowns)
 
 
-def system_for(matrix: Matrix) -> Operator:
+def system_for(matrix: Matrix, scaling: Scaling | None) -> Operator:
     """Return the Gram system for a wide matrix, and the matrix's own for any other."""
     rows, columns = matrix.shape
-    return GramSystem(matrix) if rows < columns else Operator(matrix)
+    return (GramSystem if rows < columns else Operator)(matrix, scaling)

@@ -29,8 +29,5 @@ def solve_by_cg(problem: Problem, checkpoint: Checkpoint) -> Array:
     matrix = problem.matrix
     cap = max(krylov_cap(problem), problem.settings.max_iterations or 0)
     settings = Settings("cg", tol=MARGIN * tolerance(matrix), max_iterations=cap)
-    return (
-        conjugate_gradients.prepare(replace(problem, settings=settings))
-        .solve(vector(matrix), checkpoint)
-        .values
-    )
+    solver = conjugate_gradients.prepare(replace(problem, settings=settings))
+    return solver.solve(vector(matrix), checkpoint).values

@@ -7,13 +7,12 @@ from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
     Problem,
-    RightHandSides,
     Solution,
     Solver,
-    as_array,
 )
 from codedinv_tasks.solvers.iterative.iteration import Descent, Iterates, Method, iterate
 from codedinv_tasks.solvers.iterative.operators import Operator, system_for
+from codedinv_tasks.solvers.iterative.scaled_iteration import ScaledIteration, Units
 from codedinv_tasks.solvers.iterative.stopping import Rule
 from codedinv_tasks.solvers.primitives.magnitudes import inner
 
@@ -33,18 +32,14 @@ def prepare(problem: Problem) -> Solver:
     `Rule` has the stopping inequalities; the default is ‖Mx − b‖ ≤ 10⁻¹⁰‖b‖. The default cap is
     200,000 iterations.
     """
-    return _SteepestDescent(problem)
+    settings, units = problem.settings, Units.of(problem)
+    system, method = system_for(problem.matrix, units.scaling), Method(_advance, uses_descent=True)
 
+    def run(rhs: Array, tol: float, cap: int, checkpoint: Checkpoint) -> Solution:
+        rule = Rule(system, settings.stop, tol, settings.pseudo)
+        return iterate(method, rule, rhs, cap, checkpoint)
 
-class _SteepestDescent:
-    def __init__(self, problem: Problem) -> None:
-        system = system_for(problem.matrix)
-        self._rule = Rule.from_settings(system, problem.settings)
-        self._max_iterations = iteration_cap(problem.settings, _DEFAULT_CAP)
-
-    def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
-        method = Method(_advance, uses_descent=True)
-        return iterate(method, self._rule, as_array(rhs), self._max_iterations, checkpoint)
+    return ScaledIteration(problem, units, run, iteration_cap(settings, _DEFAULT_CAP))
 
 
 def _advance(system: Operator, active: Iterates, descent: Descent | None) -> Array:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codedinv_tasks.solvers.analysis.tolerances import STATIONARY, tolerance
-from codedinv_tasks.solvers.interface import Array, Settings, StopRule
+from codedinv_tasks.solvers.analysis.tolerances import STATIONARY
+from codedinv_tasks.solvers.interface import Array, StopRule
 from codedinv_tasks.solvers.iterative.operators import Operator
 from codedinv_tasks.solvers.primitives.magnitudes import norms
 
@@ -57,10 +57,6 @@ class Rule:
     stop: StopRule
     tol: float
     pseudo: bool
-
-    @classmethod
-    def from_settings(cls, system: Operator, settings: Settings) -> "Rule":
-        return cls(system, settings.stop, tolerance(settings), settings.pseudo)
 
     def limits(self, rhs_norms: Array, rhs_units: Array) -> Array:
         """Return the tolerance for right-hand sides that were divided by `rhs_units`."""

@@ -1,0 +1,107 @@
+"""Scales for an iteration that leave the least-squares solution of least norm as it is.
+
+C (R M C)⁺ R is M⁺ if C is constant on the columns that depend on each other, and R on the rows
+that do. The rest may have any scale. A random null vector shows which is which: its entries vanish
+on every column that is independent of the others.
+"""
+
+import numpy as np
+
+from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks.solvers.analysis import balancing, rank
+from codedinv_tasks.solvers.analysis.diagnostics import Scaling
+from codedinv_tasks.solvers.analysis.tolerances import STATIONARY, krylov_cap
+from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem
+from codedinv_tasks.solvers.iterative import golub_kahan
+from codedinv_tasks.solvers.iterative.operators import Operator
+from codedinv_tasks.solvers.primitives.magnitudes import norms, spread
+from codedinv_tasks.solvers.primitives.products import gaussian
+
+_LONG_SIDE_SPREAD = 1e3
+"""Most rows of a tall matrix depend on each other, so a lesser spread is not worth a probe."""
+_NULL = 4e-15
+_REDUCTION = 1e-6
+_PASSES = 4
+_FULL_RANK = 1e-6
+_ZERO = 1e-10
+_TRIAL_CONDITION = 1e6
+
+
+def scaling(problem: Problem, balanced: Scaling, trial: int | None = None) -> Scaling:
+    """Return a scaling near the `balanced` one under which the pseudoinverse is kept.
+
+    Raises
+    ------
+    NotConvergedError
+        If a `trial` of so many iterations shows that the matrix is too ill-conditioned for them.
+    """
+    wide = problem.matrix.shape[0] < problem.matrix.shape[1]
+    tall = problem.matrix.T if wide else problem.matrix
+    long, short = (balanced.columns, balanced.rows) if wide else (balanced.rows, balanced.columns)
+    cap = trial or max(krylov_cap(problem), problem.settings.max_iterations or 0)
+    row_groups, column_groups = np.zeros(len(long), int), np.zeros(len(short), int)
+    if trial or spread(short) > 1 or spread(long) > 1:
+        system = Operator(tall, Scaling(long, short))
+        vector, condition = _null_vector(system, cap, problem.checkpoint)
+        if trial and not condition < min(_TRIAL_CONDITION, 0.01 / rank.cutoff(problem)):
+            raise NotConvergedError(
+                "This sparse matrix is too ill-conditioned for the solver 'lsmr' to reach full "
+                f"accuracy in {trial} iterations, and no factorisation that fits gave an answer. "
+                "Use solver='lsmr' with a larger tol or max_iterations, or larger workers."
+            )
+        column_groups = _groups(system, vector, short)
+    if spread(long) > _LONG_SIDE_SPREAD:
+        system = Operator(tall.T, Scaling(short, long))
+        row_groups = _groups(system, _null_vector(system, cap, problem.checkpoint)[0], long)
+    long = _common(long, row_groups)
+    lengths = balancing.weighted_norms(tall, long) * np.sign(short)
+    short = _common(balancing.unit_scales(lengths) * np.sign(short), column_groups)
+    return Scaling(short, long) if wide else Scaling(long, short)
+
+
+def _null_vector(system: Operator, cap: int, checkpoint: Checkpoint) -> tuple[Array | None, float]:
+    """Return z − K⁺K z for a Gaussian z, and a lower bound on 1 over K's least singular value.
+
+    They are None and infinity if `cap` iterations do not suffice.
+    """
+    vector = gaussian(system.unknowns, 1, system.matrix.dtype, stream=8).copy()
+    gain = 0.0
+    for _ in range(_PASSES):
+        image = system.apply(vector)
+        length = norms(image)
+        if length[0] <= _NULL * system.norm:
+            return vector[:, 0], gain
+        goals = np.maximum(_NULL * system.norm, _REDUCTION * length)
+        step = golub_kahan.run(system, STATIONARY, checkpoint, image, goals, cap)
+        if step.reason != "converged":
+            break
+        vector -= step.values
+        cap -= step.iterations
+        gain = max(gain, float(norms(step.values)[0] / length[0]))
+    return None, np.inf
+
+
+def _groups(system: Operator, null: Array | None, scales: Array) -> Array:
+    """Number the sets of columns that must share a scale. An independent column gets −1.
+
+    A set is split at each scale where the null vector falls into two null vectors.
+    """
+    if null is None:
+        return np.zeros(len(scales), int)
+    null = null * np.sign(scales)
+    tied = np.abs(null) > (_ZERO if np.linalg.norm(null) > _FULL_RANK else np.inf)
+    groups = np.where(tied, 0, -1)
+    for level in np.unique(scales[tied])[1:]:
+        above = tied & (scales >= level)
+        if norms(system.apply((null * above)[:, None]))[0] <= 100 * _NULL * system.norm:
+            groups[above] += 1
+    return groups
+
+
+def _common(scales: Array, groups: Array) -> Array:
+    """Give each group its median scale, which leaves an iteration the fewest outliers."""
+    common = scales.copy()
+    for group in np.unique(groups[(groups >= 0) & (scales > 0)]):
+        members = (groups == group) & (scales > 0)
+        common[members] = np.quantile(scales[members], 0.5, method="lower")
+    return common
