@@ -10,14 +10,18 @@ import numpy as np
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers import direct, registry
 from codedinv_tasks.solvers.analysis import costs, structure
+from codedinv_tasks.solvers.analysis.tolerances import iteration_cap, krylov_cap, tolerance
 from codedinv_tasks.solvers.interface import Problem, Solver, SolverFactory
-from codedinv_tasks.solvers.least_squares import laplacian
+from codedinv_tasks.solvers.least_squares import laplacian, route_costs
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
 
 _TYPICAL_ITERATIONS = 400
 
-_LONG_SVD_OPERATIONS = 6000.0**3
-"""The m n min(m, n) from which a sparse matrix of doubtful rank is left to ``lsmr``."""
+_PROMPT_SECONDS = 0.25
+"""A sparse pseudoinverse that is factorised so soon is not worth a trial of ``lsmr``."""
+_LEAST_TRIAL = 30
+_ACCURATE_TOL = 1e-14
+"""What ``lsmr`` aims at where it stands in for a factorisation."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,9 @@ def attempts(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
     user named is never replaced by another.
     """
     name = problem.settings.solver
-    if name == "direct":
+    if name in ("auto", "direct") and direct.has_routes(problem):
+        yield from _least_squares(problem, failures)
+    elif name == "direct":
         yield from _factorisations(direct.prepare, failures)
     elif name != "auto":
         # An iteration can only fail on a singular matrix. A factorisation can say why.
@@ -65,8 +71,6 @@ def _choices(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
         if settings.max_iterations is None and costs.sparse_bytes(problem, fill) <= problem.memory:
             # Iterating gives way to factorising once it has cost as much as that would.
             cap = min(int(break_even), 10 * matrix.shape[0])
-    elif sparse and settings.rtol is None:
-        factorise = partial(direct.prepare, dense_operations=_LONG_SVD_OPERATIONS)
 
     if iterate_first:
         _refuse_laplacian(problem)
@@ -79,6 +83,38 @@ def _choices(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
         yield Attempt("block-cg", partial(_block_cg, settings.max_iterations))
     if settings.rtol is None or not settings.pseudo:
         yield Attempt("lsmr", registry.load("lsmr"))
+
+
+def _least_squares(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
+    """Take the factorisations in order of cost. Before each, iterate for half of what it costs."""
+    settings = problem.settings
+    may_iterate = settings.solver == "auto" and settings.rtol is None
+    limit, tried, factorised = iteration_cap(settings, krylov_cap(problem)), 0, False
+    for route in direct.routes(problem):
+        if may_iterate and route.cost.seconds > _PROMPT_SECONDS:
+            trial = min(route_costs.iterations_within(problem, route.cost.seconds / 2), limit)
+            if trial >= max(_LEAST_TRIAL, 2 * tried):
+                tried = trial
+                yield Attempt("lsmr", partial(_lsmr, trial, min(10 * trial, limit)))
+        factorised = True
+        yield Attempt("direct", route.prepare)
+        if not isinstance(failures[-1], direct.RankInDoubt | MemoryError):
+            yield Attempt("direct", partial(route.prepare, cautious=True))
+    if not (factorised and may_iterate):
+        try:
+            costs.require_memory(problem, route_costs.dense(problem).nbytes)
+        except MemoryError as error:
+            failures.append(error)
+    if may_iterate:
+        yield Attempt("lsmr", partial(_lsmr, None, limit))
+
+
+def _lsmr(trial: int | None, cap: int, problem: Problem) -> Solver:
+    from codedinv_tasks.solvers.iterative import lsmr
+
+    tol = min(tolerance(problem.settings), _ACCURATE_TOL if trial else np.inf)
+    settings = replace(problem.settings, max_iterations=cap, tol=tol)
+    return lsmr.prepare(replace(problem, settings=settings), trial=trial)
 
 
 def _factorisations(factorise: SolverFactory, failures: list[Exception]) -> Iterator[Attempt]:

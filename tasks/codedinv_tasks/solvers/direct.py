@@ -1,7 +1,8 @@
 """The ``direct`` solver: choose a factorisation by shape, sparsity and rank."""
 
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from traceback import clear_frames
 
@@ -13,10 +14,39 @@ from codedinv_tasks.solvers.analysis.diagnostics import DirectSolver
 from codedinv_tasks.solvers.analysis.fill import FillEstimate
 from codedinv_tasks.solvers.dense import dense_direct, triangular
 from codedinv_tasks.solvers.interface import Problem
-from codedinv_tasks.solvers.least_squares import dense_least_squares, laplacian
+from codedinv_tasks.solvers.least_squares import (
+    deflation,
+    dense_least_squares,
+    laplacian,
+    route_costs,
+    sparse_least_squares,
+)
 
 _SMALL_LEAST_SQUARES = 1e8
 """Operations of a dense factorisation below which a sparse least-squares method gains nothing."""
+
+
+class RankInDoubt(NotConvergedError):
+    """A sparse factorisation could not settle the rank. Another route may."""
+
+
+@dataclass(frozen=True)
+class Route:
+    """One way to factorise a sparse matrix for its pseudoinverse, and what it is likely to cost."""
+
+    cost: route_costs.Cost
+    factorise: Callable[..., DirectSolver | None]
+
+    def prepare(self, problem: Problem, *, cautious: bool = False) -> DirectSolver:
+        """Factorise, or raise `RankInDoubt`."""
+        if solver := self.factorise(problem, cautious=cautious):
+            return solver
+        raise RankInDoubt(
+            "This sparse matrix is ill-conditioned or has a large null space, so neither a sparse "
+            "factorisation nor 'lsmr' could settle its rank. A dense factorisation would, and "
+            f"needs over {route_costs.dense(problem).nbytes / 1e6:,.0f} MB. Remove the dependent "
+            "columns, or use solver='lsmr' with a larger tol or max_iterations."
+        )
 
 
 def prepare(
@@ -24,7 +54,6 @@ def prepare(
     *,
     cautious: bool = False,
     fill: FillEstimate | None = None,
-    dense_operations: float = np.inf,
 ) -> DirectSolver:
     """Factorise a matrix.
 
@@ -36,8 +65,6 @@ def prepare(
         Whether to take the most stable factorisation instead of the fastest.
     fill
         The predicted cost of a sparse LU of this matrix, if that is known already.
-    dense_operations
-        The m n min(m, n) above which a matrix is too large for a dense decision on its rank.
 
     Raises
     ------
@@ -54,18 +81,46 @@ def prepare(
             if substitution := triangular.prepare(problem):
                 return substitution
             raise
-    solver = _without_rank_decision(problem, cautious)
-    if solver is not None:
-        return solver
+    if not has_routes(problem):
+        return _as_square(problem, cautious=cautious) or _as_dense(problem, cautious=cautious)
+    for route in routes(problem):
+        with suppress(RankInDoubt):
+            return route.prepare(problem, cautious=cautious)
+    return _as_dense(problem, cautious=cautious)  # It raises, and says how much memory it lacks.
+
+
+def has_routes(problem: Problem) -> bool:
+    """Return whether this is a sparse pseudoinverse that is too large simply to be made dense."""
     rows, columns = problem.matrix.shape
-    if rows * columns * min(rows, columns) > dense_operations:
-        raise MemoryError(
-            "This sparse matrix is too large for the dense factorisation that its rank calls "
-            "for. Use solver='lsmr', or insist with solver='direct'."
-        )
-    problem = _densified(problem)
-    costs.require_memory(problem, problem.matrix.itemsize * min(rows, columns) ** 2)
-    return dense_least_squares.prepare(problem, cautious=cautious)
+    small = rows * columns * min(rows, columns) <= _SMALL_LEAST_SQUARES
+    fits = 12 * costs.dense_bytes(problem) <= problem.memory
+    sparse = not isinstance(problem.matrix, np.ndarray)
+    return problem.settings.pseudo and sparse and problem.matrix.size > 0 and not (small and fits)
+
+
+def routes(problem: Problem) -> Iterator[Route]:
+    """Yield the factorisations for a sparse pseudoinverse that fit in memory, quickest first.
+
+    One that can only cost more than another is not estimated until that other has been tried.
+    """
+
+    def fitting(*found: Route) -> list[Route]:
+        return [route for route in found if route.cost.nbytes <= problem.memory]
+
+    def through(*, augmented: bool) -> Route:
+        cost = (route_costs.augmented if augmented else route_costs.normal)(problem)
+        return Route(cost, partial(_through_square_system, augmented=augmented))
+
+    if problem.matrix.shape[0] == problem.matrix.shape[1]:
+        yield from fitting(Route(route_costs.square(problem), _as_square))
+    dense, normal = Route(route_costs.dense(problem), _as_dense), through(augmented=False)
+    waiting = fitting(dense, normal)
+    quickest = min(waiting, key=lambda route: route.cost.seconds, default=None)
+    if quickest is normal and not route_costs.has_long_rows(problem):
+        waiting.remove(normal)
+        yield normal
+    waiting += fitting(through(augmented=True))
+    yield from sorted(waiting, key=lambda route: route.cost.seconds)
 
 
 def _square(problem: Problem, *, cautious: bool, fill: FillEstimate | None = None) -> DirectSolver:
@@ -88,30 +143,39 @@ def _square(problem: Problem, *, cautious: bool, fill: FillEstimate | None = Non
     return dense_direct.prepare(problem, cautious=cautious)
 
 
-def _without_rank_decision(problem: Problem, cautious: bool) -> DirectSolver | None:
-    """Prepare a pseudoinverse whose rank is evident from its structure or its condition."""
+def _as_square(problem: Problem, *, cautious: bool) -> DirectSolver | None:
+    """Prepare a square matrix whose rank is evident from its structure or its condition."""
     matrix, settings = problem.matrix, problem.settings
-    rows, columns = matrix.shape
+    if matrix.shape[0] != matrix.shape[1]:
+        return None
     sparse = not isinstance(matrix, np.ndarray)
     factorise = partial(_square, cautious=cautious)
-    if rows == columns:
-        with suppress(SingularMatrixError):
-            if sparse and settings.rtol is None and laplacian.is_laplacian(problem):
-                return laplacian.LaplacianSolver(problem, factorise)
-            if not rank.has_noise(matrix, settings):
-                solver = factorise(problem)
-                if rank.is_clearly_full(
-                    problem, solver.diagnostics.condition, solver.diagnostics.scaling
-                ):
-                    return solver
-    elif sparse and (
-        rows * columns * min(rows, columns) > _SMALL_LEAST_SQUARES
-        or 12 * costs.dense_bytes(problem) > problem.memory
-    ):
-        from codedinv_tasks.solvers.least_squares import sparse_least_squares
-
-        return sparse_least_squares.prepare(problem, factorise, cautious=cautious)
+    with suppress(SingularMatrixError):
+        if sparse and settings.rtol is None and laplacian.is_laplacian(problem):
+            return laplacian.LaplacianSolver(problem, factorise)
+        if not rank.has_noise(matrix, settings):
+            solver = factorise(problem)
+            found = solver.diagnostics
+            if rank.is_clearly_full(problem, found.condition, found.scaling):
+                return solver
     return None
+
+
+def _through_square_system(
+    problem: Problem, *, cautious: bool, augmented: bool
+) -> DirectSolver | None:
+    """Prepare a sparse matrix of full rank, or else one with a small null space."""
+    factorise = partial(_square, cautious=cautious)
+    solver = None
+    if problem.matrix.shape[0] != problem.matrix.shape[1]:
+        solver = sparse_least_squares.prepare(problem, factorise, augmented=augmented)
+    return solver or deflation.prepare(problem, factorise, augmented=augmented)
+
+
+def _as_dense(problem: Problem, *, cautious: bool) -> DirectSolver:
+    problem = _densified(problem)
+    costs.require_memory(problem, problem.matrix.itemsize * min(problem.matrix.shape) ** 2)
+    return dense_least_squares.prepare(problem, cautious=cautious)
 
 
 def _densified(problem: Problem) -> Problem:

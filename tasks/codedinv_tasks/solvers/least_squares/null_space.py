@@ -1,0 +1,81 @@
+"""A small null space of a sparse matrix, by inverse subspace iteration."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import qr
+from scipy.sparse import csc_array
+
+from codedinv_tasks.solvers.analysis import rank
+from codedinv_tasks.solvers.interface import Array, Problem
+from codedinv_tasks.solvers.least_squares import graded
+from codedinv_tasks.solvers.least_squares.normal_equations import Factorise, NormalEquations
+from codedinv_tasks.solvers.primitives.magnitudes import column_norms
+from codedinv_tasks.solvers.primitives.products import gaussian
+
+_GRAM_SHIFT = 2.0**-40
+_AUGMENTED_SHIFT = 2.0**-54
+"""Each shift, relative to ‖KᴴK‖₁, leaves its system just short of singular."""
+_SEPARATION = 1e4
+_STEPS = 2
+_WIDTHS = (4, 16, 64, 256, 1024)
+_BLOCK_OPERATIONS = 4e9
+_WORK_ARRAYS = 4
+_NOISE = 1e-12
+
+
+@dataclass(frozen=True)
+class NullSpace:
+    """The null space of T, from that of K = E T D."""
+
+    basis: Array
+    """Orthonormal columns."""
+    independent: Array
+    """Columns of T that span the rest, chosen so that those of K are well conditioned."""
+    dropped: float
+    """The largest singular value of K that was taken for zero, relative to its columns."""
+
+
+def find(
+    problem: Problem, tall: csc_array, scales: Array, factorise: Factorise, *, augmented: bool
+) -> NullSpace | None:
+    """Return the null space of T, given K and the diagonal of D.
+
+    Return None if it is too large to hold, or no gap in the singular values marks it off.
+    """
+    rows, columns = tall.shape
+    magnitudes = abs(tall)
+    bound = float((magnitudes.T @ magnitudes.sum(axis=1)).max())
+    shift = bound * (_AUGMENTED_SHIFT if augmented else _GRAM_SHIFT)
+    equations = NormalEquations(problem, tall, factorise, augmented=augmented, shift=shift)
+    for width in sorted({min(width, columns) for width in _WIDTHS}):
+        work = _WORK_ARRAYS * (rows + columns) * width * tall.dtype.itemsize
+        if work + equations.nbytes > problem.memory or rows * width**2 > _BLOCK_OPERATIONS:
+            return None
+        block = _orthonormal(equations.solve_gram(gaussian(columns, width, tall.dtype, stream=9)))
+        for _ in range(_STEPS):
+            problem.checkpoint()
+            # The same step, from the residual, so that the condition number is not squared.
+            block = _orthonormal(block - equations.least_squares(tall @ block))
+        _, values, rotation = graded.decompose(tall @ block)
+        if values[0] ** 2 > _SEPARATION * shift:
+            break
+    else:
+        return None
+    # The longest column stands for the largest singular value, which is at least as large.
+    values /= column_norms(tall).max()
+    default = replace(problem, settings=replace(problem.settings, rtol=None))
+    kept = int(np.count_nonzero(values > min(rank.cutoff(problem), rank.cutoff(default))))
+    if not (kept and rank.has_gap(values, kept)):
+        return None
+    vectors = block @ rotation[kept:].conj().T
+    if kept == width:
+        return NullSpace(vectors, np.arange(columns), 0.0)
+    pivots = qr(vectors.conj().T, mode="r", pivoting=True, check_finite=False)[1]
+    noise = max(_NOISE, 4 * values[kept])
+    basis = graded.sorted_qr(graded.staircase(vectors, scales, noise))[0]
+    return NullSpace(basis, np.sort(pivots[width - kept :]), float(values[kept]))
+
+
+def _orthonormal(block: Array) -> Array:
+    return np.asarray(qr(block, mode="economic", overwrite_a=True, check_finite=False)[0])
