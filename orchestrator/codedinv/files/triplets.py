@@ -60,7 +60,7 @@ def assembled(source: Source, table: Labelled) -> Labelled:
         first, second, names = second, first, names[1::-1]
         source.note("the header puts each entry's column before its row, and was followed.")
     as_labels = bool(source.options.label_columns) or not all(map(_are_numbers, (first, second)))
-    _check_first_line(source, table, first, second, values)
+    _check_first_line(source, table, names, first, second, values)
     if as_labels:
         return _labelled(source, first, second, values, names)
     rows, columns = _positions(first), _positions(second)
@@ -77,8 +77,9 @@ def assembled(source: Source, table: Labelled) -> Labelled:
 def _fields(table: Labelled) -> tuple[list[Hashable], list[Any]] | None:
     """Return the names and contents of the three columns, be they labels or values."""
     values, rows = table.values, table.rows
-    if not isinstance(values, np.ndarray) or values.ndim != 2 or not values.size:
+    if not isinstance(values, np.ndarray) or not values.size:
         return None
+    values = values.reshape(len(values), -1)
     names = list(rows.names) if rows else []
     if len(names) + values.shape[1] not in (3, 4):
         return None
@@ -131,13 +132,15 @@ def _fill_a_matrix(rows: Array, columns: Array, values: Array) -> bool:
 
 
 def _check_first_line(
-    source: Source, table: Labelled, first: Any, second: Any, values: Array
+    source: Source, table: Labelled, names: list[Hashable], first: Any, second: Any, values: Array
 ) -> None:
-    """Raise if the first entry could be a header of numbers, or the matrix's size."""
-    if source.options.header_rows is not None or table.columns or not table.rows:
+    """Raise if the first line could be a header, the matrix's size, or an entry."""
+    if source.options.header_rows is not None or not table.rows:
         return
     rows, columns = _positions(first), _positions(second)
-    if rows is not None and columns is not None:
+    if table.columns:
+        doubt = rows is None and names[0] in first and names[1] in list(second)
+    elif rows is not None and columns is not None:
         is_corner = rows[0] == rows.max() and columns[0] == columns.max()
         doubt = is_corner and values[0] == len(values) - 1
     else:

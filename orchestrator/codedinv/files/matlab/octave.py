@@ -29,7 +29,7 @@ def is_octave(text: str) -> bool:
     """Say whether the comments at the top name a variable and a type of Octave's."""
     first = _FIRST.match(text)
     known = "matrix|scalar|struct|cell|string|range|bool|handle|class|object|list"
-    return first is not None and re.search(known, first[2]) is not None
+    return bool(first and ("by Octave" in first[0] or re.search(known, first[2])))
 
 
 def read(source: Source, text: str) -> Labelled:

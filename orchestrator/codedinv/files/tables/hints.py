@@ -51,6 +51,9 @@ def _without_notes(error: CellError, sample: list[Row], end: int) -> _Change:
     if not error.misplaced and error.source.margin + (error.column or 0) < end:
         return {}
     given = error.source.options.range or CellRange()
+    too_narrow = error.source.options.triplets and end - error.source.margin < 3
+    if too_narrow or end >= (given.right or end + 1):
+        return {}
     return {"range": replace(given, left=given.left or 1, right=end)}
 
 

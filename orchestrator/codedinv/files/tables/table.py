@@ -86,7 +86,12 @@ def _read(source: Source, table: Table) -> Labelled:
     layout = find_layout(head, options, widest)
     if options.triplets:
         # Whether the rest are positions or labels is settled when all have been seen.
-        layout = find_layout(head, replace(options, label_columns=layout.width - 1), widest)
+        keyed = replace(options, label_columns=layout.width - 1)
+        layout = find_layout(head, keyed, widest)
+        if options.header_rows is None and layout.header:
+            # An entry with a spoilt value must not pass for a header.
+            count = int(not all(map(looks_numeric, layout.header[0].cells[:2])))
+            layout = find_layout(head, replace(keyed, header_rows=count), widest)
     depth, first = layout.label_columns, head[layout.body_start :]
     if not first or depth >= layout.width:
         raise CellError(
