@@ -2,7 +2,9 @@
 FROM python:3.13-slim
 
 COPY . /src
-RUN pip install --no-cache-dir "/src[amg,flower]" \
+# There is no compiler here, and PyAMG has a Linux wheel for x86-64 alone. Workers do without it.
+RUN extras=flower && if [ "$(uname -m)" = x86_64 ]; then extras=amg,flower; fi \
+    && pip install --no-cache-dir --only-binary :all: "/src[$extras]" \
     && useradd --uid 10001 --create-home codedinv \
     && install -d -o codedinv /var/cache/codedinv
 

@@ -55,7 +55,16 @@ class Starts:
 starts = Starts()
 
 
+class _Process(asynpool.Worker):  # type: ignore[misc]
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A process says that it is free by naming its pipe's descriptor. A fork server gives it
+        # other numbers than the parent's, and Celery would never send it a second task.
+        return (*super().__reduce__(), {"inqW_fd": self.inqW_fd})
+
+
 class _Processes(asynpool.AsynPool):  # type: ignore[misc]
+    Worker = _Process
+
     @property
     def timers(self) -> dict[Any, float]:
         """Celery can see a process's pipe close before it has ended, and then waits for 5 s."""
