@@ -53,6 +53,8 @@ services:
       # Each container has its own host name, so say that they share a machine.
       CODEDINV_HOST: ${CODEDINV_HOST:-main}
       CODEDINV_THREADS: ${CODEDINV_THREADS:-1}
+      CODEDINV_DATA_URL: ${CODEDINV_DATA_URL:-}
+      CODEDINV_DATA_PASSWORD: ${CODEDINV_DATA_PASSWORD:-}
     deploy:
       replicas: 2
     stop_grace_period: 60s

@@ -13,6 +13,8 @@ services:
       CODEDINV_PASSWORD: ${CODEDINV_PASSWORD:?set it in compose/.env}
       CODEDINV_HOST: ${CODEDINV_HOST:?name this machine in compose/.env}
       CODEDINV_THREADS: ${CODEDINV_THREADS:-1}
+      CODEDINV_DATA_URL: ${CODEDINV_DATA_URL:-}
+      CODEDINV_DATA_PASSWORD: ${CODEDINV_DATA_PASSWORD:-}
     # For a private authority, end the URL with ?ssl_ca_certs=/ca.pem and add:
     # volumes: [/path/to/ca.pem:/ca.pem:ro]
     init: true

@@ -14,6 +14,7 @@ SLOTS = 16384
 class Node:
     def __init__(self, supervisor, password, options, program):
         self.port, self.bus = free_port(), free_port()
+        self.tls_port = free_port() if "--tls-cluster" in options else None
         self._supervisor = supervisor
         self._snapshot = supervisor.folder / f"{self.port}.rdb"
         self._command = [
@@ -21,6 +22,7 @@ class Node:
             *("--cluster-enabled", "yes", "--cluster-config-file", f"{self.port}.conf"),
             *("--save", "", "--dbfilename", self._snapshot.name, "--repl-diskless-sync-delay", 0),
             *(("--requirepass", password, "--masterauth", password) if password else ()),
+            *(("--tls-port", self.tls_port) if self.tls_port else ()),
             *options,
         ]
         self.redis = redis.Redis("127.0.0.1", self.port, password=password, protocol=2)
@@ -40,7 +42,8 @@ class Node:
             return self.redis.execute_command(*command)
 
     def meet(self, other):
-        self.redis.execute_command("CLUSTER", "MEET", "127.0.0.1", other.port, other.bus)
+        port = other.tls_port or other.port
+        self.redis.execute_command("CLUSTER", "MEET", "127.0.0.1", port, other.bus)
 
     def is_healthy(self):
         return b"cluster_state:ok" in (self.answer("CLUSTER", "INFO") or b"")

@@ -10,6 +10,7 @@ import errno
 import os
 import re
 import secrets
+import stat
 import struct
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -33,11 +34,11 @@ _MARK = re.compile(r"codedinv data folder 1 ([0-9a-f]{16})\n")
 _MAGIC = b"codedinv piece 1"
 _TRAILER = struct.Struct("<16sd")
 _OPEN = os.O_NOFOLLOW | os.O_NONBLOCK
-_CACHED_BYTES = 2**18
+_CACHED_BYTES = 2**20
 """So much is read at a time, and is still in the cache when the checksum takes it."""
 _MOST_RESERVE = 2**30
 _SWEEP_SECONDS = 60.0
-_UNSEEN = (errno.ENOENT, errno.ESTALE, errno.ELOOP)
+_UNSEEN = (errno.ENOENT, errno.ESTALE, errno.ELOOP, errno.EISDIR)
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,8 @@ class FolderData(DataStore):
         with self._translating():
             for path in paths:
                 with _if_seen():
-                    if not (self._spares and self._spares.keep(path)):
+                    ours = stat.S_ISREG(os.lstat(path).st_mode)
+                    if ours and not (self._spares and self._spares.keep(path)):
                         os.unlink(path)
         self._used_until = 0.0
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
 from codedinv_tasks._errors import InputError
@@ -132,6 +132,8 @@ def _cluster(url: str, password: str | None) -> Location:
             raise ValueError from None
         message = str(error).replace("Redis URL", "data URL")
         raise InputError(message.replace("CODEDINV_", "CODEDINV_DATA_")) from None
+    if not login and "password=" not in tail:
+        seeds = [replace(seed, password=None) for seed in seeds]  # The broker's is not for them.
     if seeds[0].db:
         raise InputError("A cluster has only database 0. Leave the number out of the data URL.")
     shown = ",".join(urlsplit(str(seed)).netloc for seed in seeds)
