@@ -7,12 +7,14 @@ import threading
 import time
 from contextlib import contextmanager
 from importlib.metadata import version
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import psutil
 from scipy import sparse
 
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "matrices"
 SETTLE_SECONDS = 0.3
 """OpenBLAS threads spin for a while after a call, and would be charged to whoever comes next."""
 

@@ -7,16 +7,11 @@ from contextlib import contextmanager
 import click
 import numpy as np
 import psutil
-import scipy.io
-import scipy.sparse.linalg as spla
 from scipy import sparse
 from tests.rig import Rig, wait_until
 
 import codedinv
-from benchmarks.common import PeakMemory, header, poisson, row, solving_processes, timed, verify
-from benchmarks.speed import SHARED
-
-SAMPLE = 300
+from benchmarks.common import PeakMemory, header, poisson, row, solving_processes, verify
 
 
 @contextmanager
@@ -35,28 +30,6 @@ def run(operation, matrix, **options):
     report = job.report
     peaks = f"{max(memory.peak[1:-1]) / 1e9:.2f}", f"{memory.peak[-1] / 1e9:.2f}"
     return result, report, (report.solver, f"{report.seconds:.1f}", *peaks)
-
-
-def diagonals():
-    matrices = {"2-D Poisson, n=90,000": poisson(300, 2)}
-    if SHARED.is_dir():
-        matrices["bcsstk25"] = scipy.io.mmread(SHARED / "bcsstk25.mtx.gz", spmatrix=False).tocsc()
-    for name, matrix in matrices.items():
-        diagonal, report, cells = run("inv_diagonal", matrix)
-        order = matrix.shape[0]
-        sample = np.random.default_rng(0).choice(order, SAMPLE)
-        setup, factors = timed(
-            lambda m: spla.splu(m, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}), matrix
-        )
-        seconds, expected = timed(loop_of_solves, factors, sample)
-        np.testing.assert_allclose(diagonal[sample], expected, rtol=1e-6)
-        loop = setup + seconds * order / SAMPLE
-        note = f"{loop / report.seconds:.0f}× faster than a loop of `splu` solves ({loop:.0f} s)"
-        row(f"Diagonal, {name}", *cells, note)
-
-
-def loop_of_solves(factors, indices):
-    return [factors.solve(np.eye(1, factors.shape[0], index)[0])[index] for index in indices]
 
 
 def columns(side, dimensions, count):
@@ -122,7 +95,6 @@ def capped_redis():
 # In the order of the orchestrator's memory, since a process may keep what it once had.
 CASES = {
     "capped": capped_redis,
-    "diagonals": diagonals,
     "3d": lambda: columns(100, 3, 32),
     "large": large_matrix,
     "2d": lambda: columns(1000, 2, 200),

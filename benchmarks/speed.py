@@ -22,7 +22,6 @@ from statistics import median
 import click
 import numpy as np
 import psutil
-import scipy.io
 import scipy.linalg
 import scipy.sparse.linalg as spla
 from threadpoolctl import threadpool_limits
@@ -42,9 +41,8 @@ from benchmarks.common import (
 )
 from codedinv_tasks.solvers import engine
 from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
-from codedinv_tasks.solvers.sparse import sparse_lu
+from codedinv_tasks.solvers.sparse.warm_up import warm_up
 
-SHARED = Path(__file__).resolve().parents[2] / "shared" / "matrices"
 CG_SAMPLE = 50
 
 
@@ -88,28 +86,13 @@ def within(work, peer, ours, theirs, target=None):
     row(work, peer, f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.2f}× its time", goal)
 
 
-def splu_inverse(matrix, **options):
-    return spla.splu(matrix, **options).solve(np.eye(matrix.shape[0], order="F"))
-
-
-def sparse_cases(bench):
-    tuned = partial(splu_inverse, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
-    for work, matrix, target in (
-        ("2-D Poisson, n=4,900", poisson(70, 2), 2),
-        ("3-D Poisson, n=5,832", poisson(18, 3), 4),
+def coding_cases(bench):
+    for work, matrix in (
+        ("2-D Poisson, n=4,900", poisson(70, 2)),
+        ("3-D Poisson, n=5,832", poisson(18, 3)),
     ):
-        runners = bench.ours(work), bench.ours(stragglers=0), spla.inv, splu_inverse, tuned
-        ours, uncoded, inverse, plain, symmetric = bench.race(matrix, *runners)
-        faster(work, "`scipy.sparse.linalg.inv`", ours, inverse, 10)
-        faster(work, "`splu(A).solve(I)`", ours, plain, target)
-        faster(work, "the same in symmetric mode", ours, symmetric)
+        ours, uncoded = bench.race(matrix, bench.ours(work), bench.ours(stragglers=0))
         within(work, "codedinv with s=0", ours, uncoded, 1.15)
-
-
-def public_cases(bench):
-    for name in ("sherman5", "1138_bus", "young1c") if SHARED.is_dir() else ():
-        matrix = scipy.io.mmread(SHARED / f"{name}.mtx", spmatrix=False).tocsc()
-        faster(name, "`scipy.sparse.linalg.inv`", *bench.race(matrix, bench.ours(), spla.inv), 1)
 
 
 def dense_cases(bench):
@@ -220,7 +203,7 @@ def pin(threads, cores):
 
 def solve_only(columns):
     """Time a worker's part of the 3-D Poisson inverse, with no Redis and no result."""
-    sparse_lu.warm_up()
+    warm_up()
     threadpool_limits(1)
     matrix, (first, stop) = poisson(18, 3), columns
     start = time.perf_counter()
@@ -257,8 +240,7 @@ def phases(report):
 
 
 CASES = {
-    "sparse": sparse_cases,
-    "public": public_cases,
+    "coding": coding_cases,
     "dense": dense_cases,
     "pinv": pinv_cases,
     "block-cg": block_cg_cases,

@@ -14,8 +14,10 @@ from codedinv_tasks.solvers.analysis.tolerances import iteration_cap, krylov_cap
 from codedinv_tasks.solvers.interface import Problem, Solver, SolverFactory
 from codedinv_tasks.solvers.least_squares import laplacian, route_costs
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
+from codedinv_tasks.solvers.sparse import symbolic
 
-_TYPICAL_ITERATIONS = 400
+_TYPICAL_ITERATIONS = 100
+"""What preconditioned ``block-cg`` costs on a mesh, in steps of plain conjugate gradients."""
 
 _PROMPT_SECONDS = 0.25
 """A sparse pseudoinverse that is factorised so soon is not worth a trial of ``lsmr``."""
@@ -62,7 +64,8 @@ def _choices(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
     factorise: SolverFactory = direct.prepare
     iterate_first, cap = False, settings.max_iterations
     if sparse and not settings.pseudo:
-        fill = costs.predict_fill(problem)
+        iterating = _TYPICAL_ITERATIONS * costs.iteration_seconds(problem)
+        fill = symbolic.predict(problem, patience=max(costs.BRIEF_SECONDS, iterating))
         factorise = partial(direct.prepare, fill=fill)
         seconds = min(costs.sparse_seconds(problem, fill), costs.dense_seconds(problem))
         break_even = seconds / costs.iteration_seconds(problem)
@@ -133,7 +136,7 @@ def _refuse_singular(problem: Problem) -> None:
     problem = replace(problem, columns=0)
     seconds = costs.dense_seconds(problem)
     if not isinstance(problem.matrix, np.ndarray):
-        seconds = min(seconds, costs.sparse_seconds(problem, costs.predict_fill(problem)))
+        seconds = min(seconds, costs.sparse_seconds(problem, symbolic.predict(problem, patience=0)))
     if seconds <= costs.BRIEF_SECONDS:
         with suppress(MemoryError, NotConvergedError):
             direct.prepare(problem)

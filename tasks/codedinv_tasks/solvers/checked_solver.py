@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers import registry
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.analysis.selection import SelectingSolver
 from codedinv_tasks.solvers.checks import selected_entries
 from codedinv_tasks.solvers.checks.residual_check import ResidualCheck
-from codedinv_tasks.solvers.checks.selected_entries import SelectingSolver
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,

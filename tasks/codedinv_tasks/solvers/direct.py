@@ -64,7 +64,7 @@ def prepare(
     cautious
         Whether to take the most stable factorisation instead of the fastest.
     fill
-        The predicted cost of a sparse LU of this matrix, if that is known already.
+        The predicted cost of a sparse factorisation of this matrix, if that is known already.
 
     Raises
     ------
@@ -128,16 +128,18 @@ def _square(problem: Problem, *, cautious: bool, fill: FillEstimate | None = Non
     if not isinstance(problem.matrix, np.ndarray):
         dense_fits = 3 * dense_bytes <= problem.memory
         if not (dense_fits and problem.matrix.shape[0] <= costs.SMALL_ORDER):
-            fill = fill or costs.predict_fill(problem)
-            if not dense_fits or costs.sparse_seconds(problem, fill) < costs.dense_seconds(problem):
-                from codedinv_tasks.solvers.sparse import sparse_direct
+            from codedinv_tasks.solvers.sparse import sparse_direct
 
-                costs.require_memory(problem, costs.sparse_bytes(problem, fill))
-                try:
-                    return sparse_direct.prepare(problem, cautious=cautious)
-                except NotConvergedError:
-                    if not dense_fits:
-                        raise
+            rival = costs.dense_seconds(problem) if dense_fits else np.inf
+            try:
+                solver = sparse_direct.prepare(
+                    problem, cautious=cautious, fill=fill, rival_seconds=rival
+                )
+                if solver:
+                    return solver
+            except NotConvergedError:
+                if not dense_fits:
+                    raise
         problem = _densified(problem)
     costs.require_memory(problem, dense_bytes * (2 if cautious else 1))
     return dense_direct.prepare(problem, cautious=cautious)

@@ -175,7 +175,7 @@ class Prepared:
         self._start_over()
         # A verdict on the matrix says most. Then a lack of memory, which is this worker's alone:
         # another may not have to fall back at all.
-        raise min(
+        worst = min(
             failures,
             key=lambda error: (
                 not isinstance(error, SingularMatrixError),
@@ -183,6 +183,9 @@ class Prepared:
                 isinstance(error, InputError),
             ),
         )
+        if isinstance(worst, InputError) and isinstance(worst, MemoryError):
+            raise InputError(str(worst))  # A limit of size that every worker has.
+        raise worst
 
     def _next_attempt(self) -> auto.Attempt | None:
         try:

@@ -24,7 +24,12 @@ from model_matrices import gaussian, poisson
 
 @pytest.mark.parametrize(
     ("side", "dimensions", "columns", "expected"),
-    [(50, 3, 16, "block-cg"), (18, 3, 3000, "direct"), (300, 2, 1, "direct")],
+    [
+        (60, 3, 16, "block-cg"),
+        (40, 3, 256, "direct"),
+        (18, 3, 3000, "direct"),
+        (300, 2, 1, "direct"),
+    ],
 )
 def test_the_cost_of_factors_is_foreseen(side, dimensions, columns, expected):
     problem = problem_of(poisson(side, dimensions), columns=columns)

@@ -10,6 +10,7 @@ from codedinv_tasks.solvers.interface import Problem
 # Floating-point operations a second on one core.
 _DENSE_RATE = 3e10
 _SPARSE_FACTOR_RATE = 4e9
+_SUPERNODAL_RATE = 2e10
 _SPARSE_SOLVE_RATE = 8e9
 _ITERATION_RATE = 2e9
 
@@ -60,6 +61,9 @@ def dense_bytes(problem: Problem) -> int:
 
 def sparse_bytes(problem: Problem, factors: FillEstimate) -> int:
     """Return the peak size of sparse factors, which SuperLU over-allocates and we then convert."""
+    if factors.definite:  # One triangle, with the zeros in its blocks, and one strip to solve.
+        itemsize = problem.matrix.dtype.itemsize
+        return int(0.7 * factors.nonzeros * itemsize + 400 * problem.matrix.shape[0])
     return int(4 * factors.nonzeros * (problem.matrix.dtype.itemsize + 4))
 
 
@@ -71,12 +75,13 @@ def dense_seconds(problem: Problem) -> float:
 
 def factor_seconds(problem: Problem, factors: FillEstimate) -> float:
     """Return the time of a sparse factorisation."""
-    return factors.flops / _SPARSE_FACTOR_RATE
+    return factors.flops / (_SUPERNODAL_RATE if factors.definite else _SPARSE_FACTOR_RATE)
 
 
 def solve_seconds(problem: Problem, factors: FillEstimate) -> float:
-    """Return the time of all the solves with sparse factors."""
-    return 2 * factors.nonzeros * problem.columns / _SPARSE_SOLVE_RATE
+    """Return the time of all the solves with sparse factors, or of selected inversion."""
+    solves = 2 * factors.nonzeros * problem.columns / _SPARSE_SOLVE_RATE
+    return min(solves, 2 * factors.flops / _SUPERNODAL_RATE) if problem.selected else solves
 
 
 def sparse_seconds(problem: Problem, factors: FillEstimate) -> float:

@@ -38,7 +38,7 @@ def by_largest_entries(matrix: Matrix, columns: Array | None = None) -> Equilibr
 
 
 def by_diagonal(matrix: Matrix) -> Equilibrated:
-    """Bring a positive diagonal near 1 and keep the symmetry.
+    """Bring a real diagonal near ±1 and keep the symmetry.
 
     For a definite matrix no diagonal scaling does much better (van der Sluis).
     """

@@ -31,6 +31,8 @@ class FillEstimate:
 
     nonzeros: int
     flops: float
+    definite: bool = False
+    """Whether the figures are a Cholesky factorisation's, which keeps and computes only L."""
 
 
 @dataclass

@@ -1,36 +1,17 @@
 """Check entries of an inverse that were found without the columns that hold them."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csc_array
 
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
-from codedinv_tasks.solvers.interface import Array, Checkpoint
+from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
 
 Lookup: TypeAlias = Callable[[Array, Array], Array]
 """Gives the entries of the inverse Z at pairs of rows and columns, and NaN where it has none."""
-
-
-@runtime_checkable
-class SelectingSolver(Protocol):
-    """A solver that gives entries of its inverse Z without solving for their columns."""
-
-    diagnostics: Diagnostics
-
-    def selects(self, columns: int) -> bool:
-        """Return whether selected inversion fits, and beats solving for so many columns."""
-
-    def selected_entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
-        """Return Z[rows, columns], with NaN for the pairs outside the pattern of the factors.
-
-        That pattern holds the diagonal, and the nonzeros of the matrix and of its transpose.
-        """
-
-    def projector_diagonal(self, indices: Array) -> Array | float:
-        """Return the entries (i, i) that Z times the matrix should have."""
 
 
 def tolerance(diagnostics: Diagnostics | None) -> float:

@@ -4,18 +4,17 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array, diags_array
 
 from codedinv_tasks.solvers.analysis import structure
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, DirectSolver, Scaling
+from codedinv_tasks.solvers.analysis.selection import SelectingSolver
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
     Problem,
     RightHandSides,
     Solution,
-    UnitColumns,
     as_array,
 )
 from codedinv_tasks.solvers.primitives.magnitudes import spread
@@ -72,8 +71,12 @@ class LaplacianSolver:
         condition = self._inner.diagnostics.condition * spread(diagonal)
         ones = np.ones(size)
         self.diagnostics = Diagnostics(Scaling(ones, ones), size - count, condition, float(repair))
-        self.nbytes = self._inner.nbytes + 48 * size
-        self._row_means: Array | None = None
+        self._offsets: Array | None = None
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held beside the matrix."""
+        return self._inner.nbytes + 48 * len(self._free)
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
         """Solve for a panel."""
@@ -82,23 +85,30 @@ class LaplacianSolver:
         currents *= self._sign
         return Solution(self._centre(self._inner.solve(currents, checkpoint).values))
 
-    def diagonal(self, indices: NDArray[np.intp]) -> Array:
-        """Return L⁺ᵢᵢ = Gᵢᵢ − 2 gᵢ + mean(g), where gᵢ is the mean of row i of G.
+    def selects(self, columns: int) -> bool:
+        """Return whether selected inversion beats solving for so many columns."""
+        return isinstance(self._inner, SelectingSolver) and self._inner.selects(columns)
 
-        Both means are over the component of i.
+    def selected_entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
+        """Return L⁺ᵢⱼ = Gᵢⱼ − gᵢ − gⱼ + mean(g), or NaN where selected inversion lacks Gᵢⱼ.
+
+        gᵢ is the mean of row i of G, and both means are over the component of i and j. Between
+        components the entries are zero.
         """
-        if self._row_means is None:
+        assert isinstance(self._inner, SelectingSolver)
+        if self._offsets is None:
             shares = self._free / self._sizes[self._labels]
-            self._row_means = self._inner.solve(shares[:, None], lambda: None).values[:, 0]
-        overall = (self._means @ self._row_means)[self._labels[indices]]
-        own = self._grounded_diagonal(indices) * self._free[indices]
-        return np.asarray(self._sign * (own - 2 * self._row_means[indices] + overall))
+            means = self._inner.solve(shares[:, None], checkpoint).values[:, 0]
+            self._offsets = means - (self._means @ means)[self._labels] / 2
+        values = self._inner.selected_entries(rows, columns, checkpoint)
+        values[self._free[rows] * self._free[columns] == 0] = 0.0
+        values -= self._offsets[rows] + self._offsets[columns]
+        values[self._labels[rows] != self._labels[columns]] = 0.0
+        return self._sign * values
 
-    def _grounded_diagonal(self, indices: NDArray[np.intp]) -> Array:
-        if hasattr(self._inner, "diagonal"):
-            return np.asarray(self._inner.diagonal(indices))
-        columns = self._inner.solve(UnitColumns(len(self._free), indices), lambda: None).values
-        return np.asarray(columns[indices, np.arange(len(indices))])
+    def projector_diagonal(self, indices: Array) -> Array:
+        """Return the entries (i, i) of L⁺L = P."""
+        return np.asarray(1 - 1 / self._sizes[self._labels[indices]])
 
     def _centre(self, columns: Array) -> Array:
         connected = len(self._sizes) == 1

@@ -1,68 +1,108 @@
-"""Compile the triangular sweeps, or load them from numba's cache, when first asked."""
+"""Compile loops with numba, or load them from its cache, when they are first called.
+
+A kernel sees its arrays as bare pointers, which makes it several times quicker to compile. It
+checks no bounds, allocates nothing, and runs without the GIL.
+
+Numba notices changes only in the file of a cached function: after editing simd.py or fortran.py,
+touch the files that use them.
+"""
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from inspect import get_annotations
 from types import FunctionType
-from typing import Any
+from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
+from codedinv_tasks.solvers.interface import Array
 
-@dataclass(frozen=True)
+Indices: TypeAlias = Annotated[Array, np.int32]
+Offsets: TypeAlias = Annotated[Array, np.int64]
+Flags: TypeAlias = Annotated[Array, np.uint8]
+Reals: TypeAlias = Annotated[Array, np.float64]
+Values: TypeAlias = Annotated[Array, None]
+"""Entries of a matrix: all float64, or all complex128."""
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_REAL = np.dtype(np.float64)
+_loaded: set[tuple[str, np.dtype[Any]]] = set()
+
+
+def is_loaded(name: str, dtype: np.dtype[Any]) -> bool:
+    """Return whether the kernel of this name is ready. Asking does not import numba."""
+    return (name, dtype) in _loaded
+
+
+def inlined(function: _Function) -> _Function:
+    """Let kernels call a function."""
+    from numba.extending import register_jitable
+
+    register_jitable(error_model="numpy", forceinline=True, _nrt=False)(function)
+    return function
+
+
 class Kernel:
-    """The functions of `sweeps`, compiled for one type of entry. They release the GIL."""
+    """A function that is compiled for the types in its annotations. It returns an int or None."""
 
-    find_groups: Callable[..., None]
-    forward: Callable[..., None]
-    backward: Callable[..., None]
-    read_strip: Callable[..., None]
-    write_strip: Callable[..., None]
+    def __init__(self, source: Callable[..., int | None]) -> None:
+        self._source = source
+        *self._parameters, self._returns = get_annotations(source).values()
+        self._compiled: dict[np.dtype[Any], Any] = {}
+        self._lock = threading.Lock()
 
+    def __call__(self, *arguments: Any) -> int:
+        pairs = list(zip(self._parameters, arguments, strict=True))
+        dtype = next((value.dtype for kind, value in pairs if kind is Values), _REAL)
+        plain = []
+        for kind, value in pairs:
+            if get_args(kind):
+                if value.dtype != (get_args(kind)[1] or dtype) or not value.flags.forc:
+                    raise TypeError(f"{self._source.__name__} got an array of the wrong kind.")
+                plain.append(value.ctypes.data)
+            else:
+                plain.append(kind(value))
+        return int(self.load(dtype)(*plain) or 0)
 
-_kernels: dict[np.dtype[Any], Kernel] = {}
-_locks = {np.dtype(np.float64): threading.Lock(), np.dtype(np.complex128): threading.Lock()}
+    def load(self, dtype: np.dtype[Any] = _REAL) -> Callable[..., int | None]:
+        """Make the kernel ready for float64 or complex128. Any thread may call this."""
+        with self._lock:
+            if dtype not in self._compiled:
+                self._compiled[dtype] = self._build(dtype)
+                _loaded.add((self._source.__name__, dtype))
+            return self._compiled[dtype][0]  # type: ignore[no-any-return]
 
+    def _build(self, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+        """Return the C function, and the object that owns its code."""
+        import ctypes
 
-def is_loaded(dtype: np.dtype[Any]) -> bool:
-    """Return whether `load` would return at once."""
-    return dtype in _kernels
+        from numba import cfunc, from_dtype, njit, types
 
-
-def load(dtype: np.dtype[Any]) -> Kernel:
-    """Return the kernel for float64 or complex128. Any thread may call this."""
-    with _locks[dtype]:
-        if dtype not in _kernels:
-            _kernels[dtype] = _build(dtype)
-        return _kernels[dtype]
-
-
-def _build(dtype: np.dtype[Any]) -> Kernel:
-    from numba import from_dtype, njit, types
-
-    from codedinv_tasks.solvers.sparse import sweeps
-
-    def compiled(source: Callable[..., None], *arguments: Any) -> Any:
+        scalars = {int: types.int64, float: types.float64, None: types.void}
+        plain = {int: ctypes.c_int64, float: ctypes.c_double, None: None}
+        signature = scalars[self._returns](
+            *(
+                scalars.get(kind) or types.CPointer(from_dtype(get_args(kind)[1] or dtype))
+                for kind in self._parameters
+            )
+        )
         # Numba names cache files after the function. A name for each type keeps two processes
         # that compile different types at the same moment from writing to one file.
-        function = FunctionType(source.__code__, source.__globals__)
-        function.__qualname__ = f"{source.__name__}_{dtype.name}"
-        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        try:
-            return njit(types.void(*arguments), cache=True, **options)(function)
-        except (RuntimeError, OSError):  # There is nowhere to keep the cache.
-            return njit(types.void(*arguments), **options)(function)
+        function = FunctionType(self._source.__code__, self._source.__globals__)
+        function.__qualname__ = f"{self._source.__name__}_{dtype.name}"
 
-    entry = from_dtype(dtype)
-    entries, flags = entry[::1], types.boolean[::1]
-    positions, targets = types.intp[::1], types.uint32[::1]
-    panel = types.Array(entry, 2, "A", readonly=True)
-    scale = types.Array(types.float64, 1, "C", readonly=True)
-    triangle = positions, targets, entries, flags
-    return Kernel(
-        compiled(sweeps.find_groups, positions, targets, flags),
-        compiled(sweeps.forward, *triangle, entries, flags),
-        compiled(sweeps.backward, *triangle, entries, entries),
-        compiled(sweeps.read_strip, panel, positions, targets, scale, entries),
-        compiled(sweeps.write_strip, entries, positions, targets, scale, entries),
-    )
+        def compiled(cache: bool) -> Any:
+            return cfunc(signature, cache=cache, error_model="numpy", _nrt=False)(function)
+
+        # The cache may be damaged in any way, or have nowhere to go. A fault of ours fails again.
+        owner = None
+        with suppress(Exception):
+            owner = compiled(cache=True)
+        if owner is None:
+            with suppress(Exception):
+                njit(cache=True)(function).recompile()  # Empties this function's cache.
+                owner = compiled(cache=True)
+        owner = owner or compiled(cache=False)
+        parameters = (plain.get(kind) or ctypes.c_void_p for kind in self._parameters)
+        return ctypes.CFUNCTYPE(plain[self._returns], *parameters)(owner.address), owner

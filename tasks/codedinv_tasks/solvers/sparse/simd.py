@@ -2,8 +2,6 @@
 
 Numba's own vectoriser stores a running sum back to memory after every term. These operations use
 LLVM's vector types instead, which it splits to suit any processor. None of them checks bounds.
-
-Numba notices changes only in the file of a cached function: touch sweeps.py after editing this.
 """
 
 from collections.abc import Callable
@@ -36,12 +34,6 @@ def _model(manager: Any, lanes: _Lanes) -> Any:
 register_model(_Lanes)(_model)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Point to array[index], where those are the first two arguments."""
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [arguments[1]])
-
-
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
     return builder.shuffle_vector(vector, vector, mask)
@@ -66,7 +58,7 @@ def _product(builder: Any, factor: Any, vector: Any) -> list[Any]:
 def _load(array: Any, doubles: int) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = context.get_value_type(signature.return_type).as_pointer()
-        address = _address(context, builder, signature, arguments)
+        address = builder.gep(arguments[0], [arguments[1]])
         return builder.load(builder.bitcast(address, pointer), align=8)
 
     return _Lanes(doubles)(array, types.intp), emit
@@ -89,7 +81,7 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Write the lanes from array[index] on."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
+        address = builder.gep(arguments[0], [arguments[1]])
         vector = arguments[2]
         builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=8)
 
@@ -97,14 +89,13 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def item(_: Any, array: Any, index: Any) -> Any:
-    """Read array[index], without the test for a negative index."""
+def line_length(_: Any, array: Any) -> Any:
+    """Return how many of an array's entries fill a cache line."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        return context.unpack_value(builder, signature.return_type, address)
+        return ir.IntType(64)(_LINE * 64 // array.dtype.bitwidth)
 
-    return array.dtype(array, types.intp), emit
+    return types.int64(array), emit
 
 
 @intrinsic

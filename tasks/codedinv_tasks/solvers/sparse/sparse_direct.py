@@ -1,47 +1,130 @@
-"""Direct solves with a sparse square matrix, on top of `SparseLU`."""
+"""Direct solves with a sparse square matrix: by Cholesky if it is definite, and otherwise by LU."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks._errors import NotConvergedError
-from codedinv_tasks.solvers.analysis import equilibration, structure
+from codedinv_tasks.solvers.analysis import costs, equilibration, structure
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
 from codedinv_tasks.solvers.analysis.equilibrated_solver import (
     SquareSolver,
     best_scaled,
     require_regular,
 )
 from codedinv_tasks.solvers.analysis.equilibration import Equilibrated
-from codedinv_tasks.solvers.interface import Array, Problem, Symmetry
+from codedinv_tasks.solvers.analysis.fill import FillEstimate
+from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, Symmetry
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
 from codedinv_tasks.solvers.primitives.products import gaussian
+from codedinv_tasks.solvers.sparse import superlu, symbolic
 from codedinv_tasks.solvers.sparse.sparse_lu import SparseLU
+from codedinv_tasks.solvers.sparse.strip_factors import StripFactors
+from codedinv_tasks.solvers.sparse.symbolic import CholeskyFill
+
+if TYPE_CHECKING:
+    from codedinv_tasks.solvers.sparse.supernodal.cholesky import Cholesky
+    from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
 
 _GOOD_ERROR = 32 * EPSILON
 _REFINABLE_ERROR = 1e-10
+_FORMAT = 1
+_SYMMETRIES: tuple[Symmetry | None, ...] = (None, "symmetric", "hermitian")
 
 
 class SparseSolver(SquareSolver):
-    """A factorised sparse matrix, which also gives the diagonal of its inverse cheaply."""
+    """A factorised sparse matrix, which also gives selected entries of its inverse cheaply."""
 
-    def __init__(self, factors: SparseLU, scaled: Equilibrated, symmetry: Symmetry | None) -> None:
-        super().__init__(factors, scaled, symmetry)
-        self._lu = factors
+    def __init__(
+        self, problem: Problem, factors: "SparseLU | Cholesky", diagnostics: Diagnostics
+    ) -> None:
+        self._factors = self._sparse = factors
+        self.diagnostics = diagnostics
+        self._room = problem.memory - factors.nbytes
+        self._expected, self._asked = problem.columns * problem.selected, 0
+        self._refused = 0
+        self._selected: SelectedInverse | None = None
+        if isinstance(factors, SparseLU):
+            self.diagonal = self._diagonal_by_sweeps
 
-    def diagonal(self, indices: NDArray[np.intp]) -> Array:
-        """Return the entries (i, i) of the inverse."""
+    @property
+    def nbytes(self) -> int:
+        """The memory that the factors and the selected inverse hold."""
+        return self._factors.nbytes + (self._selected.nbytes if self._selected else 0)
+
+    def selects(self, columns: int) -> bool:
+        """Return whether selected inversion fits, and beats solving for so many more columns."""
+        self._asked += columns
+        columns = max(self._asked, self._expected)
+        # Finding out can take an analysis of the factors, so a refusal stands for a while.
+        if self._selected is None and columns > 2 * self._refused:
+            self._selected = self._sparse.selected_inverse(columns, self._room)
+            self._refused = columns
+        return self._selected is not None
+
+    def selected_entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
+        """Return entries of the inverse, with NaN for those outside the pattern of the factors."""
+        if self._selected is None:
+            return np.full(len(rows), np.nan)
         scaling = self.diagnostics.scaling
-        return np.asarray(
-            self._lu.diagonal(indices) * scaling.rows[indices] * scaling.columns[indices]
-        )
+        values = self._selected.entries(rows, columns, checkpoint)
+        values *= scaling.columns[rows]
+        values *= scaling.rows[columns]
+        return values
+
+    def projector_diagonal(self, indices: Array) -> float:
+        return 1.0
+
+    def export(self) -> list[Array]:
+        """Return all that `restore` needs, as contiguous arrays that must not be written to."""
+        found = self.diagnostics
+        is_lu, symmetry = isinstance(self._sparse, SparseLU), _SYMMETRIES.index(found.symmetry)
+        header = np.array([_FORMAT, is_lu, symmetry, found.condition], np.float64)
+        return [header, found.scaling.rows, found.scaling.columns, *self._sparse.export()]
+
+    def _diagonal_by_sweeps(self, indices: NDArray[np.intp]) -> Array:
+        assert isinstance(self._sparse, SparseLU)
+        scaling = self.diagnostics.scaling
+        values = self._sparse.diagonal(indices)
+        return np.asarray(values * scaling.rows[indices] * scaling.columns[indices])
 
 
-def prepare(problem: Problem, *, cautious: bool = False) -> SparseSolver:
-    """Factorise a sparse square matrix.
+def restore(problem: Problem, arrays: list[Array]) -> SparseSolver:
+    """Take over the arrays that a solver of the same matrix exported.
 
-    Pivots are first chosen for sparsity. If a trial solve then has a large backward error, or if
-    `cautious`, they are chosen for size.
+    Raises
+    ------
+    ValueError
+        If they are in a later format, or belong to a matrix of another order or type.
+    """
+    matrix, (header, rows, columns, *rest) = problem.matrix, arrays
+    if header[0] != _FORMAT or len(rows) != matrix.shape[0] or rest[1].dtype != matrix.dtype:
+        raise ValueError("These factors are in another format, or belong to another matrix.")
+    factors: SparseLU | Cholesky
+    if header[1]:
+        strips = StripFactors.restore(rest, problem.threads)
+        factors = SparseLU(matrix, threads=problem.threads, columns=0, factors=strips)
+    else:
+        from codedinv_tasks.solvers.sparse.supernodal import cholesky
+
+        factors = cholesky.Cholesky.restore(rest, problem.threads)
+    scaling, symmetry = Scaling(rows, columns), _SYMMETRIES[int(header[2])]
+    found = Diagnostics(scaling, len(rows), float(header[3]), symmetry=symmetry)
+    return SparseSolver(problem, factors, found)
+
+
+def prepare(
+    problem: Problem,
+    *,
+    cautious: bool = False,
+    fill: FillEstimate | None = None,
+    rival_seconds: float = np.inf,
+) -> SparseSolver | None:
+    """Factorise a sparse square matrix, or return None if that would take `rival_seconds`.
+
+    `fill` is a prediction to go on from. If `cautious`, LU with partial pivoting is used.
 
     Raises
     ------
@@ -49,7 +132,52 @@ def prepare(problem: Problem, *, cautious: bool = False) -> SparseSolver:
         If the equilibrated matrix is singular in double precision.
     NotConvergedError
         If elimination is unstable even with partial pivoting.
+    MemoryError
+        If the factors do not fit in ``problem.memory``, or in SuperLU's indices.
     """
+
+    def is_best(fill: FillEstimate) -> bool:
+        if costs.sparse_seconds(problem, fill) >= rival_seconds:
+            return False
+        if not fill.definite:
+            superlu.require_indices(problem.matrix, fill.nonzeros)
+        costs.require_memory(problem, costs.sparse_bytes(problem, fill))
+        return True
+
+    if not cautious:
+        fill = symbolic.predict(problem, fill)
+        if isinstance(fill, CholeskyFill):
+            if not is_best(fill):
+                return None
+            if solver := _by_cholesky(problem, fill):
+                return solver
+    if fill is None or fill.definite:
+        fill = costs.predict_fill(problem)
+    return _by_lu(problem, cautious) if is_best(fill) else None
+
+
+def _by_cholesky(problem: Problem, fill: CholeskyFill) -> SparseSolver | None:
+    """Return None if the matrix proves not to be definite."""
+    from codedinv_tasks.solvers.sparse.supernodal.cholesky import Cholesky, NotDefinite
+    from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
+
+    scaled = equilibration.by_diagonal(problem.matrix)
+    supernodes = Supernodes.of(fill.graph, fill.tree, 0 if problem.selected else problem.columns)
+    costs.require_memory(problem, supernodes.entries * problem.matrix.dtype.itemsize)
+    try:
+        factors = Cholesky.factorise(
+            scaled.matrix, supernodes, problem.threads, problem.checkpoint, problem.progress
+        )
+    except NotDefinite:
+        return None
+    symmetry: Symmetry = "hermitian" if factors.dtype.kind == "c" else "symmetric"
+    solver = _solver(problem, factors, scaled, None if problem.selected else symmetry)
+    require_regular(solver.diagnostics.condition)
+    return solver
+
+
+def _by_lu(problem: Problem, cautious: bool) -> SparseSolver:
+    """Choose pivots for sparsity, or for size if `cautious` or if a trial solve is inaccurate."""
     matrix = problem.matrix
     symmetry = structure.symmetry_of(matrix)
 
@@ -65,7 +193,7 @@ def prepare(problem: Problem, *, cautious: bool = False) -> SparseSolver:
             )
             error = _trial_error(factors, scaled)
             if error <= (_REFINABLE_ERROR if pivot_for_size else _GOOD_ERROR):
-                solver = SparseSolver(factors, scaled, symmetry)
+                solver = _solver(problem, factors, scaled, symmetry)
                 # Factors with a large error belong to a matrix that may be regular when K is not.
                 if (
                     pivot_for_size
@@ -91,6 +219,15 @@ def prepare(problem: Problem, *, cautious: bool = False) -> SparseSolver:
             return solver
     usual = equilibration.symmetrically if symmetry else equilibration.by_largest_entries
     return best_scaled(problem, lambda: usual(matrix), factorise)
+
+
+def _solver(
+    problem: Problem,
+    factors: "SparseLU | Cholesky",
+    scaled: Equilibrated,
+    symmetry: Symmetry | None,
+) -> SparseSolver:
+    return SparseSolver(problem, factors, SquareSolver(factors, scaled, symmetry).diagnostics)
 
 
 def _trial_error(factors: SparseLU, scaled: Equilibrated) -> float:

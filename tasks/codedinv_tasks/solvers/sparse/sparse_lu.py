@@ -4,28 +4,28 @@ SuperLU factorises. Its own solve serves until the compiled sweeps are worth the
 factors are laid out for those, and SuperLU's copy is freed.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
 from codedinv_tasks.solvers.interface import Array, RightHandSides, Symmetry, UnitColumns, as_array
 from codedinv_tasks.solvers.primitives import determinants
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
-from codedinv_tasks.solvers.sparse import compilation
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, stored_bytes
+from codedinv_tasks.solvers.sparse import compilation, superlu
 from codedinv_tasks.solvers.sparse.strip_factors import StripFactors, Triangle
+from codedinv_tasks.solvers.sparse.strips import require_rows, scale_vector
 from codedinv_tasks.solvers.sparse.superlu import NativeFactors, factorise
+
+if TYPE_CHECKING:
+    from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
 
 _COLUMNS_TO_CONVERT = 12
 """Laying the factors out costs about as much as this many of SuperLU's solves."""
 _WORK_TO_LOAD = 5e8
 """Entries of the factors that SuperLU gets through while numba is imported."""
 _MIRROR_TOLERANCE = 64 * EPSILON
-
-
-def warm_up() -> None:
-    """Load the compiled sweeps ahead of the first solve. Any thread may call this."""
-    for dtype in (np.float64, np.complex128):
-        compilation.load(np.dtype(dtype))
 
 
 class SparseLU:
@@ -41,6 +41,8 @@ class SparseLU:
         How many right-hand sides to expect in all.
     cautious
         Whether to pivot on the largest entry of every column, whatever that costs in fill.
+    factors
+        Factors of K that are at hand, so that it need not be factorised.
 
     Raises
     ------
@@ -49,22 +51,32 @@ class SparseLU:
     """
 
     def __init__(
-        self, matrix: csc_array, *, threads: int, columns: int, cautious: bool = False
+        self,
+        matrix: csc_array,
+        *,
+        threads: int,
+        columns: int,
+        cautious: bool = False,
+        factors: StripFactors | None = None,
     ) -> None:
         self._size, self._dtype = matrix.shape[0], matrix.dtype
         self._threads = threads
+        self._pattern = superlu.pattern_of(matrix)
         self._expected, self._solved = columns, 0
-        self._factors: NativeFactors | StripFactors = factorise(matrix, cautious=cautious)
+        self._factors: NativeFactors | StripFactors = factors or factorise(
+            matrix, cautious=cautious
+        )
         # A product with K, by which one triangle can later be shown to stand for both.
-        self._probe = None if cautious else _probe(matrix)
+        self._probe = None if cautious or factors else _probe(matrix)
         self._convert_if_worthwhile(0)
 
     @property
     def nbytes(self) -> int:
         """The memory that the factors hold."""
+        pattern = stored_bytes(self._pattern)
         if isinstance(self._factors, StripFactors):
-            return self._factors.nbytes
-        return int(self._factors.lu.nnz * (self._dtype.itemsize + 4) + 64 * self._size)
+            return self._factors.nbytes + pattern
+        return int(self._factors.lu.nnz * (self._dtype.itemsize + 4) + 64 * self._size) + pattern
 
     def solve(
         self,
@@ -76,8 +88,8 @@ class SparseLU:
 
         The scales are real, and so is `rhs` if K is.
         """
-        self._check(rhs)
-        rows, columns = self._scale(row_scale), self._scale(column_scale)
+        require_rows(rhs, self._size)
+        rows, columns = scale_vector(row_scale, self._size), scale_vector(column_scale, self._size)
         self._convert_if_worthwhile(rhs.shape[1])
         if isinstance(self._factors, StripFactors):
             return self._factors.solve(rhs, rows, columns)
@@ -88,7 +100,7 @@ class SparseLU:
     def solve_adjoint(self, rhs: Array) -> Array:
         """Return K⁻ᴴ rhs, for a vector or a few columns."""
         panel = rhs.reshape(len(rhs), -1)
-        self._check(panel)
+        require_rows(panel, self._size)
         if isinstance(self._factors, StripFactors):
             return self._factors.solve_adjoint(panel).reshape(rhs.shape)
         return self._factors.solve(rhs, adjoint=True)
@@ -114,15 +126,20 @@ class SparseLU:
             pivots = factors.lu.U.diagonal()
         return determinants.of_pivots(pivots, factors.row_order, factors.column_order)
 
-    def _check(self, rhs: RightHandSides) -> None:
-        # The sweeps check no bounds.
-        if len(rhs.shape) != 2 or rhs.shape[0] != self._size:
-            raise ValueError(f"Right-hand sides of shape {rhs.shape} need {self._size} rows.")
+    def selected_inverse(self, columns: int, memory: int) -> "SelectedInverse | None":
+        """Set up selected inversion, if it fits and beats solving for so many columns."""
+        self._convert_if_worthwhile(columns)
+        if not isinstance(self._factors, StripFactors):
+            return None
+        from codedinv_tasks.solvers.sparse.supernodal import lu_blocks
 
-    def _scale(self, scale: Array | None) -> Array:
-        if scale is None:
-            return np.ones(self._size)
-        return np.require(scale, np.float64, ["C", "A"]).reshape(self._size)
+        return lu_blocks.selected_inverse(self._factors, self._pattern, columns, memory)
+
+    def export(self) -> list[Array]:
+        """Return the factors as `StripFactors.restore` takes them."""
+        if not isinstance(self._factors, StripFactors):
+            self._factors = self._convert(self._factors)
+        return self._factors.export()
 
     def _convert_if_worthwhile(self, columns: int) -> None:
         if isinstance(self._factors, StripFactors):
@@ -130,7 +147,7 @@ class SparseLU:
         self._solved += columns
         columns = max(self._expected, self._solved)
         work = columns * (self._factors.lu.nnz + 16 * self._size) * self._dtype.itemsize / 8
-        affordable = compilation.is_loaded(self._dtype) or work >= _WORK_TO_LOAD
+        affordable = compilation.is_loaded("backward", self._dtype) or work >= _WORK_TO_LOAD
         if affordable and columns >= _COLUMNS_TO_CONVERT:
             self._factors = self._convert(self._factors)
             self._probe = None
@@ -147,12 +164,7 @@ class SparseLU:
         symmetry = None
         if self._probe is not None and np.array_equal(rows, columns):
             symmetry = _mirror_symmetry(by_rows, pivots, np.argsort(rows), *self._probe)
-        if symmetry == "symmetric":
-            lower = upper
-        elif symmetry == "hermitian":
-            lower = upper.conjugate()
-        else:
-            lower = Triangle.of(factors.lu.L)
+        lower = upper.mirrored(symmetry) if symmetry else Triangle.of(factors.lu.L)
         return StripFactors(lower, reciprocals, upper, rows, columns, symmetry, self._threads)
 
 
@@ -176,3 +188,9 @@ def _mirror_symmetry(
     if np.iscomplexobj(half) and np.abs(upper.T @ half.conj() - wanted.conj()).max() <= limit:
         return "hermitian"
     return None
+
+
+def warm_up() -> None:
+    from codedinv_tasks.solvers.sparse import warm_up
+
+    warm_up.warm_up()

@@ -7,14 +7,42 @@ from scipy.sparse import csc_array, diags_array
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import SuperLU, spilu, splu
 
-from codedinv_tasks._errors import SingularMatrixError
+from codedinv_tasks._errors import InputError, SingularMatrixError
 from codedinv_tasks.solvers.analysis import block_triangular
 from codedinv_tasks.solvers.interface import Array
 
 _PIVOT_THRESHOLD = 0.01
 """Symmetric mode keeps a diagonal pivot that is at least this share of its column's largest."""
 _HUB_DEGREE = 2_000
-_SYMMETRIC_MODE = {"relax": 1, "panel_size": 8, "options": {"SymmetricMode": True}}
+_SYMMETRIC_MODE = {"relax": 1, "options": {"SymmetricMode": True}}
+_PANEL, _SYMMETRIC_PANEL = 20, 8
+"""Columns that are eliminated together. The first is SuperLU's default."""
+
+# SuperLU counts entries, and the bytes of its work space, in signed 32-bit integers.
+_LARGEST = 2**31 - 1
+_MOST_NONZEROS = _LARGEST // 30
+"""Its first guess at the size of the factors is 30 times the matrix."""
+_MOST_ROWS = _LARGEST // 40
+"""With panels of one column, its work space takes up to 40 bytes a row."""
+
+
+class IndexLimitError(InputError, MemoryError):
+    """A matrix is too large for SuperLU on any machine. As with memory, iterating is a way out."""
+
+
+def require_indices(matrix: csc_array, factor_nonzeros: int = 0) -> None:
+    """Raise `IndexLimitError` if a matrix, or either of its factors, is beyond SuperLU."""
+    for what, count, most in (
+        ("rows", matrix.shape[0], _MOST_ROWS),
+        ("nonzeros", matrix.nnz, _MOST_NONZEROS),
+        ("nonzeros in each factor", factor_nonzeros // 2, _LARGEST),
+    ):
+        if count > most:
+            raise IndexLimitError(
+                f"SuperLU, which factorises sparse matrices that are not definite, has 32-bit "
+                f"indices that allow {most:,} {what}, and this matrix needs {count:,}. More "
+                "memory will not help. Use a solver that does not factorise, such as 'lsmr'."
+            )
 
 
 @dataclass(frozen=True)
@@ -50,26 +78,29 @@ def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
     pivoted on the diagonal where possible, which about halves the fill. Anything else, and
     everything if `cautious`, gets COLAMD and partial pivoting.
     """
+    require_indices(matrix)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()  # SciPy would tidy it in place.
     # Rounding can hide this kind of singularity from SuperLU, and the pattern shows it exactly.
     if not matrix.diagonal().all() and structural_rank(matrix.T) < matrix.shape[0]:
         raise _singular("its nonzeros are so placed that no values could give it full rank")
-    places = np.arange(matrix.shape[0])
+    places, panel = np.arange(matrix.shape[0]), _panel(matrix, _PANEL)
     try:
         if blocks := block_triangular.worthwhile(matrix):
             rows, columns = blocks.orders()
-            lu = splu(matrix[rows][:, columns], "NATURAL", diag_pivot_thresh=1.0, relax=1)
+            lu = splu(matrix[rows][:, columns], "NATURAL", 1.0, relax=1, panel_size=panel)
             return NativeFactors(lu, np.argsort(rows), np.argsort(columns))
         if cautious or not _suits_symmetric_mode(matrix):
-            return NativeFactors(splu(matrix, "COLAMD", diag_pivot_thresh=1.0), places, places)
+            lu = splu(matrix, "COLAMD", 1.0, relax=min(10, panel), panel_size=panel)
+            return NativeFactors(lu, places, places)
         ordering = "MMD_AT_PLUS_A"
         hubs = np.diff(matrix.indptr) > max(_HUB_DEGREE, 10 * matrix.nnz / len(places))
         if hubs.any():
             ordering, places = "NATURAL", _hubs_last(matrix, hubs)
             order = np.argsort(places)
             matrix = matrix[order][:, order]
-        lu = splu(matrix, ordering, _PIVOT_THRESHOLD, **_SYMMETRIC_MODE)
+        panel = _panel(matrix, _SYMMETRIC_PANEL)
+        lu = splu(matrix, ordering, _PIVOT_THRESHOLD, panel_size=panel, **_SYMMETRIC_MODE)
         return NativeFactors(lu, places, places)
     except RuntimeError as error:
         if "malloc" in str(error).lower():
@@ -77,11 +108,21 @@ def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
         raise _singular("its LU factorisation met a zero pivot") from error
 
 
+def _panel(matrix: csc_array, usual: int) -> int:
+    """Narrow a panel of p columns until SuperLU can count its work space.
+
+    For each row that is 2p + 8 integers in one array, and p + 1 values in another.
+    """
+    room = _LARGEST // matrix.shape[0]
+    return int(max(1, min(usual, room // 8 - 4, room // matrix.dtype.itemsize - 1)))
+
+
 def _singular(cause: str) -> SingularMatrixError:
     return SingularMatrixError(f"The matrix is singular: {cause}. Use pinv or lstsq instead.")
 
 
-def _pattern(matrix: csc_array) -> csc_array:
+def pattern_of(matrix: csc_array) -> csc_array:
+    """Return where a matrix has entries, sharing its indices."""
     return csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
 
 
@@ -89,7 +130,7 @@ def _suits_symmetric_mode(matrix: csc_array) -> bool:
     usable = np.count_nonzero(np.abs(matrix.diagonal()) >= _PIVOT_THRESHOLD)
     if usable < 0.9 * matrix.shape[0]:
         return False
-    pattern = _pattern(matrix)
+    pattern = pattern_of(matrix)
     return bool(pattern.multiply(pattern.T).nnz - usable >= 0.5 * (matrix.nnz - usable))
 
 
@@ -99,11 +140,17 @@ def _hubs_last(matrix: csc_array, hubs: Array) -> Array:
     SuperLU's minimum degree takes time that grows with the square of a node's degree.
     """
     others = np.flatnonzero(~hubs)
-    pattern = _pattern(matrix)[others][:, others]
+    order = minimum_degree(matrix[others][:, others])
+    return np.argsort(np.append(others[order], np.flatnonzero(hubs)))
+
+
+def minimum_degree(matrix: csc_array) -> Array:
+    """List the nodes in SuperLU's minimum-degree order for A + Aᵀ."""
+    size = matrix.shape[0]
     # SciPy hands out the order only with factors, so ask for ones that drop every entry.
-    dominant = csc_array(1e-6 / len(others) * pattern + diags_array(np.ones(len(others))))
-    dropped = spilu(dominant, 0.5, 1, "basic", "MMD_AT_PLUS_A", 0.0, **_SYMMETRIC_MODE)
-    places = np.empty(len(hubs), np.intp)
-    places[others] = dropped.perm_c
-    places[hubs] = np.arange(len(others), len(hubs))
-    return places
+    dominant = csc_array(1e-6 / size * pattern_of(matrix) + diags_array(np.ones(size)))
+    panel = _panel(dominant, _SYMMETRIC_PANEL)
+    dropped = spilu(
+        dominant, 0.5, 1, "basic", "MMD_AT_PLUS_A", 0.0, panel_size=panel, **_SYMMETRIC_MODE
+    )
+    return np.argsort(dropped.perm_c)

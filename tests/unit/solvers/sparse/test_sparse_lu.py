@@ -9,8 +9,9 @@ from scipy import sparse
 
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers.interface import UnitColumns
-from codedinv_tasks.solvers.sparse import sparse_lu
+from codedinv_tasks.solvers.sparse import compilation
 from codedinv_tasks.solvers.sparse.sparse_lu import SparseLU
+from codedinv_tasks.solvers.sparse.warm_up import warm_up
 from model_matrices import gaussian, hermitian, poisson, with_hub
 from shared_data import needs_matrices, read_sparse
 
@@ -35,7 +36,7 @@ KINDS = {
 
 @pytest.fixture(autouse=True, scope="module")
 def _kernel():
-    sparse_lu.warm_up()
+    warm_up()
 
 
 def frozen(matrix):
@@ -130,9 +131,9 @@ def test_public_matrices_have_a_small_backward_error(name):
 
 def test_warm_up_from_several_threads():
     with ThreadPoolExecutor(3) as pool:
-        for call in [pool.submit(sparse_lu.warm_up) for _ in range(3)]:
+        for call in [pool.submit(warm_up) for _ in range(3)]:
             call.result()
-    assert sparse_lu.compilation.is_loaded(np.dtype(complex))
+    assert compilation.is_loaded("backward", np.dtype(complex))
 
 
 def solve_in_new_process(columns, **environment):

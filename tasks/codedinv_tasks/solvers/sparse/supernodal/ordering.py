@@ -1,0 +1,61 @@
+"""Fill-reducing orders, from libraries. An order lists the nodes of a graph as they are eliminated.
+
+A graph is a sparse matrix with a symmetric pattern and sorted indices. Its values are not read.
+"""
+
+import ctypes
+from contextlib import suppress
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.sparse import superlu
+
+_MOST_FOR_32_BITS = 2**29
+"""Entries from which AMD's work space needs 64-bit indices."""
+
+
+def minimum_degree(graph: csc_array) -> Array:
+    """Order by SuiteSparse's AMD, or where that is not installed by SuperLU's minimum degree."""
+    library = _amd_library()
+    if library is None:
+        return superlu.minimum_degree(graph).astype(np.int32)
+    small = graph.nnz + 8 * graph.shape[0] < _MOST_FOR_32_BITS
+    routine, index = (library.amd_order, np.int32) if small else (library.amd_l_order, np.int64)
+    order = np.empty(graph.shape[0], index)
+    arrays = np.ascontiguousarray(graph.indptr, index), np.ascontiguousarray(graph.indices, index)
+    size = (ctypes.c_int32 if small else ctypes.c_int64)(len(order))
+    if routine(size, *(array.ctypes for array in (*arrays, order)), None, None) < 0:
+        raise MemoryError
+    return order.astype(np.int32, copy=False)
+
+
+def nested_dissection(graph: csc_array) -> Array | None:
+    """Order by METIS, or return None if that is not installed or gives up."""
+    try:
+        import pymetis
+    except ImportError:
+        return None
+    edges = graph.indices != np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
+    index = pymetis.zero_copy_dtype()
+    if not 0 < np.count_nonzero(edges) <= np.iinfo(index).max // 4:
+        return None
+    starts = np.append(0, np.cumsum(edges))[graph.indptr].astype(index)
+    with suppress(RuntimeError):
+        adjacency = pymetis.CSRAdjacency(starts, graph.indices[edges].astype(index))
+        return np.asarray(pymetis.nested_dissection(adjacency)[0], np.int32)
+    return None
+
+
+@cache
+def _amd_library() -> Any:
+    """Open the C library. Its Python wrapper takes only dense matrices."""
+    with suppress(ImportError, OSError):
+        module = find_spec("suitesparse_amd._amd")
+        if module and hasattr(library := ctypes.CDLL(module.origin), "amd_l_order"):
+            return library
+    return None

@@ -1,0 +1,82 @@
+"""Predict a sparse factorisation: exactly for a matrix that may be definite, and roughly if not."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from codedinv_tasks.solvers.analysis import costs, structure
+from codedinv_tasks.solvers.analysis.fill import FillEstimate
+from codedinv_tasks.solvers.interface import Array, Problem
+from codedinv_tasks.solvers.sparse import compilation
+from codedinv_tasks.solvers.sparse.supernodal import ordering
+from codedinv_tasks.solvers.sparse.supernodal.elimination_tree import EliminationTree
+
+_LOAD_SECONDS = 0.3
+"""What importing numba and loading the kernels takes. SuperLU finishes a small job sooner."""
+_SMALL_NONZEROS = 200_000
+_SUPERLU_SOLVE_RATE = 2e9
+_DISSECTION_GAIN = 4
+"""How many times fewer operations than minimum degree nested dissection may hope for."""
+_DISSECTION_NODE_SECONDS = 1.2e-5
+_DISSECTION_ENTRY_SECONDS = 1e-7
+
+
+@dataclass(frozen=True, kw_only=True)
+class CholeskyFill(FillEstimate):
+    """The exact fill of a Cholesky factorisation, with the analysis that it came from."""
+
+    graph: csc_array = field(repr=False)
+    tree: EliminationTree = field(repr=False)
+    dissected: bool = False
+    """Whether nested dissection has been tried."""
+
+
+def predict(
+    problem: Problem, known: FillEstimate | None = None, *, patience: float = np.inf
+) -> FillEstimate:
+    """Predict the cheapest factorisation of a sparse square matrix, going on from `known`.
+
+    Minimum degree orders first. Nested dissection costs ten times as much, so it is tried only
+    where it may pay, and where the job might then take less than `patience` seconds.
+    """
+    if not isinstance(known, CholeskyFill):
+        matrix: csc_array = problem.matrix
+        if not compilation.is_loaded("eliminate", matrix.dtype) and matrix.nnz < _SMALL_NONZEROS:
+            known = known or costs.predict_fill(problem)
+            solves = 2 * known.nonzeros * problem.columns / _SUPERLU_SOLVE_RATE
+            if costs.factor_seconds(problem, known) + solves < _LOAD_SECONDS:
+                return known
+        if not _may_be_definite(matrix):
+            return known or costs.predict_fill(problem)
+        if not matrix.data.all():
+            matrix = matrix.copy()  # Stored zeros need not lie symmetrically.
+            matrix.eliminate_zeros()
+        known = _analysed(matrix, ordering.minimum_degree(matrix))
+    problem.checkpoint()
+
+    graph, seconds = known.graph, costs.sparse_seconds(problem, known)
+    # The order does little for the solves: their cost falls by a third at best.
+    at_stake = seconds - costs.solve_seconds(problem, known) * (0 if problem.selected else 2 / 3)
+    price = _DISSECTION_NODE_SECONDS * graph.shape[0] + _DISSECTION_ENTRY_SECONDS * graph.nnz
+    pays = at_stake > 2 * price or costs.sparse_bytes(problem, known) > problem.memory
+    if known.dissected or not pays or seconds > _DISSECTION_GAIN * patience:
+        return known
+    order = ordering.nested_dissection(graph)
+    problem.checkpoint()
+    choices = [known] if order is None else [known, _analysed(graph, order)]
+    return replace(min(choices, key=lambda fill: fill.flops), dissected=True)
+
+
+def _may_be_definite(matrix: csc_array) -> bool:
+    diagonal = matrix.diagonal().real
+    if not ((diagonal > 0).all() or (diagonal < 0).all()):
+        return False
+    return structure.symmetry_of(matrix) == (
+        "hermitian" if matrix.dtype.kind == "c" else "symmetric"
+    )
+
+
+def _analysed(graph: csc_array, order: Array) -> CholeskyFill:
+    tree = EliminationTree.of(graph, order)
+    return CholeskyFill(2 * tree.nonzeros - len(order), tree.flops, True, graph=graph, tree=tree)

@@ -1,0 +1,37 @@
+"""Load the kernels ahead of the first job."""
+
+import numpy as np
+
+
+def warm_up() -> None:
+    """Load what real matrices need, and the sweeps for complex ones. Any thread may call this.
+
+    A kernel that solvers ask about comes after those that it is used with.
+    """
+    from codedinv_tasks.solvers.sparse import strips, sweeps
+    from codedinv_tasks.solvers.sparse.supernodal import (
+        cholesky,
+        elimination_tree,
+        selected_inverse,
+        substitution,
+        supernodes,
+    )
+
+    solving = strips.read_strip, strips.write_strip, sweeps.forward, sweeps.backward
+    for kernel in (
+        sweeps.find_groups,
+        *solving,
+        elimination_tree.find_parents,
+        elimination_tree.postorder,
+        elimination_tree.count_columns,
+        supernodes.amalgamate,
+        supernodes.list_rows,
+        supernodes.find_entries,
+        substitution.substitute,
+        selected_inverse.invert,
+        cholesky.list_updates,
+        cholesky.eliminate,
+    ):
+        kernel.load()
+    for kernel in solving:
+        kernel.load(np.dtype(np.complex128))
