@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from codedinv.conversion.slabs import as_type, row_runs
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Array
 
@@ -31,19 +32,32 @@ def doubles(array: Array, name: str) -> Array:
             rounded = _of_objects(array) if array.dtype == object else _of_long_doubles(array)
     except OverflowError as error:
         raise _beyond_range(name) from error
-    if any(complex(item) != item for item in array[np.isinf(rounded)] if item == item):
-        raise _beyond_range(name)
-    # An entry may round to zero beside larger ones, but not with all of its row or column.
-    faint = np.zeros(array.shape, bool)
-    for axis in range(array.ndim):
-        faint |= np.abs(rounded).max(axis, keepdims=True, initial=0) < _SMALLEST
-    if any(map(bool, array[faint & (rounded == 0)])):
+    if not _is_in_range(*np.atleast_1d(array, rounded)):
         raise _beyond_range(name)
     return rounded
 
 
+def _is_in_range(array: Array, rounded: Array) -> bool:
+    """An entry may round to zero beside larger ones, but not with all of its row or column."""
+    runs, tallest = row_runs(array), np.zeros(array.shape[1:])
+    for run in runs:
+        if any(
+            complex(item) != item for item in array[run][np.isinf(rounded[run])] if item == item
+        ):
+            return False
+        tallest = np.maximum(tallest, np.abs(rounded[run]).max(0))
+    for run in runs:
+        sizes = np.abs(rounded[run])
+        faint = np.broadcast_to(tallest < _SMALLEST, sizes.shape)
+        for axis in range(1, array.ndim):
+            faint = faint | (sizes.max(axis, keepdims=True, initial=0) < _SMALLEST)
+        if any(map(bool, array[run][faint & (sizes == 0)])):
+            return False
+    return True
+
+
 def _of_long_doubles(array: Array) -> Array:
-    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    return as_type(array, np.complex128 if array.dtype.kind == "c" else np.float64)
 
 
 def _of_objects(array: Array) -> Array:

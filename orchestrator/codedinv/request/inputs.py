@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from codedinv.conversion.libraries import converted
+from codedinv.conversion.slabs import as_type, row_runs, slabs
 from codedinv.labels.labelled import Labelled
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Array, Matrix
 
-_SLAB_ENTRIES = 2**17
 _SPARSE_DENSITY = 0.02
 _SPARSE_ORDER = 300
 
@@ -40,7 +40,7 @@ def compacted(matrix: Matrix) -> Matrix:
     if sparse.issparse(matrix) or min(matrix.shape) < _SPARSE_ORDER or matrix.dtype == np.float16:
         return matrix
     allowed = _SPARSE_DENSITY * matrix.size
-    for slab in _slabs(matrix):
+    for slab in slabs(matrix):
         allowed -= np.count_nonzero(slab != 0)
         if allowed < 0:
             return matrix
@@ -69,17 +69,17 @@ def _at_most_double(matrix: Matrix) -> Matrix:
     double = np.dtype(np.complex128 if matrix.dtype.kind == "c" else np.float64)
     native = double if matrix.dtype.itemsize > double.itemsize else matrix.dtype.newbyteorder("=")
     with np.errstate(over="ignore"):
-        return matrix.astype(native, copy=False)
+        return as_type(matrix, native)
 
 
 def _require_finite(matrix: Matrix, name: str) -> None:
     if matrix.dtype.kind not in "fc":
         return
     entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
-    if all(np.isfinite(slab).all() for slab in _slabs(entries)):
+    if all(np.isfinite(slab).all() for slab in slabs(entries)):
         return
     if isinstance(matrix, np.ndarray):
-        place = np.unravel_index(np.isfinite(matrix).argmin(), matrix.shape)
+        place = _first_not_finite(matrix)
     else:
         listed = matrix.tocoo()
         place = tuple(axis[np.isfinite(listed.data).argmin()] for axis in listed.coords)
@@ -89,8 +89,7 @@ def _require_finite(matrix: Matrix, name: str) -> None:
     )
 
 
-def _slabs(array: Array) -> list[Array]:
-    """Cut an array into views that fit in the cache."""
-    array = array.T if array.flags.f_contiguous else array
-    step = max(1, _SLAB_ENTRIES * len(array) // max(1, array.size))
-    return [array[start : start + step] for start in range(0, len(array), step)]
+def _first_not_finite(array: Array) -> tuple[Any, ...]:
+    run = next(run for run in row_runs(array) if not np.isfinite(array[run]).all())
+    row, *rest = np.unravel_index(np.isfinite(array[run]).argmin(), array[run].shape)
+    return run.start + row, *rest

@@ -1,0 +1,258 @@
+"""Dense inverses from file to file through each data store, and the sizes that follow from them.
+
+Every job is a real `codedinv inv a.npy -o x.npy` on fresh one-thread workers, with s=1 and checking
+on. Memory is read from /proc, so this needs Linux.
+"""
+
+import contextlib
+import math
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import click
+import numpy as np
+import psutil
+import scipy.linalg
+from threadpoolctl import threadpool_limits
+
+import codedinv
+from benchmarks.common import describe_machine, header, row, timed, verify
+from codedinv_tasks._timings import Timings
+from codedinv_tasks.store import codec
+from codedinv_tasks.store.address import Address
+from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes
+from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.data.location import Location
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+
+from data_cluster import DataCluster
+from rig import Rig
+
+BROKER_CAP = 64 * 10**6
+SIZING = {50_000: 8, 100_000: 32, 200_000: 128}
+"""Orders, and the machines that give each worker the same share of A."""
+CORES = 16
+LINK = 1.25e9
+"""The bytes a second of a 10 Gbit/s link."""
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    worker: int
+    """The most that any solving process grew."""
+    orchestrator: int
+    """Its peak of anonymous memory, which leaves out the pages of the mapped input."""
+    orchestrator_cpu: float
+
+
+def save_matrix(path, order):
+    matrix = np.lib.format.open_memmap(path, "w+", np.float64, (order, order))
+    rng = np.random.default_rng(0)
+    for start in range(0, order, 500):
+        rng.standard_normal(out=matrix[start : start + 500])
+    matrix.flush()
+    return path
+
+
+def status_bytes(pid, field):
+    with contextlib.suppress(OSError, TypeError):
+        return 1024 * int(
+            re.search(rf"{field}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]
+        )
+    return 0
+
+
+def traffic(server):
+    stats = server.info("stats")
+    return stats["total_net_input_bytes"] + stats["total_net_output_bytes"]
+
+
+@contextlib.contextmanager
+def workers_on(data_url, count, memory):
+    with Rig(count, {"CODEDINV_DATA_URL": data_url, "CODEDINV_MEMORY": memory}) as rig:
+        with codedinv.Client(rig.url, data_url=data_url) as client:
+            client.inv(np.eye(400) + 1)
+        rig.redis.config_set("maxmemory", BROKER_CAP if data_url else 0)
+        yield rig
+
+
+def invert(rig, source, kill_after=math.inf):
+    """Run the command and verify its result. After so many seconds, replace a worker."""
+    out = source.with_name("x.npy")
+    command = [sys.executable, "-m", "codedinv", "inv", source, "-o", out, "--url", rig.url]
+    children = [rig.child(name).pid for name in rig.workers]
+    idle = max(status_bytes(pid, "VmRSS") for pid in children)
+    before = dict(zip(children, (status_bytes(pid, "VmRSS") for pid in children), strict=True))
+    growth = own = cpu = 0
+    began = time.perf_counter()
+    with psutil.Popen(command, env={**os.environ, **rig.settings}, stderr=subprocess.PIPE) as job:
+        while job.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.02)
+            own, cpu = max(own, status_bytes(job.pid, "RssAnon")), sum(job.cpu_times()[:2])
+            if time.perf_counter() - began > kill_after:
+                name, kill_after = next(iter(rig.workers)), math.inf
+                growth = status_bytes(children[0], "VmHWM") - before[children[0]]
+                rig.kill(name)
+                rig.add_worker(wait=False)
+        seconds = time.perf_counter() - began
+        assert job.wait() == 0, job.stderr.read().decode()
+    assert kill_after == math.inf, "the job ended before the kill"
+    for pid in (rig.child(name).pid for name in rig.workers):
+        growth = max(growth, status_bytes(pid, "VmHWM") - before.get(pid, idle))
+    verify(np.load(source, mmap_mode="r"), np.load(out, mmap_mode="r"))
+    out.unlink()
+    return Run(seconds, growth, own, cpu)
+
+
+def megabytes(size):
+    return f"{size / 1e6:,.0f}"
+
+
+@click.group()
+@click.option("--folder", type=click.Path(exists=True), help="For the files and the data folder.")
+@click.pass_context
+def main(context, folder):
+    describe_machine()
+    context.obj = Path(context.with_resource(tempfile.TemporaryDirectory(dir=folder)))
+
+
+@main.command()
+@click.option("--order", default=8000)
+@click.option("--memory", default="200M")
+@click.pass_obj
+def capped(folder, order, memory):
+    """Four workers that cannot hold A, and a broker of 64 MB."""
+    source = save_matrix(folder / "a.npy", order)
+    memories = ("Worker's growth (MB)", "Orchestrator (MB)", "Broker's peak (MB)")
+    header("Store", "Time (s)", *memories, "Through the broker (MB)", "Orchestrator's CPU (s)")
+
+    def measure(name, data_url, nodes=()):
+        with workers_on(data_url, 4, memory) as rig:
+            servers = [rig.redis, *(node.redis for node in nodes)]
+            before = list(map(traffic, servers))
+            run = invert(rig, source)
+            moved = np.subtract(list(map(traffic, servers)), before)
+            sizes = (run.worker, run.orchestrator, rig.redis.info("memory")["used_memory_peak"])
+            cells = map(megabytes, (*sizes, moved[0]))
+            row(name, f"{run.seconds:.1f}", *cells, f"{run.orchestrator_cpu:.1f}")
+        return moved
+
+    measure("Folder", f"file://{folder}/data")
+    with DataCluster() as cluster:
+        moved = measure("Cluster of three", cluster.url, cluster.nodes)
+    measure("The broker, with no cap", "")
+    broker, *nodes = (f"{share:.2%}" for share in moved / moved.sum())
+    print(
+        f"\nWith the cluster, {moved.sum() / 1e9:.2f} GB moved, {moved.sum() / (8 * order**2):.1f} "
+        f"times A: {', '.join(nodes)} through the nodes, and {broker} through the broker."
+    )
+    with workers_on("", 1, "100G") as rig, codedinv.Client(rig.url) as client:
+        rig.redis.config_set("maxmemory", BROKER_CAP)
+        try:
+            client.submit("inv", np.load(source, mmap_mode="r")).cancel()
+        except codedinv.ClusterError as refusal:
+            print(f"The broker, with the cap: {refusal}")
+
+
+@main.command()
+@click.option("--order", default=20_000)
+@click.option("--memory", default="1G")
+@click.pass_obj
+def large(folder, order, memory):
+    """Two workers through a folder, one killed and replaced, against SciPy."""
+    source = save_matrix(folder / "a.npy", order)
+    header("Method", "Time (s)", "Over SciPy's", "Growth of a process (MB)", "Orchestrator (MB)")
+    before = status_bytes(os.getpid(), "VmRSS")
+    matrix = np.load(source)
+    peer, inverse = timed(scipy.linalg.inv, matrix)
+    growth = status_bytes(os.getpid(), "VmHWM") - before
+    verify(matrix, inverse)
+    del matrix, inverse
+    row("`scipy.linalg.inv`, in memory", f"{peer:.1f}", "", megabytes(growth), "")
+    with workers_on(f"file://{folder}/data", 2, memory) as rig:
+        run = invert(rig, source, kill_after=peer / 4)
+    row(
+        f"File to file, one worker killed after {peer / 4:.0f} s",
+        f"{run.seconds:.1f}",
+        f"{run.seconds / peer:.2f}",
+        *map(megabytes, (run.worker, run.orchestrator)),
+    )
+
+
+def rates_of(store, servers=()):
+    """Return the bytes a second that one thread writes and reads, and that a server moves."""
+    piece = np.random.default_rng(0).random(CHUNK_BYTES // 8)
+    checksum, target = codec.checksum(raw_bytes(piece)), np.empty_like(piece)
+    names = [f"codedinv:rate:{index}" for index in range(120)]
+    size = len(names) * piece.nbytes
+    processes = [psutil.Process(server.pid) for server in servers]
+    used = -sum(sum(process.cpu_times()[:2]) for process in processes)
+    writing, _ = timed(lambda: [store.put(name, raw_bytes(piece)) for name in names])
+    reading, whole = timed(lambda: [store.read_into(n, target, checksum) for n in 4 * names])
+    used += sum(sum(process.cpu_times()[:2]) for process in processes)
+    assert all(whole)
+    store.delete(names)
+    return size / writing, 4 * size / reading, 5 * size / used if servers else math.nan
+
+
+@main.command()
+@click.pass_obj
+def sizing(folder):
+    """Each store's rates, and arithmetic from them for large inverses."""
+    with Rig() as rig, DataCluster() as cluster:
+        broker = Store(Address.resolve(rig.url), Timings())
+        rates = {
+            "The broker": rates_of(broker.data, [rig.server]),
+            "Cluster of three": rates_of(
+                Location.resolve(cluster.url).open(Timings()), [n.process for n in cluster.nodes]
+            ),
+            "Folder": rates_of(Location.resolve(f"file://{folder}").open(Timings())),
+        }
+    header("Store", "Write (GB/s)", "Read and check (GB/s)", "GB for a server's CPU second")
+    for name, found in rates.items():
+        row(name, *("" if math.isnan(rate) else f"{rate / 1e9:.1f}" for rate in found))
+
+    block = np.random.default_rng(0).random((3000, 3000))
+    with threadpool_limits(1):
+        flops = 2 * len(block) ** 3 / min(timed(np.matmul, block, block)[0] for _ in range(3))
+    node = min(LINK, rates["Cluster of three"][2])
+    print(f"\nArithmetic: {flops / 1e9:.0f} GFLOP/s a core, and {node / 1e9:.2f} GB/s a data node.")
+    header(
+        "n",
+        "A (GB)",
+        "Room in the store (GB)",
+        f"Workers of {CORES} cores",
+        "Solving (s)",
+        "Traffic (TB)",
+        "A worker's reading (s)",
+        "Data nodes to keep up",
+        "Upload and collection (s)",
+    )
+    for order, workers in SIZING.items():
+        size, solving = 8 * order**2, 2 * order**3 / (workers * CORES * flops)
+        # A and the result go in and out once. The factors go in, and out to every worker.
+        moved = (workers + 5) * size
+        reading = (1 + 1 / workers) * size / LINK
+        row(
+            f"{order:,}",
+            f"{size / 1e9:,.0f}",
+            f"{2 * size / 0.75 / 1e9:,.0f}",
+            workers,
+            f"{solving:,.0f}",
+            f"{moved / 1e12:,.1f}",
+            f"{reading:,.0f}",
+            math.ceil(moved / node / max(solving, reading)),
+            f"{2 * size / LINK:,.0f}",
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""Going through an array a little at a time, since a mapped one may be larger than memory."""
+
+import mmap
+import tempfile
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from codedinv_tasks._errors import InputError
+from codedinv_tasks.solvers.interface import Array
+
+_SLAB_ENTRIES = 2**17
+
+
+def row_runs(array: Array) -> list[slice]:
+    """Cut the first axis into runs that fit in the cache."""
+    step = max(1, _SLAB_ENTRIES * len(array) // max(1, array.size))
+    return [slice(start, start + step) for start in range(0, len(array), step)]
+
+
+def slabs(array: Array) -> list[Array]:
+    """Cut an array into views that fit in the cache, in the order of its memory."""
+    array = array.T if array.flags.f_contiguous else array
+    return [array[run] for run in row_runs(array)]
+
+
+def as_type(array: Array, dtype: DTypeLike) -> Array:
+    """Convert an array if need be. A mapped one goes into a nameless file, which is mapped too."""
+    if array.dtype == dtype or array.size <= _SLAB_ENTRIES or not _is_mapped(array):
+        return array.astype(dtype, copy=False)
+    try:
+        with tempfile.TemporaryFile() as file:
+            for slab in slabs(array):
+                file.write(slab.astype(dtype, order="C").data)
+            file.flush()
+            order: Any = "F" if array.flags.f_contiguous else "C"
+            return np.asarray(np.memmap(file, dtype, "r", shape=array.shape, order=order))
+    except OSError as error:
+        raise InputError(
+            f"A mapped array of {array.dtype} is converted in {tempfile.gettempdir()}, which "
+            f"failed ({error.strerror}). Point TMPDIR at a larger disk, or save it as "
+            f"{np.dtype(dtype)}."
+        ) from error
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
