@@ -68,7 +68,7 @@ class Job:
 
     def __repr__(self) -> str:
         progress = self._runner.progress
-        return f"<codedinv.Job {self.id}: {progress.done} of {progress.total} columns>"
+        return f"<codedinv.Job {self.id}: {progress.done} of {progress.total} {progress.unit}>"
 
     def result(self, timeout: float | None = None) -> Any:
         """Wait for the result, then remove the job from Redis. Ctrl-C cancels the job.
@@ -81,7 +81,7 @@ class Job:
 
         Returns
         -------
-        numpy.ndarray, pandas.DataFrame or pandas.Series
+        What the function of the operation's name returns.
 
         Raises
         ------

@@ -7,6 +7,7 @@ Arguments are recognised by their methods. Where pandas or xarray has no types, 
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from numpy.typing import NDArray
+from scipy.sparse import csc_array
 
 from codedinv.request.options import OptionArguments
 
@@ -18,6 +19,8 @@ else:
     DataFrame = Series = DataArray = Any
 
 Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = csc_array
+Pairs: TypeAlias = tuple[Any, Any]
 Pandas: TypeAlias = "DataFrame | Series"
 
 

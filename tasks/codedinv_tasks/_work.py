@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy import sparse
 
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers.interface import (
+    Array,
     CheckedPanel,
     Checkpoint,
     Matrix,
@@ -28,7 +29,8 @@ ColumnSource = Callable[[int, int], Matrix]
 class Work:
     """Every operation is some columns of M⁺B, where M is A or its transpose.
 
-    B is the user's, or else columns of the identity.
+    B is the user's, or else columns of the identity. The other kinds of work travel as if they
+    were columns too, so that panels, receipts and resumes serve them all.
     """
 
     settings: Settings
@@ -45,6 +47,29 @@ class Work:
     """Which entries of each column are kept, if not all."""
     diagonal: bool = False
     """Whether each column is wanted for its diagonal entry alone."""
+    kind: Literal["columns", "entries", "sparse", "slogdet"] = "columns"
+    """With ``entries``, each column of B has the row and the column of one entry of M⁺, which is
+    the whole of a column of the result. ``sparse`` adds the group of columns that it may be solved
+    with. ``slogdet`` gives one column: the sign and the logarithm."""
+    solves: int | None = None
+    """How many right-hand sides the entries lie in."""
+    on_pattern: bool = False
+    """Whether nearly all the entries lie on the diagonal, or at nonzeros of M or its transpose."""
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The features without which a worker would take this for other work."""
+        return () if self.kind == "columns" else (self.kind,)
+
+    @property
+    def selected(self) -> bool:
+        """Whether selected inversion would give the result."""
+        return self.diagonal or self.on_pattern
+
+    @property
+    def unit(self) -> str:
+        """What `count` counts."""
+        return {"columns": "columns", "slogdet": "determinants"}.get(self.kind, "entries")
 
     @property
     def dtype(self) -> np.dtype[np.float64] | np.dtype[np.complex128]:
@@ -66,7 +91,8 @@ def prepare(
         matrix = sparse.csc_array(matrix)
     elif not matrix.flags.forc:
         matrix = np.ascontiguousarray(matrix)
-    return engine.prepare(Problem(matrix, work.settings, columns, threads, memory, checkpoint))
+    problem = Problem(matrix, work.settings, columns, threads, memory, checkpoint, work.selected)
+    return engine.prepare(problem)
 
 
 def columns_of(work: Work, shape: tuple[int, ...], rhs: Matrix | None) -> ColumnSource | int:
@@ -83,12 +109,16 @@ def solve_panel(
 ) -> CheckedPanel:
     """Solve and check the columns in `span`. An integer `rhs` is the order of the identity."""
     start, stop = span
-    if isinstance(rhs, int):
+    if work.kind == "slogdet":
+        panel = prepared.slogdet(checkpoint)
+    elif isinstance(rhs, int):
         indices = np.arange(start, stop) if work.units is None else np.array(work.units[start:stop])
         if work.diagonal:
             panel = prepared.diagonal(indices, checkpoint)
         else:
             panel = prepared.solve(UnitColumns(rhs, indices), checkpoint)
+    elif work.kind != "columns":
+        panel = _entries(work, prepared, np.asarray(rhs(start, stop), np.intp), checkpoint)
     else:
         columns = _widened(rhs(start, stop))
         dense = columns if isinstance(columns, np.ndarray) else columns.toarray()
@@ -112,6 +142,20 @@ def require_one_rank(work: Work, first: int | None, later: int | None) -> None:
             f"One panel has rank {first} and another rank {later}: a singular value lies at the "
             "cutoff. Give another rtol."
         )
+
+
+def _entries(
+    work: Work, prepared: "Prepared", table: Array, checkpoint: Checkpoint
+) -> CheckedPanel:
+    from codedinv_tasks.solvers.sparse import compressed_columns
+
+    rows, columns, groups = table[0], table[1], table[-1]
+    scaling = prepared.scaling if work.kind == "sparse" else None
+    if scaling and compressed_columns.is_worthwhile(scaling, columns, groups):
+        return compressed_columns.entries(
+            lambda rhs: prepared.solve(rhs, checkpoint), scaling, rows, columns, groups
+        )
+    return prepared.entries(rows, columns, checkpoint)
 
 
 def _widened(matrix: Matrix) -> Matrix:

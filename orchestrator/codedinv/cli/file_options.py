@@ -91,7 +91,12 @@ def rhs_file_options(command: Command) -> Command:
     return _with_flags(command, "rhs_options", "b-")
 
 
-def _with_flags(command: Command, keyword: str, prefix: str) -> Command:
+def pattern_file_options(command: Command) -> Command:
+    """Add them for a pattern, each beginning `--pattern-`, as `pattern_options`."""
+    return _with_flags(command, "pattern_options", "pattern-", "the pattern")
+
+
+def _with_flags(command: Command, keyword: str, prefix: str, subject: str = "B") -> Command:
     @functools.wraps(command)
     def gathered(*args: Any, **kwargs: Any) -> Any:
         values = {field: kwargs.pop(f"{keyword}_{field}") for field in _FLAGS}
@@ -102,7 +107,7 @@ def _with_flags(command: Command, keyword: str, prefix: str) -> Command:
     decorated: Command = gathered
     for field, (summary, settings) in reversed(_FLAGS.items()):
         flag = field.replace("_", "-")
-        text = f"As --{flag}, for B." if prefix else summary
+        text = f"As --{flag}, for {subject}." if prefix else summary
         name = f"--{prefix}{flag}" + (f"/--{prefix}no-{flag}" if "is_flag" in settings else "")
         option = click.option(name, f"{keyword}_{field}", default=None, help=text, **settings)
         decorated = option(decorated)

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 import numpy as np
+from scipy import sparse
 
 from codedinv import files
 from codedinv._job import Job
@@ -17,6 +18,7 @@ from codedinv.labels.labelled import Labelled
 from codedinv.report import timeline
 from codedinv.report.report import Report
 from codedinv.result.file_sink import require_writable
+from codedinv.result.forms import as_triplets
 from codedinv_tasks._errors import InputError
 
 _MOST_ENTRIES_SHOWN = 2500
@@ -60,6 +62,8 @@ class Outputs:
         """Wait for the job and write it out. It leaves Redis only once that has succeeded."""
         report = job.report
         result = job._labelled()
+        if sparse.issparse(result.values) and not (self.out and files.keeps_sparse(self.out)):
+            result = as_triplets(result)
         streamed = isinstance(result.values, np.memmap) and Path(result.values.filename or "")
         if self.out is None and not streamed:
             _show(result)

@@ -21,6 +21,7 @@ class Format:
     module: str
     writer: str | None = "write"
     keeps_labels: bool = False
+    keeps_sparse: bool = False
     may_be_gzipped: bool = False
     packages: tuple[str, ...] = ()
     """What it needs from the `pandas` extra."""
@@ -46,13 +47,13 @@ class Format:
 
 _PLAIN_TEXT = Format(".csv_text", writer=None, may_be_gzipped=True)
 _HARWELL_BOEING = Format(".harwell_boeing", writer=None, may_be_gzipped=True)
-_MATRIX_MARKET = Format(".matrix_market", may_be_gzipped=True)
+_MATRIX_MARKET = Format(".matrix_market", keeps_sparse=True, may_be_gzipped=True)
 _PARQUET = Format(
     ".parquet", keeps_labels=True, packages=("pandas", "pyarrow"), needs_distinct_columns=True
 )
 _FORMATS = {
     ".npy": Format(".npy"),
-    ".npz": Format(".npz", writer=None),
+    ".npz": Format(".npz", keeps_sparse=True),
     ".mtx": _MATRIX_MARKET,
     ".mm": _MATRIX_MARKET,
     ".rb": _HARWELL_BOEING,

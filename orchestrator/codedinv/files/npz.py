@@ -1,9 +1,10 @@
 """NumPy's .npz, with dense arrays or one SciPy sparse matrix."""
 
+from typing import BinaryIO
 from zipfile import ZipFile
 
 import numpy as np
-from scipy.sparse import load_npz
+from scipy.sparse import load_npz, save_npz
 
 from codedinv.files.npy import check_header
 from codedinv.files.source import Source
@@ -31,3 +32,10 @@ def read(source: Source) -> Labelled:
             if arrays[name].dtype.kind not in "iu":
                 raise source.error(f"its {name!r} array does not hold integers. Save it again.")
     return Labelled(checked_csc(source, load_npz(source.path)))
+
+
+def write(stream: BinaryIO, labelled: Labelled) -> None:
+    if isinstance(labelled.values, np.ndarray):
+        np.savez(stream, labelled.values)
+    else:
+        save_npz(stream, labelled.values, compressed=False)

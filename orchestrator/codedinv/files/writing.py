@@ -22,6 +22,11 @@ def check_output(path: str | os.PathLike[str], shape: tuple[int, ...] | None = N
     check_destination(path)
 
 
+def keeps_sparse(path: str | os.PathLike[str]) -> bool:
+    """Say whether the format that the extension names holds a sparse matrix as such."""
+    return format_of(Path(path), writing=True).keeps_sparse
+
+
 def write_matrix(path: str | os.PathLike[str], labelled: Labelled) -> None:
     """Write atomically and at full precision, in the format that the extension names."""
     path = Path(path)

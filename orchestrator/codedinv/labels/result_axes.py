@@ -36,6 +36,10 @@ class ResultAxes:
             return (work.count * work.height,)
         return (work.count, work.height) if work.transposed else (work.height, work.count)
 
+    def reported_shape(self, work: Work) -> tuple[int, ...]:
+        """Return the shape that the user sees, which `shape` is unless the result is sparse."""
+        return self.shape(work)
+
     def labelled(self, values: Array) -> Labelled:
         return Labelled(values, self.rows, self.columns)
 

@@ -14,6 +14,7 @@ class Progress:
     total: int
     lagging: tuple[str, ...] = ()
     """The names of the workers that are lost or far slower than the others."""
+    unit: str = "columns"
 
 
 Show = Callable[[Progress], None]
@@ -40,7 +41,7 @@ class Caption:
         self._first: tuple[float, int] | None = None
 
     def __call__(self, progress: Progress, now: float) -> str:
-        parts = [f"{progress.done:,}/{progress.total:,} columns"]
+        parts = [f"{progress.done:,}/{progress.total:,} {progress.unit}"]
         if self._first is None and progress.done:
             self._first = now, progress.done
         if self._first is None:

@@ -1,7 +1,7 @@
 """From an operation and its arguments to the columns that must be solved."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,22 @@ from codedinv.labels import data_arrays, frames
 from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import Container, ResultAxes, container_for
 from codedinv.labels.square_block import square_block
-from codedinv.request import inputs, selection
+from codedinv.request import entries, inputs, inverse_pattern, selection
 from codedinv.request.options import Options, choose
+from codedinv.result import forms
 from codedinv.result.sinks import require_room
-from codedinv_tasks._errors import InputError
+from codedinv_tasks._errors import InputError, SingularMatrixError
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Matrix, Settings
 
-_SQUARE_ONLY = {"inv": "pinv", "solve": "lstsq", "inv_diagonal": "pinv_diagonal"}
+_SQUARE_ONLY = {
+    "inv": "pinv",
+    "solve": "lstsq",
+    "inv_diagonal": "pinv_diagonal",
+    "inv_entries": "pinv_entries",
+}
 """Each operation that needs a square matrix, with its twin that does not."""
-_OPERATIONS = (*_SQUARE_ONLY, *_SQUARE_ONLY.values())
+_OPERATIONS = (*_SQUARE_ONLY, *_SQUARE_ONLY.values(), "slogdet")
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Request:
 
     @property
     def is_empty(self) -> bool:
-        """Whether there is nothing to solve. Any entries that the result has are zero."""
+        """Whether there is nothing to solve. Its entries are zero, and a determinant is 1."""
         return 0 in (self.work.count, self.work.height, *self.matrix.shape)
 
 
@@ -45,31 +51,101 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
     rows, columns = arguments.pop("rows", None), arguments.pop("columns", None)
     if operation not in ("inv", "pinv") and not (rows is None and columns is None):
         raise InputError(f"rows and columns are for inv and pinv, not for {operation}.")
+    if (pattern := arguments.pop("pattern", None)) is not None:
+        if b is not None or not operation.endswith("entries"):
+            raise InputError("pattern is for inv_entries and pinv_entries, in the place of B.")
+        b = pattern
+    sparse = _wants_sparse(operation, arguments.pop("sparse", None), rows, columns)
     options = Options.parse(arguments)
-    solves = operation in ("solve", "lstsq")
-    if solves != (b is not None):
+    solves, picks = operation in ("solve", "lstsq"), operation.endswith("entries")
+    if solves != (b is not None) and not picks:
         raise InputError(f"{operation} takes {'A and B' if solves else 'one matrix, A'}.")
 
     a, b = computed(a, "A"), computed(b, "B")
     table = inputs.checked(a, "A")
     height, width = table.values.shape
-    if operation in _SQUARE_ONLY and height != width:
+    pseudo = operation in _SQUARE_ONLY.values()
+    if not pseudo and height != width:
+        twin = f"Use {_SQUARE_ONLY[operation]} for any shape." if operation in _SQUARE_ONLY else ""
         raise InputError(
             f"A is {height}×{width}, but {operation} needs a square matrix. "
-            f"{_square_hint(a, table)}Use {_SQUARE_ONLY[operation]} for any shape."
+            f"{_square_hint(a, table)}{twin}".rstrip()
         )
-    pseudo = operation not in _SQUARE_ONLY
+    if options.out and (sparse or (picks and not isinstance(b, tuple))):
+        forms.refuse_npy()
     settings = options.settings(pseudo=pseudo, epsilon=inputs.epsilon(table.values))
     container = container_for(a, b)
-    rhs = None
-    if solves:
+    matrix, rhs = inputs.compacted(table.values), None
+    if picks or sparse:
+        table = replace(table, values=matrix)
+        work, vector, rhs = _picking(table, b, settings) if picks else _sparse(matrix, settings)
+        axes = ResultAxes(vector, table.columns, table.rows, container)
+    elif operation == "slogdet":
+        work, axes = _determinant(table, settings), ResultAxes(True, None, None, container)
+    elif solves:
         work, axes, rhs = _solving(table, b, settings, container)
     elif operation.endswith("diagonal"):
         work, axes = _diagonal(table, settings, container)
     else:
         work, axes = _inverting(table, rows, columns, settings, container)
     require_room(work, options.out)
-    return Request(operation, options, work, inputs.compacted(table.values), rhs, axes)
+    axes = forms.shaped(axes, work, (height, width), rhs)
+    return Request(operation, options, work, matrix, rhs, axes)
+
+
+def _wants_sparse(operation: str, sparse: Any, rows: Any, columns: Any) -> bool:
+    if not (sparse is None or isinstance(sparse, bool | np.bool_)):
+        raise InputError(f"sparse is {sparse!r:.40}. Give True or False.")
+    if sparse and operation != "inv":
+        raise InputError(f"sparse is for inv, not for {operation}.")
+    if sparse and not (rows is None and columns is None):
+        raise InputError("sparse gives the whole inverse. Leave out either it or rows and columns.")
+    return bool(sparse)
+
+
+def _picking(table: Labelled, where: Any, settings: Settings) -> tuple[Work, bool, Matrix]:
+    chosen = entries.chosen(table, where)
+    if where is None and not (chosen.solves or settings.pseudo) and table.values.shape[0]:
+        raise SingularMatrixError("The matrix is singular: it is all zeros.")
+    work = Work(
+        settings,
+        count=chosen.table.shape[1],
+        height=1,
+        is_complex=np.iscomplexobj(table.values),
+        transposed=chosen.transposed,
+        kind="entries",
+        solves=chosen.solves,
+        on_pattern=chosen.on_pattern,
+    )
+    return work, chosen.are_pairs, chosen.table
+
+
+def _sparse(matrix: Matrix, settings: Settings) -> tuple[Work, bool, Matrix]:
+    pattern = inverse_pattern.of(matrix)
+    work = Work(
+        _factorising(settings),
+        count=pattern.table.shape[1],
+        height=1,
+        is_complex=np.iscomplexobj(matrix),
+        transposed=pattern.transposed,
+        kind="sparse",
+        solves=int(pattern.table[2].max(initial=0)) + 1,
+    )
+    return work, False, pattern.table
+
+
+def _determinant(table: Labelled, settings: Settings) -> Work:
+    if settings.solver not in ("auto", "direct"):
+        raise InputError(
+            f"slogdet needs a factorisation, which solver={settings.solver!r} does not give. "
+            "Leave solver out."
+        )
+    selection.require_one_order(table, "determinant's sign")
+    return Work(_factorising(settings), 1, 2, np.iscomplexobj(table.values), kind="slogdet")
+
+
+def _factorising(settings: Settings) -> Settings:
+    return replace(settings, solver="direct") if settings.solver == "auto" else settings
 
 
 def _square_hint(a: Any, table: Labelled) -> str:
@@ -107,11 +183,7 @@ def _inverting(
 
 def _diagonal(table: Labelled, settings: Settings, container: Container) -> tuple[Work, ResultAxes]:
     height, width = table.values.shape
-    if table.rows and table.columns and selection.is_shuffle(table.rows, table.columns):
-        raise InputError(
-            "The rows and columns of A have the same labels in different orders, so its diagonal "
-            "is unclear. Put them in one order, as A[A.index] does, or give A without labels."
-        )
+    selection.require_one_order(table, "diagonal")
     count, is_complex = min(height, width), np.iscomplexobj(table.values)
     work = Work(settings, count, 1, is_complex, transposed=width < height, diagonal=True)
     axis = table.columns or (table.rows if height == width else None)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from codedinv.labels import data_arrays, frames
-from codedinv.labels.labelled import Axis
+from codedinv.labels.labelled import Axis, Labelled
 from codedinv_tasks._errors import InputError
 
 
@@ -29,7 +29,7 @@ def positions(chosen: Any, size: int, axis: Axis | None, name: str) -> tuple[int
         return None
     if data_arrays.is_data_array(chosen):
         chosen = chosen.to_series() if chosen.indexes else chosen.to_numpy()
-    numbered = axis is not None and not is_default(axis) and any(map(_is_number, axis.labels))
+    numbered = axis is not None and is_numbered(axis)
     if isinstance(chosen, slice):
         if numbered:
             raise InputError(
@@ -58,7 +58,7 @@ def positions(chosen: Any, size: int, axis: Axis | None, name: str) -> tuple[int
         return tuple(_position(int(item), size, name) for item in items)
     if axis is None:
         raise InputError(f"The matrix has no labels, so {name} must be whole numbers, from 0.")
-    return _look_up(items, axis.labels, name)
+    return look_up(items, axis.labels, name)
 
 
 def subset(axis: Axis | None, chosen: Sequence[int] | None) -> Axis | None:
@@ -87,7 +87,7 @@ def alignment(wanted: Axis | None, found: Axis | None) -> tuple[int, ...] | None
                 "another order. Give B.loc[A.index] to match rows by label, or B.to_numpy() to "
                 "match them by position."
             )
-        return _look_up(wanted.labels, found.labels, "the rows of B")
+        return look_up(wanted.labels, found.labels, "the rows of B")
     if b_numbered or (a_numbered and not any(map(_is_number, found.labels))):
         return None
     stray = next(iter(set(wanted.labels) ^ set(found.labels)))
@@ -114,6 +114,20 @@ def is_default(axis: Axis) -> bool:
     return all(_is_whole(label) and label == place for place, label in enumerate(axis.labels))
 
 
+def is_numbered(axis: Axis) -> bool:
+    """Return whether an axis has numbers for labels, other than its positions."""
+    return not is_default(axis) and any(map(_is_number, axis.labels))
+
+
+def require_one_order(table: Labelled, part: str) -> None:
+    """Refuse to take a part of the inverse by position where the labels would give another."""
+    if table.rows and table.columns and is_shuffle(table.rows, table.columns):
+        raise InputError(
+            f"The rows and columns of A have the same labels in different orders, so its {part} "
+            "is unclear. Put them in one order, as A[A.index] does, or give A without labels."
+        )
+
+
 def _typed(words: Sequence[str], size: int, axis: Axis | None, name: str) -> tuple[int, ...]:
     if axis is not None:
         spelled = [
@@ -121,13 +135,13 @@ def _typed(words: Sequence[str], size: int, axis: Axis | None, name: str) -> tup
             for label in axis.labels
         ]
         if any(label.isdigit() for label in spelled) or not all(map(_is_digits, words)):
-            return _look_up(words, spelled, name)
+            return look_up(words, spelled, name)
     if not all(map(_is_digits, words)):
         raise InputError(f"The matrix has no labels, so --{name} must be whole numbers, from 0.")
     return tuple(_position(int(word), size, name) for word in words)
 
 
-def _look_up(items: Sequence[Any], labels: Sequence[Any], name: str) -> tuple[int, ...]:
+def look_up(items: Sequence[Any], labels: Sequence[Any], name: str) -> tuple[int, ...]:
     counts = Counter(labels)
     for item in items:
         try:

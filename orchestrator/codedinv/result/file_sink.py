@@ -53,8 +53,15 @@ class FileSink:
     durable = True
 
     def __init__(
-        self, work: Work, shape: tuple[int, ...], edges: tuple[int, ...], out: Path, job_id: str
+        self,
+        work: Work,
+        shape: tuple[int, ...],
+        edges: tuple[int, ...],
+        out: Path,
+        job_id: str,
+        places: Array | None = None,
     ) -> None:
+        self._places = places
         self._work = work
         self._edges = edges
         self._out = out
@@ -102,6 +109,8 @@ class FileSink:
 
     def finish(self) -> Array:
         with self._writing(), self._file:
+            if self._places is not None:
+                self._reorder(self._places)
             os.fsync(self._file.fileno())
             try:
                 self._write(0, self._header)
@@ -118,6 +127,13 @@ class FileSink:
         self._file.close()
         if not keep:
             self._path.unlink(missing_ok=True)
+
+    def _reorder(self, places: Array) -> None:
+        """Move the values to their places. If that is cut short, a resume solves them again."""
+        self._file.seek(self._offset(0))
+        values = np.empty(len(places), self._dtype)
+        values[places] = np.fromfile(self._file, self._dtype, len(places))
+        self._write(self._offset(0), raw_bytes(values))
 
     def _is_whole(self, panel: int) -> bool:
         recorded = self._read(self._end + _CHECKSUM_BYTES * panel, _CHECKSUM_BYTES)

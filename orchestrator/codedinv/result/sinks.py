@@ -8,6 +8,7 @@ import numpy as np
 from codedinv.labels.result_axes import ResultAxes
 from codedinv.result import prefault
 from codedinv.result.file_sink import FileSink, require_disk
+from codedinv.result.forms import PairAxes
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
 from codedinv_tasks._work import Work
@@ -17,7 +18,10 @@ _SURELY_FITS = 2**24
 
 
 class Sink(Protocol):
-    """Holds each solved column as a row, so that a panel is one run of memory or of the file."""
+    """Holds each solved column as a row, so that a panel is one run of memory or of the file.
+
+    Given `places`, it moves each column to its place at the end.
+    """
 
     durable: bool
     """Whether what it holds outlives this process."""
@@ -47,9 +51,10 @@ def open_sink(
     *,
     resumable: bool,
 ) -> Sink:
+    places = axes.places if isinstance(axes, PairAxes) else None
     if out is None:
-        return MemorySink(work, axes.shape(work), edges)
-    sink = FileSink(work, axes.shape(work), edges, out, job_id)
+        return MemorySink(work, axes.shape(work), edges, places)
+    sink = FileSink(work, axes.shape(work), edges, out, job_id, places)
     if not resumable:
         sink.remove_at_exit()
     return sink
@@ -72,8 +77,15 @@ def require_room(work: Work, out: Path | None) -> None:
 class MemorySink:
     durable = False
 
-    def __init__(self, work: Work, shape: tuple[int, ...], edges: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        work: Work,
+        shape: tuple[int, ...],
+        edges: tuple[int, ...],
+        places: Array | None = None,
+    ) -> None:
         self._work = work
+        self._places = places
         self._shape = shape
         self._edges = edges
         self._columns: Array = np.empty((work.count, work.height), work.dtype)
@@ -96,6 +108,8 @@ class MemorySink:
         self._sealed.append((ours, symmetry))
 
     def finish(self) -> Array:
+        if self._places is not None:
+            self._columns[self._places] = self._columns.copy()
         columns = self._columns if self._work.transposed else self._columns.T
         return columns.reshape(self._shape)
 

@@ -10,7 +10,7 @@ from codedinv.report.report import Report, Span, WorkerReport
 from codedinv.request.options import choose
 from codedinv.request.request import Request
 from codedinv.result.sinks import open_sink
-from codedinv.run import panel_sizes
+from codedinv.run import known_determinants, panel_sizes
 from codedinv.run.clock import Clock
 from codedinv_tasks import _machine, _work
 from codedinv_tasks._errors import InputError
@@ -27,7 +27,7 @@ class InProcess:
         self.id = keys.new_id()
         self.axes = request.axes
         self.clock = clock
-        self.progress = Progress(0, work.count)
+        self.progress = Progress(0, work.count, unit=work.unit)
         self._request = request
         self._edges = (0,) if request.is_empty else panel_sizes.cut(request, 1, 0, None)
         self._sink = open_sink(
@@ -61,7 +61,7 @@ class InProcess:
         return values, Report(
             job=self.id,
             operation=request.operation,
-            shape=values.shape,
+            shape=self.axes.reported_shape(request.work),
             solver="+".join(sorted(solvers)) or "direct",
             scheme=request.options.scheme,
             stragglers=0,
@@ -87,14 +87,21 @@ class InProcess:
     def _panels(self) -> Iterator[CheckedPanel]:
         request, work, clock = self._request, self._request.work, self.clock
         if request.is_empty:
-            if work.count and work.height:
+            if work.kind == "slogdet":
+                self._sink.write(0, np.array([[1, 0]], work.dtype))
+            elif work.count and work.height:
                 self._sink.write(0, np.zeros((work.count, work.height), work.dtype))
+            return
+        if known := known_determinants.recall(request):
+            self._sink.write(0, known.values.T)
+            self.progress = Progress(1, 1, unit=work.unit)
+            yield known
             return
         start = clock.elapsed()
         prepared = _work.prepare(
             work,
             request.matrix,
-            columns=work.count,
+            columns=work.solves or work.count,
             threads=_machine.cores(),
             memory=int(0.8 * _machine.free_memory()),
             checkpoint=clock.check,
@@ -108,5 +115,6 @@ class InProcess:
             self._sink.write(span[0], panel.values.T)
             self._sink.seal(number, None)
             self._spans.append(Span("panel", start, clock.elapsed(), 0, span[1] - span[0]))
-            self.progress = Progress(span[1], work.count)
+            self.progress = Progress(span[1], work.count, unit=work.unit)
             yield panel
+        known_determinants.remember(request, prepared)

@@ -69,7 +69,8 @@ class Orchestrator:
 
     @property
     def progress(self) -> Progress:
-        return Progress(self._history.columns_done, self.spec.work.count, self._lagging)
+        work = self.spec.work
+        return Progress(self._history.columns_done, work.count, self._lagging, work.unit)
 
     def begin(self, workers: Sequence[Heartbeat], *, resumable: bool) -> None:
         """Put a new job in Redis. This is done by the caller, who may then change the matrix."""
@@ -97,7 +98,8 @@ class Orchestrator:
             raise
         self._lagging = ()
         self._uploads = ()
-        report = self._history.report(decode, values.shape, self.clock.elapsed())
+        shape = self.axes.reported_shape(self.spec.work)
+        report = self._history.report(decode, shape, self.clock.elapsed())
         if not self._fetcher.retaining:
             self.clean_up()
         return values, report
@@ -105,9 +107,9 @@ class Orchestrator:
     def explained(self, error: Exception) -> Exception:
         """Add to an error how to go on, and make it one of the public kinds."""
         kind = next(k for k in type(error).__mro__ if k.__module__ == ClusterError.__module__)
-        job, done = self.spec.id, self._history.columns_done
+        job, work, done = self.spec.id, self.spec.work, self._history.columns_done
         way_on = (
-            f" Job {job} has {done:,} of {self.spec.work.count:,} columns, and is kept for "
+            f" Job {job} has {done:,} of {work.count:,} {work.unit}, and is kept for "
             f"{self._store.timings.keep:g} s: go on with client.job({job!r}) or "
             f"`codedinv resume {job}{'' if self.spec.out else ' -o FILE'}`."
         )

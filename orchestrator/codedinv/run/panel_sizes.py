@@ -1,5 +1,7 @@
 """How wide a panel should be."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from codedinv.coding.blocks import panel_edges
@@ -26,7 +28,15 @@ def cut(request: Request, workers: int, stragglers: int, memory: Memory | None) 
     most_bytes = _MOST_BYTES
     if memory and memory.capped:
         most_bytes = min(most_bytes, memory.limit // (16 * max(4, workers)))
-    return panel_edges(code.edges, _width(request, workers, most_bytes))
+    if request.work.solves is None:
+        return panel_edges(code.edges, _width(request, workers, most_bytes))
+    # Entries are cut where the right-hand sides that they lie in would be.
+    work = request.work
+    solved = np.asarray(request.rhs)[2 if work.kind == "sparse" else 1]
+    starts = np.flatnonzero(np.diff(solved, prepend=-1, append=-1))
+    columns = replace(work, count=len(starts) - 1, solves=None, diagonal=work.selected)
+    edges = cut(replace(request, work=columns), workers, stragglers, memory)
+    return panel_edges(starts[list(edges)].tolist(), max(1, most_bytes // work.column_bytes))
 
 
 def window(panel_bytes: int, workers: int, memory: Memory | None) -> int:

@@ -67,7 +67,7 @@ class Round:
         self._detector = FailureDetector(workers)
         self._neighbours = Counter(hosts.values())
         sharing = len(workers) if spec.scheme == "shared" else plan.code.blocks
-        self._share = -(-spec.work.count // sharing)
+        self._share = -(-(spec.work.solves or spec.work.count) // sharing)
         self._orders: dict[int, ReplicaSpec] = {}
         self._unfetched: deque[tuple[Receipt, bool]] = deque()
         self._seen = 0

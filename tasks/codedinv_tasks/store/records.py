@@ -60,7 +60,7 @@ class JobSpec:
             "data-url": self.data_url,
             "line-groups": any(header.group for header in self.inputs),
         }
-        return tuple(feature for feature, needed in wanted.items() if needed)
+        return (*(feature for feature, needed in wanted.items() if needed), *self.work.needs)
 
     @property
     def panels(self) -> range:

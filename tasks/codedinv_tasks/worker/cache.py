@@ -2,14 +2,44 @@
 
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
+from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.engine import Prepared
+from codedinv_tasks.solvers.interface import Settings
 
 _MOST_ENTRIES = 8
 _OLDER_BYTES = 64 * 2**20
 _IDLE_SECONDS = 600.0
+
+
+@dataclass(frozen=True)
+class Key:
+    """All that decides how a matrix is prepared."""
+
+    digest: str
+    transposed: bool
+    settings: Settings
+    size: int
+    """The number of columns steers ``auto``, so a job of quite another size prepares again."""
+    selected: bool
+
+    @classmethod
+    def of(cls, digest: str, work: Work, columns: int) -> "Key":
+        size = columns.bit_length() // 4
+        return cls(digest, work.transposed, work.settings, size, work.selected)
+
+    def has_factors_for(self, other: "Key", work: Work) -> bool:
+        """Say whether a factorisation that was made for this key is as good for another."""
+        settings = self.settings
+        # Under ``auto`` it may yet give way to an iteration, but not for a determinant.
+        if settings.solver == "direct" or work.kind == "slogdet":
+            settings = replace(settings, solver=other.settings.solver)
+        same = (self.digest, self.transposed) == (other.digest, other.transposed)
+        wanted = settings == other.settings and settings.solver in ("auto", "direct")
+        return same and wanted and (other.selected or other.size <= self.size)
 
 
 class PreparedCache:
@@ -17,13 +47,15 @@ class PreparedCache:
 
     def __init__(self, memory_limit: int | None = None) -> None:
         self._older_bytes = min(_OLDER_BYTES, memory_limit // 32) if memory_limit else _OLDER_BYTES
-        self._entries: dict[Hashable, Prepared] = {}
+        self._entries: dict[Key, Prepared] = {}
         self._lock = threading.Lock()
         self._used = time.monotonic()
 
     @contextmanager
-    def use(self, key: Hashable, make: Callable[[], Prepared]) -> Iterator[Prepared]:
+    def use(self, key: Key, work: Work, make: Callable[[], Prepared]) -> Iterator[Prepared]:
         with self._lock:
+            factorised = [held for held, entry in self._entries.items() if entry.is_factorised]
+            key = next((held for held in factorised if held.has_factors_for(key, work)), key)
             found = self._entries.pop(key, None)
             if found is None:
                 self._trim()

@@ -20,7 +20,7 @@ from codedinv_tasks.store import matrices
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
 from codedinv_tasks.store.records import Ending, JobSpec, MatrixHeader, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim, ReplicaRecord
-from codedinv_tasks.worker.cache import PreparedCache
+from codedinv_tasks.worker.cache import Key, PreparedCache
 
 logger = logging.getLogger("codedinv.worker")
 
@@ -85,10 +85,8 @@ class Replica:
         spec = self._persist(self._record.begin)
         if spec is None:
             return "not needed"
-        work, order = spec.work, self._order
-        # The number of columns steers `auto`, so a job of quite another size prepares again.
-        key = (spec.matrix.digest, work.transposed, work.settings, order.columns.bit_length() // 4)
-        with self._process.cache.use(key, lambda: self._prepare(spec)) as prepared:
+        key = Key.of(spec.matrix.digest, spec.work, self._order.columns)
+        with self._process.cache.use(key, spec.work, lambda: self._prepare(spec)) as prepared:
             return self._solve_panels(spec, prepared)
 
     def _solve_panels(self, spec: JobSpec, prepared: Prepared) -> Outcome:

@@ -1,0 +1,37 @@
+"""Log-determinants that came with an earlier job in this process, whose factors are not kept."""
+
+import contextlib
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from codedinv.request.request import Request
+from codedinv_tasks._errors import CodedInvError
+from codedinv_tasks.solvers.interface import CheckedPanel
+from codedinv_tasks.store.matrices import Upload
+
+if TYPE_CHECKING:
+    from codedinv_tasks.solvers.engine import Prepared
+
+_MOST = 64
+
+_known: dict[Hashable, CheckedPanel] = {}
+
+
+def remember(request: Request, prepared: "Prepared") -> None:
+    """Note the determinant after a diagonal or other entries, beside which it costs little."""
+    work = request.work
+    picks = work.diagonal or work.kind == "entries"
+    if picks and prepared.is_factorised and not work.settings.pseudo:
+        for key in list(_known)[:-_MOST]:
+            _known.pop(key, None)
+        with contextlib.suppress(CodedInvError, MemoryError):
+            _known[_key(request)] = prepared.slogdet(lambda: None)
+
+
+def recall(request: Request) -> CheckedPanel | None:
+    return _known.get(_key(request)) if _known and request.work.kind == "slogdet" else None
+
+
+def _key(request: Request) -> Hashable:
+    return Upload(request.matrix).header.digest, replace(request.work.settings, solver="direct")
