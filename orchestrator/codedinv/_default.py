@@ -3,6 +3,7 @@
 import os
 import threading
 from dataclasses import dataclass
+from typing import Literal
 
 from codedinv._client import Client
 from codedinv._job import Job
@@ -45,23 +46,33 @@ def start(
     data_url: str | None = None,
 ) -> Job:
     """Start a job in this process, on the cluster at `url` or ``$CODEDINV_URL``, or a local one."""
-    workers = whole_number("workers", workers, 0)
-    if workers == 0 and request.options.stragglers:
-        raise InputError("workers=0 computes in this process, so there can be no stragglers.")
-    url = url or os.environ.get("CODEDINV_URL")
-    if workers == 0 and data_url:
-        raise InputError("--workers 0 computes in this process, so there is no use for --data-url.")
-    unasked = workers is None and not (url or data_url)
-    if workers == 0 or request.is_empty or (unasked and _is_small(request)):
+    place = choose_place(request, workers, url, data_url)
+    if place == "process":
         clock.timeout = request.options.timeout
         return Job(InProcess(request, clock), progress=request.options.progress)
     data_url = data_url or os.environ.get("CODEDINV_DATA_URL")
     with _lock:
-        if url and workers is None:
-            client = _remote(url, data_url)
+        if place == "remote":
+            client = _remote(url or os.environ["CODEDINV_URL"], data_url)
         else:
             client = _local(workers, Storage.for_request(request, data_url))
     return client._start(request, clock)
+
+
+def choose_place(
+    request: Request, workers: int | None, url: str | None, data_url: str | None
+) -> Literal["process", "local", "remote"]:
+    """Choose between this process, a cluster of its own, and the cluster at a URL."""
+    workers = whole_number("workers", workers, 0)
+    if workers == 0 and request.options.stragglers:
+        raise InputError("workers=0 computes in this process, so there can be no stragglers.")
+    if workers == 0 and data_url:
+        raise InputError("--workers 0 computes in this process, so there is no use for --data-url.")
+    if workers == 0 or request.is_empty:
+        return "process"
+    if workers is None and (url or os.environ.get("CODEDINV_URL")):
+        return "remote"
+    return "process" if workers is None and not data_url and _is_small(request) else "local"
 
 
 def _is_small(request: Request) -> bool:

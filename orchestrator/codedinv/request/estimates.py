@@ -27,20 +27,21 @@ def ends_within(request: Request, seconds: float) -> bool:
     short, long = sorted(map(float, matrix.shape))
     # A complex product is four real ones.
     rate = _FLOPS / 4 if work.is_complex else _FLOPS
-    left = seconds - _ENTRY_SECONDS * (matrix.size + long * work.count)
+    columns = work.solves or work.count
+    left = seconds - _ENTRY_SECONDS * (matrix.size + long * columns + work.count)
     if left <= 0 or solver not in BUILT_IN:
         return False
     is_dense = isinstance(matrix, np.ndarray)
     if solver not in ("auto", "direct"):
-        flops = 4 * work.count * (matrix.size * (1 if is_dense else 10) + 50 * long)
+        flops = 4 * columns * (matrix.size * (1 if is_dense else 10) + 50 * long)
         steps = work.settings.max_iterations or 10 * short
         return bool(steps * (_STEP_SECONDS + flops / rate) < left)
     factor = _PSEUDO_FLOPS if work.settings.pseudo else 2 / 3
-    if long * short * (factor * short + 2 * work.count) / rate < left:
+    if long * short * (factor * short + 2 * columns) / rate < left:
         return True
     if is_dense or work.settings.pseudo or matrix.size > _MOST_ANALYSED:
         return False
-    problem = Problem(sparse.csc_array(matrix), work.settings, work.count, 1, 2**62)
+    problem = Problem(sparse.csc_array(matrix), work.settings, columns, 1, 2**62)
     fill = costs.predict_fill(problem)
     return costs.sparse_seconds(problem, fill) * _FLOPS / rate < left
 

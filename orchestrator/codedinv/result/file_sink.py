@@ -3,16 +3,18 @@
 Partial format 1 is the ``.npy`` file with two differences. In place of its header stands the line
 ``codedinv partial result 1 JOB``, so NumPy refuses it. After the data come 16 bytes a panel: its
 checksum once it is written. A resume trusts only panels that match theirs, so nothing is flushed
-on the way.
+on the way. Last may come 16 bytes for the rank at which the panels were solved.
 """
 
 import fcntl
 import io
 import os
+import re
 import shutil
+import struct
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -21,16 +23,26 @@ from numpy.lib import format as npy
 
 from codedinv_tasks._errors import InputError
 from codedinv_tasks._machine import size_text
-from codedinv_tasks._work import Work
+from codedinv_tasks._work import Work, require_one_rank
 from codedinv_tasks.solvers.interface import Array, Symmetry
 from codedinv_tasks.store.chunks import raw_bytes
 
 _CHECKSUM_BYTES = 16
 _READ_BYTES = 2**22
+_RANK = struct.Struct("<8sq")
+_RANK_MARK = b"of rank "
 
 
 def partial_path(out: Path, job_id: str) -> Path:
     return out.with_name(f"{out.name}.{job_id}.partial")
+
+
+def partial_jobs(out: Path) -> list[str]:
+    """List the jobs that have left a partial file for `out`."""
+    name = re.compile(rf"{re.escape(out.name)}\.([0-9a-f]{{12}})\.partial")
+    with suppress(OSError):
+        return sorted(found[1] for found in map(name.fullmatch, os.listdir(out.parent)) if found)
+    return []
 
 
 def require_writable(path: Path) -> None:
@@ -42,11 +54,19 @@ def require_writable(path: Path) -> None:
 def require_disk(out: Path, work: Work) -> None:
     require_writable(out)
     size, free = work.count * work.column_bytes, shutil.disk_usage(out.parent).free
-    if size > free:
+    if size > free and size > free + _most_written(out):
         raise InputError(
             f"The result needs {size_text(size)}, but {out.parent} has {size_text(free)} free. "
             "Choose another disk, or ask for part of it with columns=, rows= or the diagonal."
         )
+
+
+def _most_written(out: Path) -> int:
+    """Count the bytes of the fullest partial file, which the job may be about to go on with."""
+    with suppress(OSError):
+        blocks = (partial_path(out, job).stat().st_blocks for job in partial_jobs(out))
+        return 512 * max(blocks, default=0)
+    return 0
 
 
 class FileSink:
@@ -74,6 +94,7 @@ class FileSink:
         self._header = header.getvalue()
         self._mark = f"codedinv partial result 1 {job_id}\n".encode().ljust(len(self._header))
         self._end = self._offset(work.count)
+        self._rank_offset = self._end + _CHECKSUM_BYTES * (len(edges) - 1)
         self._hash = xxhash.xxh3_128()
         with self._writing():
             self._file = open(os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", 0)  # noqa: SIM115
@@ -86,7 +107,7 @@ class FileSink:
                 ) from None
             self._resumed = self._read(0, len(self._mark)) in (self._mark, self._header)
             self._write(0, self._mark)
-            self._file.truncate(self._end + _CHECKSUM_BYTES * (len(edges) - 1))
+            self._file.truncate(self._rank_offset + _RANK.size)
 
     def remove_at_exit(self) -> None:
         """Leave no partial file, since nobody could resume it."""
@@ -94,6 +115,14 @@ class FileSink:
 
     def recover(self) -> set[int]:
         return set(filter(self._is_whole, range(len(self._edges) - 1))) if self._resumed else set()
+
+    def require_rank(self, rank: int | None) -> None:
+        with self._writing():
+            mark, earlier = _RANK.unpack(self._read(self._rank_offset, _RANK.size))
+            if mark == _RANK_MARK:
+                require_one_rank(self._work, None if earlier < 0 else earlier, rank)
+            else:
+                self._write(self._rank_offset, _RANK.pack(_RANK_MARK, -1 if rank is None else rank))
 
     def write(self, first: int, columns: Array) -> None:
         data = raw_bytes(np.ascontiguousarray(columns, self._dtype))

@@ -29,6 +29,9 @@ class Sink(Protocol):
     def recover(self) -> set[int]:
         """Return the panels that an earlier process left in it."""
 
+    def require_rank(self, rank: int | None) -> None:
+        """Refuse a panel of a pseudoinverse if an earlier process left some of another rank."""
+
     def write(self, first: int, columns: Array) -> None:
         """Put columns in place. Short ones lack their top, which is mirrored in `seal`."""
 
@@ -94,6 +97,9 @@ class MemorySink:
 
     def recover(self) -> set[int]:
         return set()
+
+    def require_rank(self, rank: int | None) -> None:
+        """No other process has written here."""
 
     def write(self, first: int, columns: Array) -> None:
         self._columns[first : first + len(columns), -columns.shape[1] :] = columns

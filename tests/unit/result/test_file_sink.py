@@ -1,0 +1,41 @@
+"""What a partial file tells the process that goes on with it."""
+
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from codedinv import InputError, NotConvergedError
+from codedinv.result.file_sink import FileSink, require_disk
+from codedinv_tasks._work import Work
+from codedinv_tasks.solvers.interface import Settings
+
+WORK = Work(Settings(pseudo=True), 200, 200, False)
+
+
+def half_written(out, rank):
+    sink = FileSink(WORK, (200, 200), (0, 100, 200), out, "0123456789ab")
+    sink.require_rank(rank)
+    sink.write(0, np.ones((100, 200)))
+    sink.seal(0, None)
+    sink.abandon(keep=True)
+
+
+@pytest.mark.parametrize(("first", "other"), [(7, 8), (0, None), (None, 7)])
+def test_panels_of_two_ranks_are_not_joined_across_processes(tmp_path, first, other):
+    half_written(tmp_path / "x.npy", first)
+    sink = FileSink(WORK, (200, 200), (0, 100, 200), tmp_path / "x.npy", "0123456789ab")
+    assert sink.recover() == {0}
+    sink.require_rank(first)
+    with pytest.raises(NotConvergedError, match="rank"):
+        sink.require_rank(other)
+    sink.abandon(keep=False)
+
+
+def test_what_is_written_already_needs_no_free_space(tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=200_000))
+    with pytest.raises(InputError, match="needs 320 kB"):
+        require_disk(tmp_path / "x.npy", WORK)
+    half_written(tmp_path / "x.npy", 7)
+    require_disk(tmp_path / "x.npy", WORK)
