@@ -93,7 +93,9 @@ class Kernel:
         function.__qualname__ = f"{self._source.__name__}_{dtype.name}"
 
         def compiled(cache: bool) -> Any:
-            return cfunc(signature, cache=cache, error_model="numpy", _nrt=False)(function)
+            # Sums may be taken in any order, as BLAS takes them.
+            options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "_nrt": False}
+            return cfunc(signature, cache=cache, **options)(function)
 
         # The cache may be damaged in any way, or have nowhere to go. A fault of ours fails again.
         owner = None

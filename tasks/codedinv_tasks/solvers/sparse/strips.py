@@ -5,7 +5,7 @@ A strip is held row by row, in the order of the pivots, and a row is a whole num
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class StripSolver(ABC):
     row_order: Array
     column_order: Array
     threads: int
+    sweeps_vectors: ClassVar[bool] = False
+    """Whether a single column may be swept as it is, with one entry to a row."""
 
     @property
     @abstractmethod
@@ -81,6 +83,8 @@ class StripSolver(ABC):
             return
         size, line = len(self.row_order), _LINE // self.dtype.itemsize
         width = line * min(4, -(-len(sequence) // (line * self.threads)))
+        if self.sweeps_vectors and len(sequence) == 1:
+            width = 1
 
         def run(strips: Iterator[Array]) -> None:
             length = size * width * self.dtype.itemsize

@@ -28,6 +28,7 @@ def warm_up() -> None:
         supernodes.list_rows,
         supernodes.find_entries,
         substitution.substitute,
+        substitution.substitute_vector,
         selected_inverse.invert,
         cholesky.list_updates,
         cholesky.eliminate,

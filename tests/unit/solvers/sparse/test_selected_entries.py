@@ -53,7 +53,7 @@ def solved(monkeypatch):
 
 
 def ready(matrix, **options):
-    return engine.prepare(replace(problem_of(matrix, **options), selected=True))
+    return engine.prepare(replace(problem_of(matrix, columns=10**5, **options), selected=True))
 
 
 def near(matrix):
@@ -74,6 +74,13 @@ def test_entries_on_the_pattern_need_no_columns_and_others_are_solved_for(kind, 
     assert (
         distance(prepared.entries(rows, columns, carry_on).values, inverse[rows, columns]) < 1e-10
     )
+
+
+@pytest.mark.parametrize("shift", [1.3, 0.3 + 0.001j])
+def test_a_deep_tree_of_indefinite_blocks_keeps_its_accuracy(shift, solved):
+    matrix = poisson(100, 2) - shift * sparse.eye_array(10_000)
+    assert ready(matrix).diagonal(np.arange(10_000), carry_on).residual < 1e-11
+    assert sum(solved) <= 3
 
 
 def test_a_laplacian_in_single_precision_passes_the_identity(solved):

@@ -25,7 +25,7 @@ from codedinv_tasks.solvers.sparse.strips import StripSolver
 from codedinv_tasks.solvers.sparse.supernodal import schedule
 from codedinv_tasks.solvers.sparse.supernodal.elimination_tree import adjacency, inverted
 from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
-from codedinv_tasks.solvers.sparse.supernodal.substitution import substitute
+from codedinv_tasks.solvers.sparse.supernodal.substitution import substitute, substitute_vector
 from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
 
 
@@ -35,6 +35,8 @@ class NotDefinite(ArithmeticError):
 
 class Cholesky(StripSolver):
     """K = sign Pᵀ L Lᴴ P, where `values` are the blocks of L and `sign` is 1 or −1."""
+
+    sweeps_vectors = True
 
     def __init__(self, supernodes: Supernodes, values: Array, sign: float, threads: int) -> None:
         self._supernodes, self._values, self._sign = supernodes, values, sign
@@ -124,9 +126,13 @@ class Cholesky(StripSolver):
 
     def _sweep(self, work: Array, live: Array) -> None:
         nodes = self._supernodes
-        gathered = np.empty((nodes.height.max(), work.shape[1]), self.dtype)
-        factor = len(nodes.parent), *nodes.layout, nodes.parent, self._values
-        substitute(routines(self.dtype), *factor, work, work.shape[1], live, gathered)
+        pattern, width = (len(nodes.parent), *nodes.layout), work.shape[1]
+        if width == 1:
+            substitute_vector(*pattern, self._values, work)
+        else:
+            gathered = np.empty((nodes.height.max(), width), self.dtype)
+            strip = work, width, live, gathered
+            substitute(routines(self.dtype), *pattern, nodes.parent, self._values, *strip)
         if self._sign < 0:
             np.negative(work, out=work)
 

@@ -16,6 +16,8 @@ from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedIn
 from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
 
 _CHUNK = 1 << 20
+_OPERATIONS_PER_ZERO = 500
+"""What it costs to hold and pass over an entry that the factors lack."""
 
 
 def selected_inverse(
@@ -34,7 +36,8 @@ def selected_inverse(
     graph = csc_array(graph + graph.T)
     tree = EliminationTree.of(graph, np.arange(size, dtype=np.int32))
     entries = len(factors.lower.values) + len(factors.upper.values)
-    if 2 * tree.flops > entries * columns or 4 * tree.nonzeros * factors.dtype.itemsize > memory:
+    cost = 2 * tree.flops + _OPERATIONS_PER_ZERO * max(0, tree.nonzeros - entries)
+    if cost > entries * columns or 4 * tree.nonzeros * factors.dtype.itemsize > memory:
         return None
     supernodes = Supernodes.of(graph, tree)
     if 4 * supernodes.entries * factors.dtype.itemsize > memory:

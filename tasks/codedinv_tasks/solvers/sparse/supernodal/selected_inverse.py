@@ -163,9 +163,15 @@ def invert(
         call(blas[GEMM], (PLAIN, mirror, w, w, h - w, -1.0, left, w, right, w, 1.0, block, w))
         call(blas[TRSM], (LEFT, UPPER, PLAIN, PLAIN, w, h, 1.0, factor, w, block, w))
         call(blas[TRSM], (RIGHT, UPPER, mirror, PLAIN, w, w, 1.0, partner, w, block, w))
-        if sides == 1:
-            # The recurrences assume this symmetry, and would amplify any lack of it.
+        if side == sides - 1:
+            # Z[J, J] has now been found twice, as itself and as its mirror image. The supernodes
+            # below would amplify any difference between the two, level by level.
+            twin = at(values, other + value_start[s])
             for i in range(w):
-                for j in range(i + 1):
-                    mean = 0.5 * (block[i * w + j] + block[j * w + i].conjugate())
-                    block[j * w + i], block[i * w + j] = mean.conjugate(), mean
+                for j in range(w):
+                    if sides == 1:
+                        mean = 0.5 * (block[i * w + j] + twin[j * w + i].conjugate())
+                        twin[j * w + i], block[i * w + j] = mean.conjugate(), mean
+                    else:
+                        mean = 0.5 * (block[i * w + j] + twin[j * w + i])
+                        twin[j * w + i] = block[i * w + j] = mean

@@ -108,3 +108,37 @@ def substitute(
                     for j in range(terms):
                         place = j * width + lane
                         store(own, place, minus(load(own, place), factors[j].conjugate(), x))
+
+
+@Kernel
+def substitute_vector(
+    count: int,
+    first: Offsets,
+    height: Offsets,
+    row_start: Offsets,
+    rows: Indices,
+    value_start: Offsets,
+    values: Values,
+    work: Values,
+) -> None:
+    """Overwrite the vector b with (L Lᴴ)⁻¹ b, as fast as memory gives L."""
+    for s in range(count):
+        w, own = first[s + 1] - first[s], at(work, first[s])
+        reached = False
+        for j in range(w):
+            reached |= own[j] != 0
+        for i in range(height[s] if reached else 0):
+            row, factors = rows[row_start[s] + i], at(values, value_start[s] + i * w)
+            x = work[row]
+            for j in range(i if i < w else w):
+                x -= factors[j] * own[j]
+            work[row] = x * (1.0 / factors[i].real) if i < w else x
+    for s in range(count - 1, -1, -1):
+        w, own = first[s + 1] - first[s], at(work, first[s])
+        for i in range(height[s] - 1, -1, -1):
+            factors = at(values, value_start[s] + i * w)
+            if i < w:
+                own[i] *= 1.0 / factors[i].real
+            x = work[rows[row_start[s] + i]]
+            for j in range(i if i < w else w):
+                own[j] -= factors[j].conjugate() * x
