@@ -79,7 +79,11 @@ def test_entries_on_the_pattern_need_no_columns_and_others_are_solved_for(kind, 
 @pytest.mark.parametrize("shift", [1.3, 0.3 + 0.001j])
 def test_a_deep_tree_of_indefinite_blocks_keeps_its_accuracy(shift, solved):
     matrix = poisson(100, 2) - shift * sparse.eye_array(10_000)
-    assert ready(matrix).diagonal(np.arange(10_000), carry_on).residual < 1e-11
+    values = ready(matrix).diagonal(np.arange(10_000), carry_on).values[0]
+    line = 2 - 2 * np.cos(np.pi * np.arange(1, 101) / 101)
+    weights = np.sin(np.pi * np.outer(np.arange(1, 101), np.arange(1, 101)) / 101) ** 2 * 2 / 101
+    exact = weights @ (1 / (line[:, None] + line - shift)) @ weights.T
+    assert distance(values, exact.ravel()) < 1e-10
     assert sum(solved) <= 3
 
 
