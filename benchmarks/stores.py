@@ -36,8 +36,8 @@ from data_cluster import DataCluster
 from rig import Rig
 
 BROKER_CAP = 64 * 10**6
-SIZING = {50_000: 8, 100_000: 32, 200_000: 128}
-"""Orders, and the machines that give each worker the same share of A."""
+SIZING = {50_000: 8, 100_000: 16, 200_000: 32}
+"""Orders, and a number of workers for each."""
 CORES = 16
 LINK = 1.25e9
 """The bytes a second of a 10 Gbit/s link."""

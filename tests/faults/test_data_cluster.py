@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import codedinv
+from codedinv_tasks.store import codec
+from codedinv_tasks.store.chunks import raw_bytes
 from data_cluster import DataCluster
 from operations.programs import keys_without_lifetime
 from rig import Rig, assert_inverse, banded, wait_until
@@ -130,6 +132,26 @@ def test_what_one_node_has_no_room_for_is_refused(rig, cluster, client):
     with pytest.raises(codedinv.ClusterError, match=r"needs 18 MB in the data cluster.*room for"):
         client.inv(np.ones((1500, 1500)), solver="paced")
     assert cluster.keys() == []
+
+
+def test_pieces_are_followed_to_the_node_that_their_slot_moves_to(rig, cluster, client):
+    data, name, piece = client._store.data, "codedinv:moving", np.arange(10.0)
+    found, checksum = np.empty(10), codec.checksum(piece.data)
+    data.put(name, raw_bytes(piece))
+    [(source, _)] = cluster.keys(name)
+    target = next(node for node in cluster.nodes if node is not source)
+    slot = source.answer("CLUSTER", "KEYSLOT", name)
+    old, new = (node.answer("CLUSTER", "MYID") for node in (source, target))
+    assert target.answer("CLUSTER", "SETSLOT", slot, "IMPORTING", old)
+    assert source.answer("CLUSTER", "SETSLOT", slot, "MIGRATING", new)
+    assert source.answer("MIGRATE", "127.0.0.1", target.port, name, 0, 5000, "AUTH", PASSWORD)
+    for _ in ("moving", "moved"):
+        assert data.read_into(name, found, checksum)
+        data.put(name, raw_bytes(piece))
+        assert data.renew([name]) == []
+        assert cluster.keys(name) == [(target, name.encode())]
+        for node in (target, source):
+            assert node.answer("CLUSTER", "SETSLOT", slot, "NODE", new)
 
 
 def test_a_wrong_password_is_named_and_not_shown(rig, cluster):

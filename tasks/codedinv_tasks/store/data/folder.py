@@ -7,6 +7,7 @@ Nothing is flushed: a file that a crash has spoilt fails its checksum, like any 
 
 import contextlib
 import errno
+import math
 import os
 import re
 import secrets
@@ -37,7 +38,7 @@ _OPEN = os.O_NOFOLLOW | os.O_NONBLOCK
 _CACHED_BYTES = 2**20
 """So much is read at a time, and is still in the cache when the checksum takes it."""
 _MOST_RESERVE = 2**30
-_SWEEP_SECONDS = 60.0
+_RECOUNT_SECONDS = 60.0
 _UNSEEN = (errno.ENOENT, errno.ESTALE, errno.ELOOP, errno.EISDIR)
 
 
@@ -64,7 +65,7 @@ class FolderData(DataStore):
         self._mark = secrets.token_hex(8)
         self._marks = Marks(self._tend)
         self._spares = SpareFiles(folder.path) if folder.reuse else None
-        self._used, self._used_until = 0, 0.0
+        self._used, self._counted, self._counting = 0, -math.inf, 0.0
         self._next_sweep = 0.0
 
     def __str__(self) -> str:
@@ -76,6 +77,7 @@ class FolderData(DataStore):
             raise ValueError(f"{name!r} is not the name of a piece")
         with self._translating(), self._unfinished(piece, self._trailer()) as written:
             os.rename(written, path)
+        self._used += piece.nbytes + _TRAILER.size
 
     def read_into(self, name: str, target: Array, checksum: bytes) -> bool:
         path, buffer = self._path(name), raw_bytes(target)
@@ -103,14 +105,16 @@ class FolderData(DataStore):
 
     def memory(self) -> Memory:
         with self._translating():
-            began = time.monotonic()
-            if began >= self._used_until:
+            self._make_folder()
+            disk, began = os.statvfs(self._folder.path), time.monotonic()
+            free = disk.f_bavail * disk.f_frsize
+            # Counting takes a file server's time, and matters only when room may be short.
+            ample = not self._folder.limit and free > 4 * max(_MOST_RESERVE, self._used)
+            if began - self._counted >= max(50 * self._counting, ample * _RECOUNT_SECONDS):
                 self._used = sum(status.st_size for _, status in self._statuses())
-                # A large folder on a slow server is counted seldom.
-                self._used_until = began + 50 * (time.monotonic() - began)
-            disk = os.statvfs(self._folder.path)
-        limit = self._used + disk.f_bavail * disk.f_frsize
-        return Memory(self._used, min(limit, self._folder.limit or limit), True, _MOST_RESERVE)
+                self._counted, self._counting = began, time.monotonic() - began
+        used = max(0, self._used)
+        return Memory(used, min(used + free, self._folder.limit or 2**63), True, _MOST_RESERVE)
 
     def ping(self) -> None:
         self._marks.require()
@@ -180,10 +184,10 @@ class FolderData(DataStore):
         with self._translating():
             for path in paths:
                 with _if_seen():
-                    ours = stat.S_ISREG(os.lstat(path).st_mode)
-                    if ours and not (self._spares and self._spares.keep(path)):
-                        os.unlink(path)
-        self._used_until = 0.0
+                    if stat.S_ISREG((status := os.lstat(path)).st_mode):
+                        if not (self._spares and self._spares.keep(path)):
+                            os.unlink(path)
+                        self._used -= status.st_size
 
     def _revalidate(self) -> None:
         """Open the folder, upon which an NFS client asks its server whether that has changed."""
@@ -209,7 +213,7 @@ class FolderData(DataStore):
         with self._translating():
             self._read_mark()
             if time.monotonic() >= self._next_sweep:
-                self._next_sweep = time.monotonic() + min(_SWEEP_SECONDS, self.keep / RENEWALS)
+                self._next_sweep = time.monotonic() + self.keep / RENEWALS
                 self._sweep()
         return (self._mark,)
 

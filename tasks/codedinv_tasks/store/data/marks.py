@@ -1,11 +1,13 @@
 """A store's identifying marks, kept fresh without holding up a heartbeat."""
 
-import contextlib
+import logging
 import threading
 import time
 from collections.abc import Callable
 
 from codedinv_tasks._errors import ClusterError
+
+logger = logging.getLogger("codedinv")
 
 _FRESH_SECONDS = 1.0
 
@@ -17,6 +19,7 @@ class Marks:
         self._fetch = fetch
         self._known: tuple[str, ...] = ()
         self._fetched: float | None = None
+        self._troubled = False
         self._thread: threading.Thread | None = None
 
     def get(self) -> tuple[str, ...]:
@@ -35,6 +38,10 @@ class Marks:
         self._known, self._fetched = self._fetch(), time.monotonic()
 
     def _refresh(self) -> None:
-        with contextlib.suppress(ClusterError):
-            self._known = self._fetch()
+        try:
+            self._known, self._troubled = self._fetch(), False
+        except ClusterError as error:
+            if not self._troubled:
+                logger.log(logging.INFO if self._known else logging.WARNING, "%s", error)
+            self._troubled = True
         self._fetched = time.monotonic()
