@@ -205,6 +205,20 @@ class Collector(ABC):
             self._deserted_since = self._now
         return self._now - self._deserted_since
 
+    def _require_a_worker(self) -> None:
+        """Fail if no live worker can do the job, or if none has been alive for too long."""
+        waited = self._deserted_for(not self._usable)
+        if self._live and not self._usable:
+            reason = f"No worker can do this job ({self._casualties(self._live)})."
+            self._finish(Fail(f"{reason} Mend that, add a larger worker or try another solver."))
+        elif waited > self._patience:
+            self._finish(
+                Fail(
+                    f"Every worker is gone ({self._casualties(self._names)}), and no new one came "
+                    f"in {self._patience:g} s. Start one with `codedinv worker`."
+                )
+            )
+
     def _casualties(self, workers: Iterable[str]) -> str:
         return "; ".join(
             f"{self._names[worker]}: {self._barred.get(worker, 'lost').rstrip('.')}"

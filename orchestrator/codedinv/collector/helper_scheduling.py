@@ -7,7 +7,7 @@ from codedinv.coding.placement import Plan
 from codedinv.collector.backlog import Backlog
 from codedinv.collector.base import Collector, Replica
 from codedinv.collector.claims import OpenClaims
-from codedinv.collector.messages import Decode, Fail
+from codedinv.collector.messages import Decode
 
 
 class SharedCollector(Collector):
@@ -94,17 +94,7 @@ class SharedCollector(Collector):
             return self._decode()
         while (worker := self._idle_worker()) and self._employ(worker):
             self._on_unusable(worker)
-        waited = self._deserted_for(not self._usable)
-        if self._live and not self._usable:
-            reason = f"No worker can do this job ({self._casualties(self._live)})."
-            self._finish(Fail(f"{reason} Mend that, add a larger worker or try another solver."))
-        elif waited > self._patience:
-            self._finish(
-                Fail(
-                    f"Every worker is gone ({self._casualties(self._names)}), and no new one came "
-                    f"in {self._patience:g} s. Start one with `codedinv worker`."
-                )
-            )
+        self._require_a_worker()
 
     def _employ(self, worker: str) -> bool:
         if (block := self._backlog.furthest_behind()) is not None:

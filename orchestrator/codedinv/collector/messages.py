@@ -72,12 +72,46 @@ class Lost:
 
 
 @dataclass(frozen=True, slots=True)
+class Published:
+    """A step is in the log of a shared factorisation."""
+
+    step: int
+
+
+@dataclass(frozen=True, slots=True)
+class Paced:
+    """The workers of a shared factorisation were looked at, and these had reported again."""
+
+    paces: Mapping[str, "Pace"]
+
+
+@dataclass(frozen=True, slots=True)
+class Pace:
+    speed: float | None
+    """Flops in each second that it had something to do, once that is known."""
+    steps: tuple[int, ...] = ()
+    panels: tuple[int, ...] = ()
+    """With `steps`, what it has put work into."""
+
+
+@dataclass(frozen=True, slots=True)
 class Tick:
     """Time has passed."""
 
 
 Event: TypeAlias = (
-    Began | Ready | Claimed | Delivered | Ended | Refused | Vanished | Joined | Lost | Tick
+    Began
+    | Ready
+    | Claimed
+    | Delivered
+    | Ended
+    | Refused
+    | Vanished
+    | Joined
+    | Lost
+    | Published
+    | Paced
+    | Tick
 )
 
 
@@ -94,6 +128,22 @@ class Dispatch:
 
 
 @dataclass(frozen=True, slots=True)
+class Deal:
+    """Tell a worker all the steps of a shared factorisation, and all the panels, that it holds."""
+
+    worker: str
+    steps: tuple[int, ...]
+    panels: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Straggled:
+    """Another worker has had to finish this one's work."""
+
+    worker: str
+
+
+@dataclass(frozen=True, slots=True)
 class Decode:
     """Every panel is delivered, and the scheme is satisfied."""
 
@@ -107,4 +157,4 @@ class Fail:
     reason: str
 
 
-Action: TypeAlias = Dispatch | Decode | Fail
+Action: TypeAlias = Dispatch | Deal | Straggled | Decode | Fail

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.solvers.primitives.products import gaussian
+from codedinv_tasks.solvers.primitives.blas import solve_triangle
+from codedinv_tasks.solvers.primitives.products import adjoint_times, gaussian, times
 
 Operator: TypeAlias = Callable[[Array], Array]
 
@@ -39,3 +40,19 @@ def largest_eigenvalue(apply: Operator, size: int, dtype: np.dtype[Any]) -> floa
         if not 0 < norm < np.inf:
             return np.inf
     return norm
+
+
+def of_triangle(triangle: Array) -> float:
+    """Estimate the 2-norm condition number of an upper triangular matrix."""
+
+    def gram_times(vector: Array) -> Array:
+        return adjoint_times(triangle, times(triangle, vector))
+
+    def gram_solve(vector: Array) -> Array:
+        solve_triangle(triangle, vector, lower=False, adjoint=True)
+        solve_triangle(triangle, vector, lower=False)
+        return vector
+
+    size, dtype = len(triangle), triangle.dtype
+    largest = largest_eigenvalue(gram_times, size, dtype)
+    return float(np.sqrt(largest * largest_eigenvalue(gram_solve, size, dtype)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers.analysis import condition, equilibration
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
 from codedinv_tasks.solvers.analysis.equilibration import Equilibrated
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -102,8 +102,7 @@ def best_scaled(
     """
     solver = factorise(equilibrate)
     first = solver.diagnostics
-    wild = spread(first.scaling.rows) * spread(first.scaling.columns) > _RESCALE_SPREAD
-    if first.condition > _RESCALE_CONDITION and wild and not problem.settings.pseudo:
+    if scaling_may_be_to_blame(first.condition, first.scaling) and not problem.settings.pseudo:
         del solver
         problem.checkpoint()
         solver = factorise(lambda: equilibration.by_geometric_means(problem.matrix))
@@ -113,6 +112,12 @@ def best_scaled(
             solver = factorise(equilibrate)
     require_regular(solver.diagnostics.condition)
     return solver
+
+
+def scaling_may_be_to_blame(estimate: float, scaling: Scaling) -> bool:
+    """Return whether a large condition estimate comes with wild scales."""
+    wild = spread(scaling.rows) * spread(scaling.columns) > _RESCALE_SPREAD
+    return wild and not estimate <= _RESCALE_CONDITION
 
 
 def require_regular(estimate: float, limit: float = SINGULAR_CONDITION) -> None:
@@ -137,5 +142,10 @@ def _may_mirror(
     ratio = np.sqrt(scaled.scaling.rows) / np.sqrt(scaled.scaling.columns)
     probes = gaussian(size, 3, dtype)
     sketch = probes.T @ factors.solve(probes, ratio, 1 / ratio)
+    return is_symmetric_sketch(sketch, symmetry, scaled.norm, size)
+
+
+def is_symmetric_sketch(sketch: Array, symmetry: Symmetry, norm: float, size: int) -> bool:
+    """Judge the Uᵀ X U of `_may_mirror`, for a matrix of this norm and order."""
     mirrored = sketch.T.conj() if symmetry == "hermitian" else sketch.T
-    return bool(scaled.norm * np.abs(sketch - mirrored).max() <= _MIRROR_RESIDUAL * np.sqrt(size))
+    return bool(norm * np.abs(sketch - mirrored).max() <= _MIRROR_RESIDUAL * np.sqrt(size))

@@ -36,13 +36,13 @@ def solve_factors(
         solve_triangle(factors, work, lower=True, unit=pivoted)
     solve_triangle(factors, work, lower=not pivoted, adjoint=not pivoted)
     if places is not None:
-        _reorder(work, places.tolist())
+        reorder(work, places.tolist())
     if column_scale is not None and (column_scale != 1).any():
         work *= column_scale[:, None]
     return work
 
 
-def _reorder(work: Array, sources: list[int]) -> None:
+def reorder(work: Array, sources: list[int]) -> None:
     """Replace `work` by ``work[:, sources]`` without a second panel, one cycle at a time."""
     for start in range(len(sources)):
         if sources[start] != start:

@@ -1,9 +1,13 @@
 """Bring very large or very small input near 1, where its squares and products exist."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from codedinv_tasks._errors import InputError
-from codedinv_tasks.solvers.interface import Array, Matrix
+from codedinv_tasks.solvers.interface import Array, CheckedPanel, Matrix
 from codedinv_tasks.solvers.primitives.magnitudes import entries, frobenius_norm
 
 _SAFE = 1e30
@@ -45,6 +49,24 @@ def shifted_matrix(matrix: Matrix, exponent: int) -> Matrix:
     result = matrix.copy()
     result.data = shifted(matrix.data, exponent)
     return result
+
+
+def solve_in_range(
+    solve: Callable[[Array], CheckedPanel], rhs: Array, dtype: np.dtype[Any]
+) -> CheckedPanel:
+    """Call a `solve` that takes only columns of moderate size and of the matrix's `dtype`."""
+    if rhs.dtype.kind == "c" and dtype.kind != "c":
+        panel = solve_in_range(solve, np.hstack([rhs.real, rhs.imag]), dtype)
+        values = np.empty((len(panel.values), rhs.shape[1]), np.complex128, order="F")
+        values.real, values.imag = np.hsplit(panel.values, 2)
+        return replace(panel, values=values)
+    columns = np.asarray(rhs, dtype)
+    exponents = column_exponents(columns)
+    if not exponents.any():
+        return solve(columns)
+    panel = solve(shifted(columns, exponents))
+    require_finite(values := shifted(panel.values, -exponents))
+    return replace(panel, values=values)
 
 
 def require_finite(values: Array) -> None:

@@ -1,0 +1,38 @@
+"""Who holds which pieces of work, and how much that adds up to."""
+
+from collections import defaultdict
+from collections.abc import Sequence, Set
+
+
+class Holdings:
+    """Pieces are numbered, and each has a cost. One may have several holders, or none."""
+
+    def __init__(self, costs: Sequence[float]) -> None:
+        self.costs = costs
+        self._holders: defaultdict[int, set[str]] = defaultdict(set)
+        self._pieces: defaultdict[str, set[int]] = defaultdict(set)
+        self._changed: set[str] = set()
+
+    def holders(self, piece: int) -> Set[str]:
+        return self._holders[piece]
+
+    def pieces(self, worker: str) -> Set[int]:
+        return self._pieces[worker]
+
+    def load(self, worker: str) -> float:
+        return sum(self.costs[piece] for piece in self._pieces[worker])
+
+    def give(self, worker: str, piece: int) -> None:
+        self._holders[piece].add(worker)
+        self._pieces[worker].add(piece)
+        self._changed.add(worker)
+
+    def take(self, worker: str, piece: int) -> None:
+        self._holders[piece].discard(worker)
+        self._pieces[worker].discard(piece)
+        self._changed.add(worker)
+
+    def changed(self) -> list[str]:
+        """Return the workers whose pieces have changed since the last call."""
+        changed, self._changed = self._changed, set()
+        return sorted(changed)

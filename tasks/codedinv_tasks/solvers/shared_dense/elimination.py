@@ -1,0 +1,192 @@
+"""LU with partial pivoting, and Cholesky, by panels of whole columns.
+
+The matrix is K = R S C. Whoever holds panel k applies steps 0 to k − 1 to it, factorises it and
+publishes step k. Rows are swapped only in later panels, so a step never changes, and any panel can
+be rebuilt from S and the log.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.primitives.blas import solve_triangle, subtract_product
+from codedinv_tasks.solvers.primitives.products import gaussian
+from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
+from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
+
+PROBES = 4
+_SLAB_ENTRIES = 2**16
+
+
+class Part(IntEnum):
+    """The arrays of a step."""
+
+    LOWER = 0
+    """L's panel from its diagonal block down."""
+    SKETCH = 1
+    """For the panel S_k and probes Z: the n rows of S_k Z_k, the rows of S_kᵀ Z, and last the
+    panel's diagonal entries of U, or of L for Cholesky, in a column of their own."""
+    UPPER = 2
+    """U's panel down to its diagonal block. LU only."""
+    PIVOTS = 3
+    """The row that each of the panel's rows was swapped with. LU only."""
+
+
+def probes(weights: Array, dtype: np.dtype[Any]) -> Array:
+    """Return Gaussian columns times `weights`, and then the same without."""
+    plain = gaussian(len(weights), PROBES, dtype, stream=1)
+    return np.hstack([weights[:, None] * plain, plain])
+
+
+def swap_rows(columns: Array, start: int, pivots: Array, *, undo: bool = False) -> None:
+    """Apply the swaps of the step that begins at row `start` to whole, contiguous columns."""
+    if columns.size:
+        padded = np.concatenate([np.arange(start, dtype=np.int32), pivots])
+        laswp = get_lapack_funcs("laswp", (columns,))
+        laswp(
+            columns, padded, k1=start, k2=len(padded) - 1, inc=-1 if undo else 1, overwrite_a=True
+        )
+
+
+@dataclass
+class _Panel:
+    values: Array
+    sketch: Array
+    applied: int = 0
+
+
+class Elimination:
+    """Holds as many panels as fit in `memory`. The rest wait for a later pass."""
+
+    def __init__(self, plan: FactorPlan, log: Log, meter: Meter, memory: int) -> None:
+        self._plan, self._log, self._meter = plan, log, meter
+        self._dtype = plan.dtype
+        self._rows, self._columns = (log.read(SCALES, part) for part in (0, 1))
+        self._probes = probes(self._rows, self._dtype), probes(self._columns, self._dtype)
+        self._room = (memory - plan.spare_bytes) // plan.panel_bytes
+        self._held: dict[int, _Panel] = {}
+        self._buffers = [np.empty(plan.height * plan.width, self._dtype) for _ in range(2)]
+        self._own: tuple[int, Array, Array | None] | None = None
+        """This worker's latest step, which is still in the second buffer."""
+
+    @property
+    def started(self) -> Sequence[int]:
+        return tuple(self._held)
+
+    def advance(self, steps: Sequence[int]) -> bool:
+        """Apply the oldest step that a held panel lacks to all that lack it, or load a panel."""
+        wanted = sorted(steps)[: self._room]
+        self._held = held = {step: self._held[step] for step in wanted if step in self._held}
+        absent = [step for step in wanted if step not in held]
+        if held and self._is_ready(min(held)):
+            self._factorise(min(held))
+            return True
+        # Each late load means reading the log from its start, so they come many at a time.
+        behind = min((panel.applied for panel in held.values()), default=0)
+        enough = 2 * len(absent) >= self._room or len(steps) <= self._room
+        if absent and (behind == 0 or enough or absent[0] < min(held)):
+            held[absent[0]] = self._load(absent[0])
+            return True
+        if not (held and self._log.has(behind)):
+            return False
+        lower, pivots = self._fetch(behind)
+        for step in sorted(step for step, panel in held.items() if panel.applied == behind):
+            self._apply(step, lower, pivots)
+            if self._is_ready(step):
+                self._factorise(step)  # Everyone waits for it, so it goes before the other updates.
+        return True
+
+    def _is_ready(self, step: int) -> bool:
+        return self._held[step].applied == step
+
+    def _load(self, step: int) -> _Panel:
+        size, (start, stop) = self._plan.height, self._plan.span(step)
+        self._meter(2 * FLOPS_A_BYTE * self._plan.panel_bytes)
+        values = self._log.columns(start, np.empty((size, stop - start), self._dtype, order="F"))
+        sketch = np.zeros((size + stop - start, 2 * PROBES + 1), self._dtype, order="F")
+        sketch[:size, :-1] = values @ self._probes[1][start:stop]
+        sketch[size:, :-1] = values.T @ self._probes[0]
+        top = start if self._plan.method == "cholesky" else 0
+        rows, scales = self._rows[top:, None], self._columns[start:stop]
+        width = max(1, _SLAB_ENTRIES // size)
+        for first in range(0, stop - start, width):
+            slab = values[top:, first : first + width]
+            slab *= rows
+            slab *= scales[first : first + width]
+        return _Panel(values, sketch)
+
+    def _fetch(self, step: int) -> tuple[Array, Array | None]:
+        if self._own and self._own[0] == step:
+            self._buffers.reverse()
+            (_, lower, pivots), self._own = self._own, None
+            return lower, pivots
+        self._meter(FLOPS_A_BYTE * self._plan.panel_bytes / 2)
+        lower = self._log.read(step, Part.LOWER, self._buffers[0])
+        return lower, self._log.read(step, Part.PIVOTS) if self._plan.method == "lu" else None
+
+    def _apply(self, step: int, lower: Array, pivots: Array | None) -> None:
+        panel = self._held[step]
+        values, (start, stop) = panel.values, self._plan.span(panel.applied)
+        width = stop - start
+        if pivots is None:
+            top = self._plan.edges[step]
+            below = lower[top - start :]
+            self._meter(2.0 * below.size * values.shape[1])
+            subtract_product(values[top:], below, below[: values.shape[1]], adjoint_right=True)
+        else:
+            self._meter(2.0 * lower.size * values.shape[1])
+            swap_rows(values, start, pivots)
+            solve_triangle(lower[:width], values[start:stop], lower=True, unit=True)
+            subtract_product(values[stop:], lower[width:], values[start:stop])
+        panel.applied += 1
+
+    def _factorise(self, step: int) -> None:
+        panel, (start, stop) = self._held.pop(step), self._plan.span(step)
+        values, width = panel.values, stop - start
+        self._own = None
+        lower = self._buffers[1][: values[start:].size].reshape((-1, width), order="F")
+        self._meter(2.0 * lower.size * width + 2 * FLOPS_A_BYTE * values.nbytes)
+        lower[:] = values[start:]
+        pivots = None
+        if self._plan.method == "cholesky":
+            _cholesky_panel(lower)
+            parts = [lower, panel.sketch]
+        else:
+            pivots = get_lapack_funcs("getrf", (lower,))(lower, overwrite_a=True)[1] + start
+            values[start:stop] = lower[:width]
+            upper = _packed_top(values, stop)
+            _require_little_growth(upper, self._plan.height)
+            parts = [lower, panel.sketch, upper, pivots]
+        panel.sketch[-width:, -1] = lower.diagonal()
+        if self._log.publish(step, parts):
+            self._own = step, lower, pivots
+
+
+def _cholesky_panel(lower: Array) -> None:
+    width = lower.shape[1]
+    triangle, failed = get_lapack_funcs("potrf", (lower,))(lower[:width], lower=True)
+    if failed or not np.isfinite(triangle).all():
+        raise Unsuited("it is not positive definite")
+    trsm = get_blas_funcs("trsm", (lower,))
+    trsm(1.0, triangle, lower, side=1, lower=True, trans_a=2, overwrite_b=True)
+    lower[:width] = triangle
+
+
+def _packed_top(values: Array, rows: int) -> Array:
+    """Return ``values[:rows]`` as a contiguous array in the same memory."""
+    flat = values.reshape(-1, order="F")
+    for column in range(1, values.shape[1]):
+        flat[column * rows : (column + 1) * rows] = values[:rows, column]
+    return flat[: rows * values.shape[1]].reshape((rows, -1), order="F")
+
+
+def _require_little_growth(upper: Array, size: int) -> None:
+    """Hold U to the limit of `DenseLU.is_stable`."""
+    parts, limit = upper.ravel(order="K").view(np.float64), 4 * size + 64
+    if parts.max() > limit or parts.min() < -limit:
+        raise Unsuited("the entries of U grow too much")

@@ -1,0 +1,43 @@
+"""What the numerics see of the store: panels of the matrix, and the steps published so far."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeAlias
+
+from codedinv_tasks.solvers.interface import Array
+
+Meter: TypeAlias = Callable[[float], None]
+"""Told the flops of each operation before it begins. Raises if the work is no longer wanted."""
+
+FLOPS_A_BYTE = 20.0
+"""Moving a byte takes about as long as this much arithmetic."""
+
+
+class Unsuited(Exception):
+    """The method does not suit the matrix, and the next one must be tried."""
+
+
+class Log(Protocol):
+    """A step is a few arrays in Fortran order, and never changes once it is published."""
+
+    def columns(self, start: int, out: Array) -> Array:
+        """Fill `out` with the columns of S from `start` on, and return it."""
+
+    def has(self, step: int) -> bool:
+        """Say whether a step is published."""
+
+    def read(self, step: int, part: int, buffer: Array | None = None) -> Array:
+        """Return one of a step's arrays, which may live in the flat `buffer`. Never write to it."""
+
+    def publish(self, step: int, parts: Sequence[Array]) -> bool:
+        """Offer a step. Return False if another copy came first, which alone may then be used."""
+
+
+class Factoriser(Protocol):
+    """One worker's part in making a log."""
+
+    @property
+    def started(self) -> Sequence[int]:
+        """The steps that it has put work into."""
+
+    def advance(self, steps: Sequence[int]) -> bool:
+        """Work a little towards these unpublished steps. Return False if they all must wait."""

@@ -1,0 +1,119 @@
+"""How a shared factorisation is cut into steps, and what it takes."""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from codedinv_tasks.solvers.interface import Symmetry
+
+Method: TypeAlias = Literal["cholesky", "lu", "gram", "tsqr"]
+
+SCALES = -1
+"""The step that holds the equilibration. The orchestrator writes it, before any other."""
+
+_GRAM_FAN_IN = 16
+
+
+@dataclass(frozen=True)
+class FactorPlan:
+    """A method, and the panels of S that it works on.
+
+    LU and Cholesky have one step for each panel. The Gram matrix and TSQR reduce the tall matrix Sᵀ
+    along a tree, with a step for each panel and then one for each inner node, the root last.
+    """
+
+    method: Method
+    height: int
+    edges: tuple[int, ...]
+    """Panel p is the columns of S from ``edges[p]`` up to ``edges[p + 1]``."""
+    itemsize: int
+    symmetry: Symmetry | None = None
+    """What S has to within rounding."""
+
+    @property
+    def name(self) -> str:
+        """Tells the logs of one matrix apart."""
+        return f"{self.method}-{self.width}"
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.complex128 if self.itemsize == 16 else np.float64)
+
+    @property
+    def is_square(self) -> bool:
+        return self.method in ("cholesky", "lu")
+
+    @property
+    def panels(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def width(self) -> int:
+        """That of the first panel, which is the widest."""
+        return self.edges[1]
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """The first step of each level, then the number of steps. A step needs the levels below."""
+        if self.is_square:
+            return tuple(range(self.panels + 1))
+        sizes = [self.panels, -(-self.panels // self._fan_in)]
+        while sizes[-1] > 1:
+            sizes.append(-(-sizes[-1] // self._fan_in))
+        return (0, *accumulate(sizes))
+
+    @property
+    def steps(self) -> int:
+        return self.levels[-1]
+
+    @property
+    def log_bytes(self) -> int:
+        """The room that the whole log takes in the store."""
+        size, triangles = self.height * self.edges[-1], self.steps * self.height**2
+        diagonal = self.height * self.width
+        entries = {
+            "cholesky": (size + diagonal) // 2,
+            "lu": size + diagonal,
+            "gram": triangles,
+            "tsqr": size + 2 * triangles,
+        }
+        return entries[self.method] * self.itemsize
+
+    @property
+    def panel_bytes(self) -> int:
+        return self.height * self.width * self.itemsize
+
+    @property
+    def spare_bytes(self) -> int:
+        """What a worker needs beside the panels that it holds."""
+        squares = 0 if self.is_square else 5 * self.height**2 * self.itemsize
+        return 2 * self.panel_bytes + squares
+
+    def span(self, panel: int) -> tuple[int, int]:
+        return self.edges[panel], self.edges[panel + 1]
+
+    def children(self, step: int) -> range:
+        """Return the steps that a node of the tree combines. A leaf has none."""
+        for (below, first), stop in zip(pairwise(self.levels), self.levels[2:], strict=False):
+            if first <= step < stop:
+                start = below + (step - first) * self._fan_in
+                return range(start, min(start + self._fan_in, first))
+        return range(0)
+
+    def flops(self, step: int) -> float:
+        """Return the work that a step takes in all, to within a small factor."""
+        order, width = float(self.height), self.width
+        if not self.is_square:
+            leaf = width * order**2
+            return 4 * leaf if self.method == "tsqr" else leaf if step < self.panels else order**3
+        start, stop = self.span(step)
+        if self.method == "cholesky":
+            return (stop - start) * (order - start) * (start + stop)
+        return (stop - start) * stop * (2 * order - stop)
+
+    @property
+    def _fan_in(self) -> int:
+        # A node of TSQR stacks no more rows than a leaf has.
+        return _GRAM_FAN_IN if self.method == "gram" else max(2, self.width // self.height)

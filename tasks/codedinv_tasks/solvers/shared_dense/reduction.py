@@ -1,0 +1,125 @@
+"""The Gram matrix and TSQR of a tall matrix, by blocks of its rows.
+
+The matrix is K = Sᵀ D, where D brings its columns near unit length. Gram matrices add, and R
+factors stack. Each node also sums Kᴴ K W for Gaussian W, by which every answer is checked.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs, qr
+
+from codedinv_tasks.solvers.analysis import condition
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.least_squares.gram import SAFE_CONDITION
+from codedinv_tasks.solvers.primitives.magnitudes import column_norms
+from codedinv_tasks.solvers.primitives.products import adjoint_times, gaussian
+from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
+from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
+
+PROBES = 4
+
+
+class Part(IntEnum):
+    """The arrays of a step."""
+
+    SQUARE = 0
+    """R; or the lower triangle of the Gram matrix, and at the root all of its inverse."""
+    SKETCH = 1
+    """Kᴴ K W over the rows below the node."""
+    SIZES = 2
+    """The least length of a row that is not zero, the greatest, and at the root the condition."""
+    IMAGES = 3
+    """K W, for a leaf's rows."""
+    BASIS = 4
+    """Q. TSQR only."""
+
+
+def probes(plan: FactorPlan) -> Array:
+    """Return W."""
+    return gaussian(plan.height, PROBES, plan.dtype, stream=2)
+
+
+class Reduction:
+    """Does a step in one go, as soon as the steps below it are published."""
+
+    started: Sequence[int] = ()
+
+    def __init__(self, plan: FactorPlan, log: Log, meter: Meter) -> None:
+        self._plan, self._log, self._meter = plan, log, meter
+        self._scales = log.read(SCALES, 0)
+
+    def advance(self, steps: Sequence[int]) -> bool:
+        plan = self._plan
+        step = next((s for s in sorted(steps) if all(map(self._log.has, plan.children(s)))), None)
+        if step is None:
+            return False
+        self.started = (step,)
+        self._meter(plan.flops(step) + 2 * FLOPS_A_BYTE * plan.panel_bytes)
+        parts = self._leaf(step) if step < plan.panels else self._node(step)
+        if step == plan.steps - 1:
+            finish = _invert_gram if plan.method == "gram" else condition.of_triangle
+            parts[Part.SIZES][2] = finish(parts[Part.SQUARE])
+        self._log.publish(step, parts)
+        self.started = ()
+        return True
+
+    def _leaf(self, step: int) -> list[Array]:
+        plan, (start, stop) = self._plan, self._plan.span(step)
+        lines = self._log.columns(start, np.empty((plan.height, stop - start), plan.dtype, "F"))
+        lines *= self._scales[:, None]
+        images = lines.T @ probes(plan)
+        sketch = adjoint_times(lines.T, images)
+        if plan.method == "gram":
+            if plan.dtype.kind == "c":
+                np.conjugate(lines, out=lines)
+            update = get_blas_funcs("herk" if plan.dtype.kind == "c" else "syrk", (lines,))
+            return [update(1.0, lines, lower=True), sketch, np.zeros(3), images]
+        lengths = column_norms(lines)
+        sizes = np.array([lengths.min(initial=np.inf, where=lengths > 0), lengths.max(), 0.0])
+        basis, triangle = qr(lines.T, mode="economic", check_finite=False)
+        if (short := plan.height - len(triangle)) > 0:  # The last leaf may have few rows.
+            basis, triangle = (
+                np.pad(basis, ((0, 0), (0, short))),
+                np.pad(triangle, ((0, short), (0, 0))),
+            )
+        return [np.asfortranarray(triangle), sketch, sizes, images, basis]
+
+    def _node(self, step: int) -> list[Array]:
+        plan, read, children = self._plan, self._log.read, self._plan.children(step)
+        order, none = plan.height, np.empty((0, 0))
+        sketch = np.sum([read(child, Part.SKETCH) for child in children], axis=0)
+        below = np.array([read(child, Part.SIZES) for child in children])
+        sizes = np.array([below[:, 0].min(), below[:, 1].max(), 0.0])
+        buffer = np.empty(order**2, plan.dtype)
+        if plan.method == "gram":
+            total = np.zeros((order, order), plan.dtype, order="F")
+            for child in children:
+                total += read(child, Part.SQUARE, buffer)
+            return [total, sketch, sizes, none]
+        stack = np.empty((len(children) * order, order), plan.dtype, order="F")
+        for place, child in enumerate(children):
+            stack[place * order : (place + 1) * order] = read(child, Part.SQUARE, buffer)
+        basis, triangle = qr(stack, mode="economic", overwrite_a=True, check_finite=False)
+        return [np.asfortranarray(triangle), sketch, sizes, none, basis]
+
+
+def _invert_gram(gram: Array) -> float:
+    """Replace a Gram matrix's lower triangle by all of its inverse. Return the condition of K."""
+    order, dtype = len(gram), gram.dtype
+    times = get_blas_funcs("hemv" if dtype.kind == "c" else "symv", (gram,))
+
+    def largest() -> float:
+        return condition.largest_eigenvalue(
+            lambda vector: times(1.0, gram, vector[:, 0], lower=True)[:, None], order, dtype
+        )
+
+    potrf, potri = get_lapack_funcs(("potrf", "potri"), (gram,))
+    squared = largest()
+    if not potrf(gram, lower=True, overwrite_a=True)[1]:
+        potri(gram, lower=True, overwrite_c=True)
+        if (squared := squared * largest()) <= SAFE_CONDITION:
+            gram += np.tril(gram, -1).conj().T
+            return float(squared**0.5)
+    raise Unsuited("its Gram matrix is ill-conditioned")

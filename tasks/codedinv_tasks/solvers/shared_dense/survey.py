@@ -1,0 +1,99 @@
+"""The orchestrator's pass over S, a slab at a time: the scales that every worker must agree on."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+
+from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
+from codedinv_tasks.solvers.interface import Array, Symmetry
+from codedinv_tasks.solvers.primitives.magnitudes import power_of_two, reciprocal_power
+from codedinv_tasks.solvers.primitives.products import gaussian
+from codedinv_tasks.solvers.shared_dense.log import Unsuited
+from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
+
+Columns: TypeAlias = Callable[[int, int], Array]
+"""Gives the columns of S from `start` up to `stop`, in any numeric type."""
+
+_SLAB_ENTRIES = 2**16
+_CORNER = 32
+_LARGEST_SCALE = 1e100
+
+
+def symmetry_of(matrix: Array) -> Symmetry | None:
+    """Return the symmetry that a square matrix has to within rounding, from two products."""
+    corner = matrix[:_CORNER, :_CORNER]
+    kinds: list[Symmetry] = (
+        ["hermitian", "symmetric"] if matrix.dtype.kind == "c" else ["symmetric"]
+    )
+    mirrored = {"hermitian": corner.T.conj(), "symmetric": corner.T}
+    kind = next((k for k in kinds if np.allclose(corner, mirrored[k], 1e-12, 0)), None)
+    if kind is None:
+        return None
+    size = len(matrix)
+    scales = _reciprocal_root(np.abs(_double(matrix.diagonal())))
+    probe = scales * gaussian(size, 1, np.dtype(float), stream=10)[:, 0]
+    right = np.zeros(size, _double(corner).dtype)
+    left = np.empty_like(right)
+    with np.errstate(all="ignore"):
+        for lines, slab in _slabs(lambda start, stop: matrix[:, start:stop], size, size):
+            right += slab @ probe[lines]
+            left[lines] = probe @ slab
+        gap = np.linalg.norm(scales * (right - (left.conj() if kind == "hermitian" else left)))
+        return kind if gap <= BACKWARD_ERROR / 8 * np.linalg.norm(scales * right) < np.inf else None
+
+
+def scales(plan: FactorPlan, columns: Columns, diagonal: Callable[[], Array]) -> tuple[Array, ...]:
+    """Return the powers of two for the rows and the columns of S. A tall form has only the first.
+
+    Raises
+    ------
+    Unsuited
+        If they are so extreme that products could leave the range of double precision.
+    """
+    height, count = plan.height, plan.edges[-1]
+    found: tuple[Array, ...]
+    with np.errstate(all="ignore"):
+        if plan.method == "cholesky":
+            found = (_reciprocal_root(_double(diagonal()).real),) * 2
+        elif plan.method == "lu":
+            found = _by_largest_entries(columns, height)
+        else:
+            squares = np.zeros(height)
+            for _, slab in _slabs(columns, height, count):
+                squares += np.einsum("ij,ij->i", slab, slab.conj()).real
+            if not ((squares > 0) & np.isfinite(squares)).all():
+                raise Unsuited("a column is zero, or its squares are out of range")
+            found = (reciprocal_power(np.sqrt(squares)),)
+    if not all(((part > 1 / _LARGEST_SCALE) & (part < _LARGEST_SCALE)).all() for part in found):
+        raise Unsuited("its entries are of extreme size")
+    return found
+
+
+def _by_largest_entries(columns: Columns, size: int) -> tuple[Array, Array]:
+    """Bring the largest entry of each column, and then of each row, into [1/2, 1)."""
+    maxima, chosen = np.zeros(size), np.empty(size)
+    for lines, slab in _slabs(columns, size, size):
+        magnitudes = np.abs(slab)
+        chosen[lines] = reciprocal_power(magnitudes.max(axis=0))
+        magnitudes *= chosen[lines]
+        np.maximum(maxima, magnitudes.max(axis=1), out=maxima)
+    return reciprocal_power(maxima), chosen
+
+
+def _slabs(columns: Columns, height: int, count: int) -> Iterator[tuple[slice, Array]]:
+    """Yield slabs that fit in the cache, fetching many at a time."""
+    width = max(1, _SLAB_ENTRIES // height)
+    for first in range(0, count, 64 * width):
+        run = columns(first, min(first + 64 * width, count))
+        for start in range(0, run.shape[1], width):
+            slab = _double(run[:, start : start + width])
+            yield slice(first + start, first + start + slab.shape[1]), slab
+
+
+def _double(values: Array) -> Array:
+    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
+
+
+def _reciprocal_root(sizes: Array) -> Array:
+    return power_of_two(-(np.frexp(sizes)[1] // 2))
