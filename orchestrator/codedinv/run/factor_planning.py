@@ -1,0 +1,95 @@
+"""Whether a job's factorisation is shared, and if so in which panels."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from codedinv.request.request import Request
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.shared_dense import survey
+from codedinv_tasks.solvers.shared_dense.plan import FEATURE, FactorPlan
+from codedinv_tasks.store.data.interface import Memory
+from codedinv_tasks.store.matrices import natural_layout
+from codedinv_tasks.store.records import Heartbeat
+
+_LEAST_FLOPS = 1.5e10
+"""A factorisation of less is over before sharing it could pay."""
+_WIDTHS = ((32_768, 512), (12_288, 384), (0, 192))
+"""A panel's width from each order on. Wider ones multiply faster, but everyone waits longer."""
+_LEAST_WIDTH = 16
+_PANELS_IN_MEMORY = 8
+_LEAVES_A_WORKER = 2
+_LEAF_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class Sharing:
+    plan: FactorPlan
+    layout: Literal["C", "F"]
+    """How A must be stored."""
+    stored: Array
+    """S, as a view of the user's matrix."""
+    budget: int
+    """The memory of the smallest worker."""
+
+
+def plan_sharing(
+    request: Request, workers: Sequence[Heartbeat], store: Memory | None
+) -> Sharing | None:
+    """Share a factorisation that is worth it, or that some worker could not make alone."""
+    matrix, settings = request.matrix, request.work.settings
+    if not (
+        isinstance(matrix, np.ndarray)
+        and request.options.scheme == "shared"
+        and settings.solver in ("auto", "direct")
+        and settings.scale is None
+        and all(FEATURE in worker.features for worker in workers)
+    ):
+        return None
+    order, length = sorted(matrix.shape)
+    if settings.pseudo and (length < 2 * order or settings.tol is not None):
+        return None
+    hosts = Counter(worker.host for worker in workers)
+    budget = min(worker.memory_budget(hosts[worker.host]) or 0 for worker in workers)
+    itemsize = 16 if matrix.dtype.kind == "c" else 8
+    most = budget // (_PANELS_IN_MEMORY * order * itemsize)
+    layout: Literal["C", "F"]
+    if settings.pseudo:
+        layout = "C" if len(matrix) == length else "F"
+        share = -(-length // (_LEAVES_A_WORKER * len(workers)))
+        width = max(order, min(share, most, _LEAF_BYTES // (order * itemsize)))
+    else:
+        layout = natural_layout(matrix)
+        width = min(next(w for least, w in _WIDTHS if order >= least), max(_LEAST_WIDTH, order // 8))
+        while width > max(most, 2 * _LEAST_WIDTH - 1):
+            width //= 2
+    edges = (*range(0, length, width), length)
+    plan = FactorPlan("gram" if settings.pseudo else "lu", order, edges, itemsize)
+    if plan.whole_bytes <= budget:
+        flops = order**2 * length * (itemsize // 8) ** 2 * (1 if settings.pseudo else 2 / 3)
+        roomy = store is None or store.limit >= 2 * (matrix.nbytes + plan.log_bytes)
+        if len(workers) < 2 or flops < _LEAST_FLOPS or not roomy:
+            return None
+    stored = matrix.T if layout == "C" else matrix
+    if not settings.pseudo:
+        plan = _with_symmetry(plan, stored)
+    return Sharing(plan, layout, stored, budget)
+
+
+def by_own_rows(request: Request, sharing: Sharing) -> Request:
+    """Turn a whole pseudoinverse round, so that each panel needs only one block of the tall form."""
+    work = request.work
+    if sharing.plan.is_square or request.operation != "pinv" or work.units or work.keep:
+        return request
+    turned = replace(work, count=work.height, height=work.count, transposed=not work.transposed)
+    return replace(request, work=turned)
+
+
+def _with_symmetry(plan: FactorPlan, stored: Array) -> FactorPlan:
+    symmetry = survey.symmetry_of(stored)
+    hermitian = symmetry == ("hermitian" if stored.dtype.kind == "c" else "symmetric")
+    definite = hermitian and bool((stored.diagonal().real > 0).all())
+    return replace(plan, method="cholesky" if definite else "lu", symmetry=symmetry)

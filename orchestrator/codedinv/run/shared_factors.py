@@ -1,0 +1,78 @@
+"""The orchestrator's side of a shared factorisation: which method is tried, and its scales."""
+
+import functools
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.shared_dense import survey
+from codedinv_tasks.solvers.shared_dense.log import Unsuited
+from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
+from codedinv_tasks.store import matrices
+from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.factors import FactorLog
+from codedinv_tasks.store.records import JobSpec
+
+logger = logging.getLogger("codedinv")
+
+
+def furthest_log(store: Store, digest: str, first: FactorPlan) -> tuple[FactorPlan, FactorLog]:
+    """Return the last method that any job has begun on a matrix, or else the `first`."""
+    for plan in (first.fallback, first):
+        if plan:
+            log = FactorLog(store, digest, plan.name)
+            log.refresh()
+            if log.steps:
+                return plan, log
+    return first, log
+
+
+class SharedFactors:
+    """`plan` is None if the job shares none, or every method has proved unsuited."""
+
+    def __init__(self, store: Store, spec: JobSpec, stored: Array | None) -> None:
+        self._store, self._header, self._stored = store, spec.matrix, stored
+        self.plan = spec.shared
+        self.log: FactorLog
+        self._steps_seen = 0
+        self.reason = ""
+        """Why the last method was given up."""
+
+    @property
+    def progress(self) -> tuple[int, int] | None:
+        """The steps that are published, and the steps in all."""
+        log: FactorLog | None = getattr(self, "log", None)
+        return (max(0, len(log.steps) - 1), self.plan.steps) if self.plan and log else None
+
+    def look(self) -> int:
+        """Take a new view of the log, and return the bytes that are still to be written to it."""
+        if self.plan is None:
+            return 0
+        self.plan, self.log = furthest_log(self._store, self._header.digest, self.plan)
+        return int(self.plan.log_bytes * min(1, 1 - (len(self.log.steps) - 1) / self.plan.steps))
+
+    def begin(self, check: Callable[[], None]) -> None:
+        """See that the log has its scales. Only the first call may trust the user's matrix."""
+        stored, self._stored = self._stored, None
+
+        def columns(start: int, stop: int) -> Array:
+            check()
+            if stored is not None:
+                return stored[:, start:stop]
+            return matrices.fetch_lines(self._store, self._header, start, stop).T
+
+        while self.plan and SCALES not in self.log.steps:
+            try:
+                self.log.publish(SCALES, survey.scales(self.plan, columns))
+            except Unsuited as reason:
+                self.give_up(str(reason))
+                self.look()
+
+    def give_up(self, reason: str) -> None:
+        """Go on to the next method. The last is for each worker to factorise all of the matrix."""
+        assert self.plan is not None
+        logger.info("The shared %s factorisation does not suit: %s", self.plan.method, reason)
+        if self.plan.fallback and SCALES in self.log.steps:
+            self.log.cut(SCALES)
+        self.plan, self.reason = self.plan.fallback, reason

@@ -1,0 +1,104 @@
+"""A round of a job whose factorisation is shared: it also carries deals, paces and steps."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+from codedinv.coding.placement import Plan
+from codedinv.collector import Collector, messages
+from codedinv.collector.shared_factorisation import FactorisationCollector, Workload
+from codedinv.run.round import JobContext, Round
+from codedinv_tasks.solvers.shared_dense.log import Unsuited
+from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
+from codedinv_tasks.store.deals import Deals, Pieces
+from codedinv_tasks.store.factors import FactorLog
+from codedinv_tasks.store.records import Event, Heartbeat, JobSpec, ReplicaSpec
+
+_INTERVAL = 0.05
+_REPORTS_A_SECOND = 2000
+"""From all workers together, which Redis and the orchestrator take in their stride."""
+_SILENCE = 0.3
+"""Beyond two intervals. An idle Redis ends a worker's wait for news up to 0.1 s late."""
+
+
+class SharedRound(Round):
+    def __init__(
+        self,
+        job: JobContext,
+        round_id: str,
+        workers: Sequence[Heartbeat],
+        plan: FactorPlan,
+        log: FactorLog,
+    ) -> None:
+        self._factor_plan, self._log = plan, log
+        self._interval = max(_INTERVAL, len(workers) / _REPORTS_A_SECOND)
+        self._deals = Deals(job.store, job.spec, round_id)
+        self._told = set(log.steps)
+        self._next_poll = 0.0
+        super().__init__(job, round_id, workers)
+
+    def _make_collector(self, plan: Plan, names: Mapping[str, str]) -> Collector:
+        spec, silence = self._job.spec, _SILENCE + 2 * self._interval
+        costs = panel_costs(spec, self._factor_plan)
+        workload = make_workload(self._factor_plan, costs, self._told, silence)
+        return FactorisationCollector(plan, names, self._job.store.timings.patience, workload)
+
+    def _next_events(self, next_look: float) -> list[Event]:
+        if self._job.elapsed() >= self._next_poll:
+            self._log.refresh()
+            for step in sorted(self._log.steps.keys() - self._told):
+                self._told.add(step)
+                self._tell(messages.Published(step))
+            paces = {
+                worker: messages.Pace(report.speed, report.started.steps, report.started.panels)
+                for worker, report in self._deals.new_paces().items()
+            }
+            self._tell(messages.Paced(paces))
+            self._next_poll = self._job.elapsed() + self._interval
+        return super()._next_events(min(next_look, self._next_poll))
+
+    def _interpret(self, event: Event) -> messages.Event:
+        if event.ending and event.ending.outcome == "unsuited":
+            raise Unsuited(event.ending.message)
+        if event.kind == "published":
+            self._told.add(event.panel)
+            return messages.Published(event.panel)
+        return super()._interpret(event)
+
+    def _act(self, actions: Iterable[messages.Action]) -> None:
+        actions = list(actions)
+        deals = {a.worker: Pieces(a.steps, a.panels) for a in actions if isinstance(a, messages.Deal)}
+        if deals:
+            self._deals.deal(deals)
+        for action in actions:
+            if isinstance(action, messages.Straggled):
+                self._job.history.straggled(action.worker)
+        super()._act(actions)
+        if deals or (actions and self._decode):
+            self._log.announce()
+
+    def _specify(self, dispatch: messages.Dispatch) -> ReplicaSpec:
+        order = super()._specify(dispatch)
+        return replace(order, method=self._factor_plan.method, interval=self._interval)
+
+
+def make_workload(
+    plan: FactorPlan, panels: Sequence[float], published: Iterable[int], silence: float
+) -> Workload:
+    """The steps of an elimination are all dealt at once, since each is worked on from the start."""
+    levels = (0, plan.steps) if plan.is_square else plan.levels
+    stages = [range(first, stop) for first, stop in pairwise(levels)]
+    steps = [plan.flops(step) for step in range(plan.steps)]
+    return Workload(stages, steps, panels, {step for step in published if step >= 0}, silence)
+
+
+def panel_costs(spec: JobSpec, plan: FactorPlan) -> list[float]:
+    """Return the flops of each panel of the result. A sweep skips the zeros above a unit entry."""
+    work, order, costs = spec.work, plan.height, []
+    in_order = plan.is_square and spec.rhs is None and work.units is None
+    skips = in_order and (plan.method == "cholesky" or (spec.matrix.layout == "C") != work.transposed)
+    for panel in spec.panels:
+        forward = (1 - spec.edges[panel] / order) ** 2 if skips else 1.0
+        halved = plan.method == "cholesky" and (spec.mirror or work.diagonal)
+        costs.append(spec.width(panel) * order**2 * (forward + (forward if halved else 1.0)))
+    return costs
