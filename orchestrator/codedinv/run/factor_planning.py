@@ -63,7 +63,9 @@ def plan_sharing(
         width = max(order, min(share, most, _LEAF_BYTES // (order * itemsize)))
     else:
         layout = natural_layout(matrix)
-        width = min(next(w for least, w in _WIDTHS if order >= least), max(_LEAST_WIDTH, order // 8))
+        width = min(
+            next(w for least, w in _WIDTHS if order >= least), max(_LEAST_WIDTH, order // 8)
+        )
         while width > max(most, 2 * _LEAST_WIDTH - 1):
             width //= 2
     edges = (*range(0, length, width), length)

@@ -31,16 +31,15 @@ class SharedRound(Round):
         log: FactorLog,
     ) -> None:
         self._factor_plan, self._log = plan, log
-        self._interval = max(_INTERVAL, len(workers) / _REPORTS_A_SECOND)
+        self._interval, self._silence = report_times(len(workers))
         self._deals = Deals(job.store, job.spec, round_id)
         self._told = set(log.steps)
         self._next_poll = 0.0
         super().__init__(job, round_id, workers)
 
     def _make_collector(self, plan: Plan, names: Mapping[str, str]) -> Collector:
-        spec, silence = self._job.spec, _SILENCE + 2 * self._interval
-        costs = panel_costs(spec, self._factor_plan)
-        workload = make_workload(self._factor_plan, costs, self._told, silence)
+        costs = panel_costs(self._job.spec, self._factor_plan)
+        workload = make_workload(self._factor_plan, costs, self._told, self._silence)
         return FactorisationCollector(plan, names, self._job.store.timings.patience, workload)
 
     def _next_events(self, next_look: float) -> list[Event]:
@@ -67,7 +66,9 @@ class SharedRound(Round):
 
     def _act(self, actions: Iterable[messages.Action]) -> None:
         actions = list(actions)
-        deals = {a.worker: Pieces(a.steps, a.panels) for a in actions if isinstance(a, messages.Deal)}
+        deals = {
+            a.worker: Pieces(a.steps, a.panels) for a in actions if isinstance(a, messages.Deal)
+        }
         if deals:
             self._deals.deal(deals)
         for action in actions:
@@ -80,6 +81,12 @@ class SharedRound(Round):
     def _specify(self, dispatch: messages.Dispatch) -> ReplicaSpec:
         order = super()._specify(dispatch)
         return replace(order, method=self._factor_plan.method, interval=self._interval)
+
+
+def report_times(workers: int) -> tuple[float, float]:
+    """Return the seconds between a worker's reports, and the silence that makes it a straggler."""
+    interval = max(_INTERVAL, workers / _REPORTS_A_SECOND)
+    return interval, _SILENCE + 2 * interval
 
 
 def make_workload(
@@ -96,7 +103,9 @@ def panel_costs(spec: JobSpec, plan: FactorPlan) -> list[float]:
     """Return the flops of each panel of the result. A sweep skips the zeros above a unit entry."""
     work, order, costs = spec.work, plan.height, []
     in_order = plan.is_square and spec.rhs is None and work.units is None
-    skips = in_order and (plan.method == "cholesky" or (spec.matrix.layout == "C") != work.transposed)
+    skips = in_order and (
+        plan.method == "cholesky" or (spec.matrix.layout == "C") != work.transposed
+    )
     for panel in spec.panels:
         forward = (1 - spec.edges[panel] / order) ** 2 if skips else 1.0
         halved = plan.method == "cholesky" and (spec.mirror or work.diagonal)

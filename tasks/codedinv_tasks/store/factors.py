@@ -62,11 +62,10 @@ class FactorLog:
         """Offer a step. Return whether this copy is the one that counts."""
         if number in self.steps:
             return False
-        pieces = [cut(_flat(array)) for array in arrays]
+        pieces = [cut(np.asarray(array, _stored_type(array)).ravel(order="F")) for array in arrays]
         parts = tuple(
-            (run.dtype.str, array.shape, tuple(codec.checksum(raw_bytes(piece)) for piece in some))
+            (_stored_type(array), array.shape, tuple(codec.checksum(raw_bytes(p)) for p in some))
             for array, some in zip(arrays, pieces, strict=True)
-            for run in [array.dtype.newbyteorder("<").type(0)]
         )
         step = Step(number, keys.new_id(), parts)
         names, store = self._names(step), self._store
@@ -79,9 +78,11 @@ class FactorLog:
             raise
         with self._lock:
             if number not in self.steps:
-                self._exchange("log_append", f"{number} {step.attempt} ".encode() + codec.encode(step))
-        if counts := self.steps[number].attempt == step.attempt:
-            return counts
+                self._exchange(
+                    "log_append", f"{number} {step.attempt} ".encode() + codec.encode(step)
+                )
+        if self.steps[number].attempt == step.attempt:
+            return True
         matrices.detach(store, self._digest, names)
         return False
 
@@ -95,7 +96,7 @@ class FactorLog:
         size = math.prod(shape)
         fits = buffer is not None and buffer.dtype == dtype and buffer.size >= size
         flat = buffer[:size] if buffer is not None and fits else np.empty(size, dtype)
-        pieces = zip(self._names(step, part), cut(flat) if size else (), checksums, strict=True)
+        pieces = zip(self._names(step, part), cut(flat), checksums, strict=True)
         if not all(self._store.data.read_into(*piece) for piece in pieces):
             self.cut(number)
             raise InputLost(f"A step of the factors in {self._store.data} is missing or corrupt.")
@@ -126,8 +127,8 @@ class FactorLog:
         ]
 
 
-def _flat(array: Array) -> Array:
-    return np.asarray(array, array.dtype.newbyteorder("<")).ravel(order="F")
+def _stored_type(array: Array) -> str:
+    return array.dtype.newbyteorder("<").str
 
 
 def _step(entry: bytes) -> Step:

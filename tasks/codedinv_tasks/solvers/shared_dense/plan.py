@@ -1,6 +1,6 @@
 """How a shared factorisation is cut into steps, and what it takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any, Literal, TypeAlias
 
@@ -12,6 +12,8 @@ Method: TypeAlias = Literal["cholesky", "lu", "gram", "tsqr"]
 
 SCALES = -1
 """The step that holds the equilibration. The orchestrator writes it, before any other."""
+
+FEATURE = "shared-dense"
 
 _GRAM_FAN_IN = 16
 
@@ -40,6 +42,12 @@ class FactorPlan:
     @property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(np.complex128 if self.itemsize == 16 else np.float64)
+
+    @property
+    def fallback(self) -> "FactorPlan | None":
+        """The method to try where this one does not suit the matrix."""
+        methods: dict[Method, Method] = {"cholesky": "lu", "gram": "tsqr"}
+        return replace(self, method=methods[self.method]) if self.method in methods else None
 
     @property
     def is_square(self) -> bool:
@@ -82,13 +90,18 @@ class FactorPlan:
         return entries[self.method] * self.itemsize
 
     @property
+    def whole_bytes(self) -> int:
+        """What a worker needs to factorise all of the matrix by itself."""
+        return int(2.25 * self.height * self.edges[-1] * self.itemsize)
+
+    @property
     def panel_bytes(self) -> int:
         return self.height * self.width * self.itemsize
 
     @property
     def spare_bytes(self) -> int:
         """What a worker needs beside the panels that it holds."""
-        squares = 0 if self.is_square else 5 * self.height**2 * self.itemsize
+        squares = 0 if self.is_square else 6 * self.height**2 * self.itemsize
         return 2 * self.panel_bytes + squares
 
     def span(self, panel: int) -> tuple[int, int]:

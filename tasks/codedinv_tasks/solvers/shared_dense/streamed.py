@@ -42,7 +42,8 @@ class StreamedSolver(ABC):
 
     def __init__(self, plan: FactorPlan, log: Log, meter: Meter, task: Task) -> None:
         self._plan, self._log, self._meter, self._task = plan, log, meter, task
-        self._buffer = np.empty(plan.height * plan.width, plan.dtype)
+        least = 2 * plan.height if plan.method == "tsqr" else 0
+        self._buffer = np.empty(plan.height * max(plan.width, least), plan.dtype)
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
         """Return M⁺ rhs, checked against the matrix itself."""

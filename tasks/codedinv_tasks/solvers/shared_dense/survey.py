@@ -1,6 +1,7 @@
 """The orchestrator's pass over S, a slab at a time: the scales that every worker must agree on."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -36,14 +37,14 @@ def symmetry_of(matrix: Array) -> Symmetry | None:
     right = np.zeros(size, _double(corner).dtype)
     left = np.empty_like(right)
     with np.errstate(all="ignore"):
-        for lines, slab in _slabs(lambda start, stop: matrix[:, start:stop], size, size):
+        for lines, slab in _slabs(lambda start, stop: matrix[:, start:stop], (0, size)):
             right += slab @ probe[lines]
             left[lines] = probe @ slab
         gap = np.linalg.norm(scales * (right - (left.conj() if kind == "hermitian" else left)))
         return kind if gap <= BACKWARD_ERROR / 8 * np.linalg.norm(scales * right) < np.inf else None
 
 
-def scales(plan: FactorPlan, columns: Columns, diagonal: Callable[[], Array]) -> tuple[Array, ...]:
+def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:
     """Return the powers of two for the rows and the columns of S. A tall form has only the first.
 
     Raises
@@ -51,16 +52,17 @@ def scales(plan: FactorPlan, columns: Columns, diagonal: Callable[[], Array]) ->
     Unsuited
         If they are so extreme that products could leave the range of double precision.
     """
-    height, count = plan.height, plan.edges[-1]
     found: tuple[Array, ...]
     with np.errstate(all="ignore"):
         if plan.method == "cholesky":
-            found = (_reciprocal_root(_double(diagonal()).real),) * 2
+            blocks = (columns(*span)[slice(*span)] for span in pairwise(plan.edges))
+            diagonal = np.concatenate([block.diagonal().real.astype(float) for block in blocks])
+            found = (_reciprocal_root(diagonal),) * 2
         elif plan.method == "lu":
-            found = _by_largest_entries(columns, height)
+            found = _by_largest_entries(columns, plan.edges)
         else:
-            squares = np.zeros(height)
-            for _, slab in _slabs(columns, height, count):
+            squares = np.zeros(plan.height)
+            for _, slab in _slabs(columns, plan.edges):
                 squares += np.einsum("ij,ij->i", slab, slab.conj()).real
             if not ((squares > 0) & np.isfinite(squares)).all():
                 raise Unsuited("a column is zero, or its squares are out of range")
@@ -70,10 +72,10 @@ def scales(plan: FactorPlan, columns: Columns, diagonal: Callable[[], Array]) ->
     return found
 
 
-def _by_largest_entries(columns: Columns, size: int) -> tuple[Array, Array]:
+def _by_largest_entries(columns: Columns, edges: Sequence[int]) -> tuple[Array, Array]:
     """Bring the largest entry of each column, and then of each row, into [1/2, 1)."""
-    maxima, chosen = np.zeros(size), np.empty(size)
-    for lines, slab in _slabs(columns, size, size):
+    maxima, chosen = np.zeros(edges[-1]), np.empty(edges[-1])
+    for lines, slab in _slabs(columns, edges):
         magnitudes = np.abs(slab)
         chosen[lines] = reciprocal_power(magnitudes.max(axis=0))
         magnitudes *= chosen[lines]
@@ -81,11 +83,11 @@ def _by_largest_entries(columns: Columns, size: int) -> tuple[Array, Array]:
     return reciprocal_power(maxima), chosen
 
 
-def _slabs(columns: Columns, height: int, count: int) -> Iterator[tuple[slice, Array]]:
-    """Yield slabs that fit in the cache, fetching many at a time."""
-    width = max(1, _SLAB_ENTRIES // height)
-    for first in range(0, count, 64 * width):
-        run = columns(first, min(first + 64 * width, count))
+def _slabs(columns: Columns, edges: Sequence[int]) -> Iterator[tuple[slice, Array]]:
+    """Yield slabs that fit in the cache, fetching a panel at a time."""
+    for first, stop in pairwise(edges):
+        run = columns(first, stop)
+        width = max(1, _SLAB_ENTRIES // len(run))
         for start in range(0, run.shape[1], width):
             slab = _double(run[:, start : start + width])
             yield slice(first + start, first + start + slab.shape[1]), slab

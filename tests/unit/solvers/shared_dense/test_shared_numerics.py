@@ -39,7 +39,7 @@ class DictLog:
         symmetry = survey.symmetry_of(stored) if height == count else None
         edges = (*range(0, count, width), count)
         self.plan = FactorPlan(method, height, edges, stored.itemsize, symmetry)
-        self.publish(SCALES, survey.scales(self.plan, lambda a, b: stored[:, a:b], stored.diagonal))
+        self.publish(SCALES, survey.scales(self.plan, lambda a, b: stored[:, a:b]))
 
     def columns(self, start, out):
         out[:] = self.stored[:, start : start + out.shape[1]]
@@ -150,7 +150,8 @@ def test_wrong_factors_never_give_a_wrong_answer(method, transposed, operation):
     square = method in ("lu", "cholesky")
     stored = conditioned((ORDER, ORDER if square else 7), 5, hermitian=square).T
     log = DictLog(stored, method).factorise()
-    log.steps[log.plan.steps - 1 - square][0][1 + square, 1] += 0.5
+    step = log.steps[log.plan.steps - 1 - square]
+    step[2 if method == "lu" else 0][(-1, -1) if method == "lu" else (1 + square, 1)] += 0.5
     matrix = stored.T if transposed else stored
     solver = log.solver(transposed, (0, ORDER) if operation == "halved" else None, False)
     with pytest.raises(NotConvergedError, match="failed the check"):  # noqa: PT012

@@ -1,0 +1,56 @@
+"""Lets a test stop a real worker at a chosen moment of publishing a step.
+
+``fault.json`` in the worker's folder names the step, the moment and the signal. The first worker to
+get there renames it to ``victim.NAME``. With "hold" for the signal, every worker that gets there
+waits until the file is gone. Each step that counts is added to ``steps.log``.
+"""
+
+import contextlib
+import json
+import os
+import signal
+import time
+from pathlib import Path
+
+from codedinv_tasks.store.factors import FactorLog
+
+FAULT = Path("fault.json")
+publish = FactorLog.publish
+
+
+def reach(step, moment):
+    with contextlib.suppress(FileNotFoundError):
+        fault = json.loads(FAULT.read_text())
+        if (fault["step"], fault["moment"]) != (step, moment):
+            return
+        victim = Path(f"victim.{os.environ['RIG_WORKER']}")
+        if fault["signal"] == "hold":
+            victim.touch()
+            while FAULT.exists():
+                time.sleep(0.01)
+        else:
+            FAULT.rename(victim)
+            os.killpg(0, getattr(signal, fault["signal"]))
+
+
+def watched_publish(log, step, arrays):
+    data = log._store.data
+
+    def put(name, piece):
+        type(data).put(data, name, piece)
+        reach(step, "during")
+
+    reach(step, "before")
+    data.put = put
+    try:
+        counts = publish(log, step, arrays)
+    finally:
+        del data.put
+    if counts:
+        with open("steps.log", "a") as file:
+            file.write(f"{step}\n")
+    reach(step, "after")
+    return counts
+
+
+FactorLog.publish = watched_publish

@@ -1,0 +1,152 @@
+"""A shared factorisation on real workers, which are stopped at the worst moments."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import codedinv
+from codedinv.cli.cluster import status
+from codedinv.run import factor_planning
+from codedinv_tasks.store.factors import FactorLog
+from codedinv_tasks.store.matrices import InputLost
+from rig import Rig, wait_until
+
+ORDER, STEPS = 320, 8
+TIMINGS = {"CODEDINV_SILENCE": "3"}
+
+
+@pytest.fixture(scope="module")
+def _hooked_rig():
+    path = [str(Path(__file__).with_name("step_hooks")), *filter(None, sys.path)]
+    with Rig(settings={**TIMINGS, "PYTHONPATH": os.pathsep.join(path)}) as hooked:
+        yield hooked
+
+
+@pytest.fixture
+def rig(_hooked_rig, monkeypatch):
+    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
+    monkeypatch.setenv(*next(iter(TIMINGS.items())))
+    for pattern in ("fault.json", "victim.*", "steps.log"):
+        for path in _hooked_rig.folder.glob(pattern):
+            path.unlink()
+    _hooked_rig.resize(3)
+    return _hooked_rig
+
+
+@pytest.fixture
+def matrix(request):
+    """One that no other test has factorised."""
+    return np.random.default_rng(list(request.node.name.encode())).normal(size=(ORDER, ORDER))
+
+
+def submit_with_fault(rig, client, matrix, moment, signal, operation="inv", step=3):
+    """Return the job, and the worker that has met the fault."""
+    (rig.folder / "fault.json").write_text(json.dumps(dict(step=step, moment=moment, signal=signal)))
+    job = client.submit(operation, matrix)
+    return job, wait_until(lambda: list(rig.folder.glob("victim.*")))[0].suffix[1:]
+
+
+def release(rig):
+    (rig.folder / "fault.json").unlink()
+
+
+def published(rig):
+    return sorted(map(int, (rig.folder / "steps.log").read_text().split()))
+
+
+def assert_right(matrix, job):
+    np.testing.assert_allclose(job.result(timeout=60), np.linalg.pinv(matrix), atol=1e-9)
+
+
+@pytest.mark.parametrize("signal", ["SIGSTOP", "SIGKILL"])
+@pytest.mark.parametrize("moment", ["before", "during", "after"])
+def test_the_holder_of_the_pivot_panel_is_stopped(rig, client, matrix, moment, signal):
+    job, victim = submit_with_fault(rig, client, matrix, moment, signal)
+    assert_right(matrix, job)
+    assert published(rig) == list(range(STEPS))
+    assert victim in [w.name.partition("@")[0] for w in job.report.workers if w.straggled]
+    assert "factorise" in {span.kind for w in job.report.workers for span in w.spans}
+    if signal == "SIGKILL":
+        rig.kill(victim)
+
+
+def test_a_leaf_of_the_tree_is_done_by_another(rig, client, matrix):
+    tall = matrix[:, :20]
+    assert_right(tall, submit_with_fault(rig, client, tall, "during", "SIGSTOP", "pinv")[0])
+
+
+def test_one_worker_is_enough(rig, client, matrix):
+    job, holder = submit_with_fault(rig, client, matrix, "before", "hold")
+    for name in rig.workers.keys() - {holder}:
+        rig.freeze(name)
+    release(rig)
+    assert_right(matrix, job)
+
+
+def test_a_late_copy_of_a_step_does_not_count(rig, client, matrix):
+    job, victim = submit_with_fault(rig, client, matrix, "during", "SIGSTOP")
+    assert_right(matrix, job)
+    rig.thaw(victim)
+    wait_until(rig.idle)
+    np.testing.assert_allclose(client.solve(matrix, matrix[:, :2]), np.eye(ORDER, 2), atol=1e-9)
+    assert published(rig) == list(range(STEPS)), "the later job factorised again"
+
+
+def test_a_resume_goes_on_from_the_last_step(rig, client, matrix):
+    with codedinv.Client(rig.url) as first:
+        job, _ = submit_with_fault(rig, first, matrix, "before", "hold")
+        wait_until(lambda: job._runner.progress.steps == (3, STEPS))
+        shown = json.loads(CliRunner().invoke(status, ["--url", rig.url, "--json"]).output)
+        assert [(j["steps_done"], j["steps"]) for j in shown["jobs"]] == [(3, STEPS)]
+    release(rig)
+    assert_right(matrix, client.job(job.id))
+    assert published(rig) == list(range(STEPS))
+
+
+@pytest.mark.parametrize("saved", [True, False])
+def test_redis_restarts(rig, client, matrix, saved):
+    job, _ = submit_with_fault(rig, client, matrix, "before", "hold")
+    if saved:
+        rig.redis.save()
+    rig.restart_server()
+    release(rig)
+    assert_right(matrix, job)
+    assert published(rig).count(0) == (1 if saved else 2)
+
+
+@pytest.mark.parametrize("damage", ["missing", "corrupt"])
+def test_a_damaged_step_is_computed_again(rig, client, matrix, damage):
+    before = set(rig.redis.keys("*:factors:*:0-0"))
+    job, _ = submit_with_fault(rig, client, matrix, "before", "hold", step=STEPS - 1)
+    for key in set(rig.redis.keys("*:factors:*:0-0")) - before:
+        rig.redis.delete(key) if damage == "missing" else rig.redis.setrange(key, 9, b"junk")
+    release(rig)
+    assert_right(matrix, job)
+    assert published(rig).count(0) > 1
+
+
+def test_cancelling_stops_the_steps(rig, client, matrix):
+    job, _ = submit_with_fault(rig, client, matrix, "before", "hold")
+    assert job.cancel()
+    wait_until(lambda: sum(worker.busy for worker in client.workers()) <= 2)
+    release(rig)
+    wait_until(rig.idle)
+    assert max(published(rig)) < STEPS - 1
+
+
+def test_one_copy_of_a_step_counts_and_only_on_the_steps_that_it_was_made_from(rig):
+    first, second, third = (FactorLog(rig.store, "0" * 32, "test") for _ in range(3))
+    assert first.publish(0, [np.array([1.0])])
+    assert not second.publish(0, [np.array([2.0])])
+    assert second.read(0, 0) == 1
+    first.cut(0)
+    assert third.publish(0, [np.array([3.0])])
+    with pytest.raises(InputLost):
+        second.publish(1, [np.array([4.0])])
+    third.refresh()
+    assert list(third.steps) == [0]

@@ -1,0 +1,115 @@
+"""Every operation through a shared factorisation, and the same verdicts as without one."""
+
+import numpy as np
+import pytest
+
+import codedinv
+from codedinv.run import factor_planning
+
+ORDER = 300
+
+
+@pytest.fixture(autouse=True)
+def _always_shared(rig, monkeypatch):
+    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
+    rig.resize(3)
+
+
+def gaussian(rows=ORDER, columns=ORDER, field=float):
+    real, imaginary = np.random.default_rng(rows).normal(size=(2, rows, columns))
+    return real + 1j * imaginary if field is complex else real
+
+
+def methods(rig):
+    return {key.split(b":")[-1].split(b"-")[0].decode() for key in rig.redis.keys("*:factors:*") if rig.redis.type(key) == b"list"}
+
+
+def assert_close(found, wanted, tolerance=1e-9):
+    assert found.shape == wanted.shape
+    assert np.abs(found - wanted).max() <= tolerance * np.abs(wanted).max()
+
+
+@pytest.mark.parametrize("layout", ["C", "F"])
+@pytest.mark.parametrize("field", [float, complex])
+@pytest.mark.parametrize("kind", ["general", "definite", "indefinite"])
+def test_square(rig, client, tmp_path, kind, field, layout):
+    matrix = gaussian(field=field)
+    if kind != "general":
+        matrix = matrix + matrix.conj().T + np.diag(np.full(ORDER, 200 if kind == "definite" else 9))
+    matrix = np.array(matrix, order=layout)
+    inverse, rhs, some = np.linalg.inv(matrix), gaussian(ORDER, 140, complex), [7, 299, 0]
+    assert_close(client.inv(matrix), inverse)
+    assert_close(client.inv(matrix, out=tmp_path / "x.npy"), inverse)
+    assert_close(client.inv(matrix, rows=some), inverse[some])
+    assert_close(client.inv(matrix, columns=some, rows=range(9)), inverse[:9, some])
+    assert_close(client.inv_diagonal(matrix), inverse.diagonal())
+    assert_close(client.solve(matrix, rhs), inverse @ rhs)
+    assert methods(rig) == {"cholesky" if kind == "definite" else "lu"}
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("field", [float, complex])
+@pytest.mark.parametrize("method", ["gram", "tsqr"])
+def test_tall_and_wide(rig, client, method, field, wide):
+    matrix = gaussian(500, 30, field)
+    if method == "tsqr":
+        matrix[:, 1] = matrix[:, 0] + 1e-4 * matrix[:, 1]
+    matrix = matrix.T.copy() if wide else matrix
+    wanted, rhs = np.linalg.pinv(matrix), gaussian(len(matrix), 3)
+    assert_close(client.pinv(matrix), wanted)
+    assert_close(client.pinv(matrix, rows=[3, 1]), wanted[[3, 1]])
+    assert_close(client.pinv(matrix, columns=[20]), wanted[:, [20]])
+    assert_close(client.pinv_diagonal(matrix), wanted.diagonal())
+    assert_close(client.lstsq(matrix, rhs), wanted @ rhs)
+    assert methods(rig) == {method}
+
+
+def awkward(kind):
+    matrix = gaussian()
+    match kind:
+        case "growth":
+            matrix = np.eye(ORDER) - np.tri(ORDER, k=-1)
+            matrix[:, -1] = 1
+            return np.asfortranarray(matrix)
+        case "scaled":
+            return matrix * np.outer(*np.random.default_rng(1).choice([1e-12, 1, 1e12], (2, ORDER)))
+        case "tiny":
+            return matrix * 1e-200
+        case "triangular":
+            return np.eye(ORDER) - 0.2 * np.tri(ORDER, k=-1)
+    return (10 * matrix).astype(kind)
+
+
+@pytest.mark.parametrize("kind", ["growth", "scaled", "tiny", "triangular", "int16", "float32"])
+def test_awkward_matrices_get_the_answer_of_one_process(client, kind):
+    matrix = awkward(kind)
+    wanted = codedinv.inv(matrix, workers=0)
+    np.testing.assert_allclose(client.inv(matrix), wanted, rtol=1e-4, atol=1e-14 * (kind == "growth"))
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_a_singular_matrix_is_called_so_and_has_a_pseudoinverse(client, symmetric):
+    matrix = gaussian()
+    matrix[:, 40] = matrix[:, 7] + matrix[:, 200]
+    with pytest.raises(codedinv.SingularMatrixError, match="pinv"):
+        client.inv(matrix.T @ matrix if symmetric else matrix)
+    tall = matrix[:, [7, 40, 200, 1, 2]]
+    job = client.submit("pinv", tall)
+    assert_close(job.result(), np.linalg.pinv(tall))
+    assert job.report.rank == 4
+
+
+def test_the_papers_scheme_shares_nothing(rig, client):
+    assert_close(client.inv(gaussian(), scheme="paper"), np.linalg.inv(gaussian()))
+    assert not methods(rig)
+
+
+def test_a_worker_with_less_memory_than_the_matrix(monkeypatch):
+    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", np.inf)
+    matrix = gaussian(700, 700)
+    with codedinv.LocalCluster(1, memory="1M") as cluster, codedinv.Client(cluster.url) as client:
+        assert_close(client.inv(matrix), np.linalg.inv(matrix))
+        tall = gaussian(9000, 40)
+        assert_close(client.pinv(tall), np.linalg.pinv(tall))
+        with pytest.raises(codedinv.ClusterError, match=r"needs [\d.]+ MB to work on one panel"):
+            client.inv(np.ones((3000, 3000), np.int8))
