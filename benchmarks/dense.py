@@ -41,7 +41,10 @@ def gaussian(rows, columns):
 
 @contextlib.contextmanager
 def cluster_of(workers):
-    with codedinv.LocalCluster(workers, threads=1) as cluster, codedinv.Client(cluster.url) as client:
+    with (
+        codedinv.LocalCluster(workers, threads=1) as cluster,
+        codedinv.Client(cluster.url) as client,
+    ):
         client.inv(gaussian(3000, 3000))
         yield client
 
@@ -133,7 +136,11 @@ def peer_cases(order, repeats):
         times = race(definite, verify_diagonal, repeats, client.inv_diagonal, definite_diagonal)
         compare("Its diagonal", "`potrf` and `trtri`", *times)
         runners = (lambda a: client.solve(a, rhs)), (lambda a: scipy.linalg.solve(a, rhs))
-        compare("One right-hand side", "`scipy.linalg.solve`", *race(matrix, solved(rhs), repeats, *runners))
+        compare(
+            "One right-hand side",
+            "`scipy.linalg.solve`",
+            *race(matrix, solved(rhs), repeats, *runners),
+        )
 
 
 def use_of(client, compute, matrix, check):

@@ -17,7 +17,7 @@ from codedinv.request.options import OptionArguments, Options, choose
 from codedinv.request.request import Request, make_request
 from codedinv.result.file_sink import partial_path
 from codedinv.result.sinks import open_sink, require_room
-from codedinv.run import panel_sizes
+from codedinv.run import factor_planning, panel_sizes
 from codedinv.run.clock import Clock
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.in_process import InProcess
@@ -266,15 +266,22 @@ class Client:
         data = self._store.data
         data.ping()
         workers = self._require_workers(options, clock)
-        uploads = [matrices.Upload(request.matrix, data_url=data.url)]
+        sharing = factor_planning.plan_sharing(request, workers, data.memory)
+        if sharing and sharing.by_own_rows:
+            request = factor_planning.turned(request)
+        layout, group = (sharing.layout, sharing.plan.width) if sharing else (None, 0)
+        uploads = [matrices.Upload(request.matrix, layout=layout, group=group, data_url=data.url)]
         if request.rhs is not None:
             uploads.append(matrices.Upload(request.rhs, layout="F", data_url=data.url))
-        spec = self._specify(request, len(workers), uploads)
+        spec = self._specify(request, len(workers), uploads, sharing)
         resumable, axes = self._resumable, request.axes
         run = None
         try:
             sink = open_sink(spec.work, axes, spec.edges, options.out, spec.id, resumable=resumable)
-            run = Orchestrator(self._store, self._dispatcher, spec, axes, uploads, sink, clock)
+            stored = sharing.stored if sharing else None
+            run = Orchestrator(
+                self._store, self._dispatcher, spec, axes, uploads, sink, clock, stored
+            )
             run.begin(workers, resumable=resumable)
         except BaseException:
             if run:
@@ -286,7 +293,13 @@ class Client:
         job = self._jobs[spec.id] = Job(run, progress=options.progress)
         return job
 
-    def _specify(self, request: Request, workers: int, uploads: list[matrices.Upload]) -> JobSpec:
+    def _specify(
+        self,
+        request: Request,
+        workers: int,
+        uploads: list[matrices.Upload],
+        sharing: factor_planning.Sharing | None,
+    ) -> JobSpec:
         options, work = request.options, request.work
         stragglers = min(1, workers - 1) if options.stragglers is None else options.stragglers
         whole = request.operation == "inv" and work.units is None and work.keep is None
@@ -296,7 +309,7 @@ class Client:
             work=work,
             matrix=uploads[0].header,
             rhs=None if request.rhs is None else uploads[1].header,
-            edges=panel_sizes.cut(request, workers, stragglers, self._store.data.memory()),
+            edges=panel_sizes.cut(request, workers, stragglers, self._store.data.memory(), sharing),
             scheme=options.scheme,
             stragglers=stragglers,
             vector=request.axes.vector,
@@ -304,6 +317,7 @@ class Client:
             out=str(options.out) if options.out else None,
             data_url=self._store.data.url,
             data_marks=self._store.data.marks(),
+            shared=sharing.plan if sharing else None,
         )
 
     def _require_workers(self, options: Options, clock: Clock) -> tuple[Heartbeat, ...]:

@@ -1,7 +1,8 @@
 """What a job computes, and how one panel of it is computed. The same on a worker and in-process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -20,6 +21,7 @@ from codedinv_tasks.solvers.interface import (
 
 if TYPE_CHECKING:
     from codedinv_tasks.solvers.engine import Prepared
+    from codedinv_tasks.solvers.shared_dense.streamed import StreamedSolver
 
 ColumnSource = Callable[[int, int], Matrix]
 """Gives the columns from `start` up to `stop` of the right-hand sides."""
@@ -102,7 +104,7 @@ def columns_of(work: Work, shape: tuple[int, ...], rhs: Matrix | None) -> Column
 
 def solve_panel(
     work: Work,
-    prepared: "Prepared",
+    prepared: "Prepared | StreamedSolver",
     rhs: ColumnSource | int,
     span: tuple[int, int],
     checkpoint: Checkpoint,
@@ -120,11 +122,28 @@ def solve_panel(
     elif work.kind != "columns":
         panel = _entries(work, prepared, np.asarray(rhs(start, stop), np.intp), checkpoint)
     else:
-        columns = _widened(rhs(start, stop))
-        dense = columns if isinstance(columns, np.ndarray) else columns.toarray()
-        panel = prepared.solve(dense, checkpoint)
+        panel = prepared.solve(_dense(_widened(rhs(start, stop))), checkpoint)
     values = panel.values if work.keep is None else panel.values[list(work.keep)]
     return replace(panel, values=values.astype(work.dtype, copy=False))
+
+
+def solve_together(
+    work: Work,
+    solver: "StreamedSolver",
+    rhs: ColumnSource | int,
+    spans: Sequence[tuple[int, int]],
+    checkpoint: Checkpoint,
+) -> list[CheckedPanel]:
+    """Solve several panels as one, so that the factors are read once for them all."""
+    cuts = list(accumulate(stop - start for start, stop in spans))
+    if isinstance(source := rhs, int):
+        units = work.units or range(work.count)
+        work = replace(work, units=tuple(unit for span in spans for unit in units[slice(*span)]))
+    else:
+        joined = np.hstack([_dense(source(*span)) for span in spans])
+        rhs = lambda start, stop: joined  # noqa: E731
+    whole = solve_panel(work, solver, rhs, (0, cuts[-1]), checkpoint)
+    return [replace(whole, values=values) for values in np.hsplit(whole.values, cuts[:-1])]
 
 
 def require_one_rank(work: Work, first: int | None, later: int | None) -> None:
@@ -145,17 +164,21 @@ def require_one_rank(work: Work, first: int | None, later: int | None) -> None:
 
 
 def _entries(
-    work: Work, prepared: "Prepared", table: Array, checkpoint: Checkpoint
+    work: Work, prepared: "Prepared | StreamedSolver", table: Array, checkpoint: Checkpoint
 ) -> CheckedPanel:
     from codedinv_tasks.solvers.sparse import compressed_columns
 
     rows, columns, groups = table[0], table[1], table[-1]
-    scaling = prepared.scaling if work.kind == "sparse" else None
+    scaling = getattr(prepared, "scaling", None) if work.kind == "sparse" else None
     if scaling and compressed_columns.is_worthwhile(scaling, columns, groups):
         return compressed_columns.entries(
             lambda rhs: prepared.solve(rhs, checkpoint), scaling, rows, columns, groups
         )
     return prepared.entries(rows, columns, checkpoint)
+
+
+def _dense(columns: Matrix) -> Array:
+    return columns if isinstance(columns, np.ndarray) else np.asarray(columns.toarray())
 
 
 def _widened(matrix: Matrix) -> Matrix:

@@ -46,7 +46,9 @@ def matrix(request):
 
 def submit_with_fault(rig, client, matrix, moment, signal, operation="inv", step=3):
     """Return the job, and the worker that has met the fault."""
-    (rig.folder / "fault.json").write_text(json.dumps(dict(step=step, moment=moment, signal=signal)))
+    (rig.folder / "fault.json").write_text(
+        json.dumps({"step": step, "moment": moment, "signal": signal})
+    )
     job = client.submit(operation, matrix)
     return job, wait_until(lambda: list(rig.folder.glob("victim.*")))[0].suffix[1:]
 

@@ -21,7 +21,11 @@ def gaussian(rows=ORDER, columns=ORDER, field=float):
 
 
 def methods(rig):
-    return {key.split(b":")[-1].split(b"-")[0].decode() for key in rig.redis.keys("*:factors:*") if rig.redis.type(key) == b"list"}
+    return {
+        key.split(b":")[-1].split(b"-")[0].decode()
+        for key in rig.redis.keys("*:factors:*")
+        if rig.redis.type(key) == b"list"
+    }
 
 
 def assert_close(found, wanted, tolerance=1e-9):
@@ -35,7 +39,9 @@ def assert_close(found, wanted, tolerance=1e-9):
 def test_square(rig, client, tmp_path, kind, field, layout):
     matrix = gaussian(field=field)
     if kind != "general":
-        matrix = matrix + matrix.conj().T + np.diag(np.full(ORDER, 200 if kind == "definite" else 9))
+        matrix = (
+            matrix + matrix.conj().T + np.diag(np.full(ORDER, 200 if kind == "definite" else 9))
+        )
     matrix = np.array(matrix, order=layout)
     inverse, rhs, some = np.linalg.inv(matrix), gaussian(ORDER, 140, complex), [7, 299, 0]
     assert_close(client.inv(matrix), inverse)
@@ -44,6 +50,10 @@ def test_square(rig, client, tmp_path, kind, field, layout):
     assert_close(client.inv(matrix, columns=some, rows=range(9)), inverse[:9, some])
     assert_close(client.inv_diagonal(matrix), inverse.diagonal())
     assert_close(client.solve(matrix, rhs), inverse @ rhs)
+    pairs = np.arange(ORDER).repeat(2), np.arange(2 * ORDER) * 7 % ORDER
+    assert_close(client.submit("inv_entries", matrix, pairs).result(), inverse[pairs])
+    sign, logarithm = client.submit("slogdet", matrix).result()
+    assert_close(np.array([sign, logarithm]), np.array(np.linalg.slogdet(matrix)), 1e-12)
     assert methods(rig) == {"cholesky" if kind == "definite" else "lu"}
 
 
@@ -84,7 +94,9 @@ def awkward(kind):
 def test_awkward_matrices_get_the_answer_of_one_process(client, kind):
     matrix = awkward(kind)
     wanted = codedinv.inv(matrix, workers=0)
-    np.testing.assert_allclose(client.inv(matrix), wanted, rtol=1e-4, atol=1e-14 * (kind == "growth"))
+    np.testing.assert_allclose(
+        client.inv(matrix), wanted, rtol=1e-4, atol=1e-14 * (kind == "growth")
+    )
 
 
 @pytest.mark.parametrize("symmetric", [False, True])

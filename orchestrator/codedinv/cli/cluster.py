@@ -16,11 +16,13 @@ from codedinv._client import Client
 from codedinv.cli.options import data_url_option, url_option
 from codedinv.cli.tables import print_table
 from codedinv.result.file_sink import partial_path
+from codedinv.run.shared_factors import SharedFactors
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.broker.environment import drop_stray_variables
 from codedinv_tasks.store import jobs
 from codedinv_tasks.store.address import Address
+from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.data.location import Location
 
 _STATUS_FORMAT = 1
@@ -82,7 +84,7 @@ def status(url: str | None, as_json: bool) -> None:
     """List the workers, and the jobs with their progress."""
     with Client(url) as client:
         workers = [asdict(worker) for worker in client.workers()]
-        listed = [_job_row(job) for job in jobs.summaries(client._store)]
+        listed = [_job_row(client._store, job) for job in jobs.summaries(client._store)]
     if as_json:
         content = {"format": _STATUS_FORMAT, "workers": workers, "jobs": listed}
         click.echo(json.dumps(content, indent=2))
@@ -100,7 +102,8 @@ def status(url: str | None, as_json: bool) -> None:
                 job["id"],
                 job["operation"],
                 "×".join(map(str, job["shape"])),
-                job["state"],
+                job["state"]
+                + ("" if "steps" not in job else ", step {steps_done}/{steps}".format(**job)),
                 f"{job['columns_done']:,}/{job['columns']:,}",
                 f"{job['age_seconds']} s",
             )
@@ -125,7 +128,10 @@ def cancel(job_id: str, url: str | None, data_url: str | None) -> None:
             partial_path(Path(known[0].out), job_id).unlink()
 
 
-def _job_row(job: jobs.JobSummary) -> dict[str, Any]:
+def _job_row(store: Store, job: jobs.JobSummary) -> dict[str, Any]:
+    factors = SharedFactors(store, job.spec, None)
+    factors.look()
+    steps = factors.progress
     return {
         "id": job.spec.id,
         "operation": job.spec.operation,
@@ -135,6 +141,7 @@ def _job_row(job: jobs.JobSummary) -> dict[str, Any]:
         "columns_done": job.columns_done,
         "columns": job.spec.work.count,
         "age_seconds": job.age,
+        **({"steps_done": steps[0], "steps": steps[1]} if steps else {}),
     }
 
 

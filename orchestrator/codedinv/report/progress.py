@@ -15,6 +15,16 @@ class Progress:
     lagging: tuple[str, ...] = ()
     """The names of the workers that are lost or far slower than the others."""
     unit: str = "columns"
+    steps: tuple[int, int] | None = None
+    """Those done and those in all, where the workers share the factorisation."""
+
+    @property
+    def factorising(self) -> tuple[int, int] | None:
+        return self.steps if self.steps and self.steps[0] < self.steps[1] else None
+
+    @property
+    def bar(self) -> tuple[int, int]:
+        return self.factorising or (self.done, self.total)
 
 
 Show = Callable[[Progress], None]
@@ -44,8 +54,10 @@ class Caption:
         parts = [f"{progress.done:,}/{progress.total:,} {progress.unit}"]
         if self._first is None and progress.done:
             self._first = now, progress.done
-        if self._first is None:
-            parts.append("preparing")
+        if progress.factorising:
+            parts.append("factorising, step {:,}/{:,}".format(*progress.factorising))
+        elif self._first is None:
+            parts.append("solving" if progress.steps else "preparing")
         elif self._first[1] < progress.done < progress.total:
             pace = (now - self._first[0]) / (progress.done - self._first[1])
             minutes, seconds = divmod(round(pace * (progress.total - progress.done)), 60)
@@ -70,7 +82,7 @@ def _terminal_bar() -> Iterator[Show]:
 
         def show(progress: Progress) -> None:
             text = caption(progress, time.monotonic())
-            done, total = progress.done, progress.total
+            done, total = progress.bar
             bar.update(task, description=text, completed=done, total=total, refresh=True)
 
         yield show
@@ -91,7 +103,7 @@ def _notebook_bar() -> Show:
 
     def show(progress: Progress) -> None:
         text = caption(progress, time.monotonic())
-        bar = f'<progress value="{progress.done}" max="{progress.total}"></progress>'
+        bar = '<progress value="{}" max="{}"></progress>'.format(*progress.bar)
         handle.update({"text/plain": text, "text/html": f"{bar} {html.escape(text)}"}, raw=True)
 
     return show

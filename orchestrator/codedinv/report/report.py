@@ -8,7 +8,7 @@ from codedinv.report import timeline
 
 _FORMAT = 1
 
-SpanKind = Literal["prepare", "panel", "spare", "unfinished"]
+SpanKind = Literal["prepare", "factorise", "panel", "spare", "unfinished"]
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,9 @@ class Span:
     Attributes
     ----------
     kind : str
-        ``"prepare"``; ``"panel"`` for a panel that went into the result; ``"spare"`` for a copy
-        that was not needed; ``"unfinished"`` for work that was still open at the end.
+        ``"prepare"``; ``"factorise"`` for a share of a factorisation, up to a step of its own or to
+        the end; ``"panel"`` for a panel that went into the result; ``"spare"`` for a copy that was
+        not needed; ``"unfinished"`` for work that was still open at the end.
     start, end : float
     block : int or None
         None for work from before a resume.

@@ -1,7 +1,7 @@
 """Whether a job's factorisation is shared, and if so in which panels."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -10,7 +10,7 @@ import numpy as np
 from codedinv.request.request import Request
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.shared_dense import survey
-from codedinv_tasks.solvers.shared_dense.plan import FEATURE, FactorPlan
+from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
 from codedinv_tasks.store.data.interface import Memory
 from codedinv_tasks.store.matrices import natural_layout
 from codedinv_tasks.store.records import Heartbeat
@@ -34,10 +34,12 @@ class Sharing:
     """S, as a view of the user's matrix."""
     budget: int
     """The memory of the smallest worker."""
+    by_own_rows: bool
+    """Whether the result is cut as the tall form's rows are, so that a panel needs one block."""
 
 
 def plan_sharing(
-    request: Request, workers: Sequence[Heartbeat], store: Memory | None
+    request: Request, workers: Sequence[Heartbeat], room: Callable[[], Memory | None]
 ) -> Sharing | None:
     """Share a factorisation that is worth it, or that some worker could not make alone."""
     matrix, settings = request.matrix, request.work.settings
@@ -46,7 +48,8 @@ def plan_sharing(
         and request.options.scheme == "shared"
         and settings.solver in ("auto", "direct")
         and settings.scale is None
-        and all(FEATURE in worker.features for worker in workers)
+        and request.work.kind != "sparse"
+        and all("shared-dense" in worker.features for worker in workers)
     ):
         return None
     order, length = sorted(matrix.shape)
@@ -72,22 +75,25 @@ def plan_sharing(
     plan = FactorPlan("gram" if settings.pseudo else "lu", order, edges, itemsize)
     if plan.whole_bytes <= budget:
         flops = order**2 * length * (itemsize // 8) ** 2 * (1 if settings.pseudo else 2 / 3)
-        roomy = store is None or store.limit >= 2 * (matrix.nbytes + plan.log_bytes)
-        if len(workers) < 2 or flops < _LEAST_FLOPS or not roomy:
+        if len(workers) < 2 or flops < _LEAST_FLOPS:
+            return None
+        # TSQR, to which a Gram matrix may give way, has the longer log.
+        if (store := room()) and not store.takes_input(
+            matrix.nbytes + (plan.fallback or plan).log_bytes
+        ):
             return None
     stored = matrix.T if layout == "C" else matrix
     if not settings.pseudo:
         plan = _with_symmetry(plan, stored)
-    return Sharing(plan, layout, stored, budget)
+    whole = request.operation == "pinv" and not (request.work.units or request.work.keep)
+    return Sharing(plan, layout, stored, budget, by_own_rows=whole)
 
 
-def by_own_rows(request: Request, sharing: Sharing) -> Request:
-    """Turn a whole pseudoinverse round, so that each panel needs only one block of the tall form."""
+def turned(request: Request) -> Request:
+    """Ask for a whole pseudoinverse along its longer side."""
     work = request.work
-    if sharing.plan.is_square or request.operation != "pinv" or work.units or work.keep:
-        return request
-    turned = replace(work, count=work.height, height=work.count, transposed=not work.transposed)
-    return replace(request, work=turned)
+    other = replace(work, count=work.height, height=work.count, transposed=not work.transposed)
+    return replace(request, work=other)
 
 
 def _with_symmetry(plan: FactorPlan, stored: Array) -> FactorPlan:

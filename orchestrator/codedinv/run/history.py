@@ -22,6 +22,8 @@ class _Worker:
     name: str
     place: tuple[int | None, int | None] = (None, None)
     lost: bool = False
+    overtaken: bool = False
+    """Whether others had to finish its share of a factorisation."""
     spans: list[tuple[int, Span]] = field(default_factory=list)
     """Each with its panel."""
     timed: list[tuple[int, float]] = field(default_factory=list)
@@ -45,9 +47,11 @@ class History:
         self._all_delivered: float | None = None
         self.upload_seconds: float | None = None
         self.columns_done = 0
+        self.sharing = False
+        """Whether this round shares a factorisation. Its collector then names the stragglers."""
 
     def start_round(self, server_time: float, elapsed: float) -> None:
-        self._origin, self._all_delivered = server_time - elapsed, None
+        self._origin, self._all_delivered, self.sharing = server_time - elapsed, None, False
         for worker in self._workers.values():
             # What was open lasted as long as the trouble with Redis did.
             before = len(worker.timed)
@@ -68,6 +72,9 @@ class History:
         if (worker := self._workers.get(worker_id)) and worker.open:
             worker.lost = True
 
+    def straggled(self, worker_id: str) -> None:
+        self._workers[worker_id].overtaken = True
+
     def record(self, event: Event, order: Dispatch) -> None:
         worker, time = self._workers[order.worker], self._elapsed(event.time)
         worker.open.pop(_SENT, None)
@@ -78,6 +85,10 @@ class History:
             self._attempted += self._spec.width(event.panel)
         elif event.kind == "ended":
             self._close_all(worker, time)
+        elif event.kind in ("published", "ready") and self.sharing:
+            self._close(worker, _PREPARING, time, "factorise")
+            if event.kind == "published":
+                worker.open[_PREPARING] = time, order.block
         elif event.kind == "ready":
             self._close(worker, _PREPARING, time, "prepare")
         else:
@@ -137,7 +148,9 @@ class History:
 
     def _worker_report(self, key: str, decode: Decode, elapsed: float) -> WorkerReport:
         worker = self._workers[key]
-        straggled = self._was_slow(worker, elapsed) or self._lags(worker, elapsed)
+        straggled = (not self.sharing and self._was_slow(worker, elapsed)) or self._lags(
+            worker, elapsed
+        )
         self._close_all(worker, self._all_delivered or elapsed)
         spans = []
         for panel, span in worker.spans:
@@ -150,6 +163,8 @@ class History:
         return WorkerReport(worker.name, *worker.place, columns, solving, straggled, tuple(spans))
 
     def _lags(self, worker: _Worker, elapsed: float) -> bool:
+        if worker.overtaken or self.sharing:
+            return worker.overtaken or worker.lost
         elapsed = self._all_delivered or elapsed
         waits = ((panel, elapsed - start) for panel, (start, _) in worker.open.items())
         # On busy machines every worker has a long panel now and then.

@@ -21,8 +21,11 @@ from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.history import History
 from codedinv.run.panel_fetcher import PanelFetcher
 from codedinv.run.round import JobContext, OutOfStep, Round
+from codedinv.run.shared_factors import SharedFactors
+from codedinv.run.shared_round import SharedRound
 from codedinv_tasks._errors import ClusterError, JobTimeout
 from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.shared_dense.log import Unsuited
 from codedinv_tasks.store import keys, matrices, roster
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
 from codedinv_tasks.store.jobs import JobRecord, JobState, PanelLost
@@ -49,7 +52,9 @@ class Orchestrator:
         uploads: Sequence[Upload],
         sink: Sink,
         clock: Clock,
+        stored: Array | None = None,
     ) -> None:
+        """`stored` is the S of a shared factorisation, if this process has it."""
         self.id = spec.id
         self.spec = spec
         self.axes = axes
@@ -61,6 +66,7 @@ class Orchestrator:
         self._sink = sink
         self._record = JobRecord(store, spec, axes.stored())
         self._history = History(spec)
+        self._factors = SharedFactors(store, spec, stored)
         self._fetcher = PanelFetcher(store, self._record, spec, sink, self._history)
         self._renewed = time.monotonic()
         self._troubled_since: float | None = None
@@ -70,7 +76,9 @@ class Orchestrator:
     @property
     def progress(self) -> Progress:
         work = self.spec.work
-        return Progress(self._history.columns_done, work.count, self._lagging, work.unit)
+        return Progress(
+            self._history.columns_done, work.count, self._lagging, work.unit, self._factors.progress
+        )
 
     def begin(self, workers: Sequence[Heartbeat], *, resumable: bool) -> None:
         """Put a new job in Redis. This is done by the caller, who may then change the matrix."""
@@ -113,7 +121,9 @@ class Orchestrator:
             f"{self._store.timings.keep:g} s: go on with client.job({job!r}) or "
             f"`codedinv resume {job}{'' if self.spec.out else ' -o FILE'}`."
         )
-        explained: Exception = kind(f"{error}{way_on if self._resumable else ''}")
+        explained: Exception = kind(
+            f"{error}{self._factors.remark}{way_on if self._resumable else ''}"
+        )
         return explained
 
     def clean_up(self) -> None:
@@ -142,10 +152,12 @@ class Orchestrator:
                 return self._play_round()
             except _Displaced:
                 self._follow()
+            except Unsuited as reason:
+                self._factors.give_up(str(reason))
             except _SETBACKS as setback:
                 logger.info("Job %s starts a new round: %s", self.spec.id, setback)
-                if in_hand < self._history.columns_done:
-                    in_hand, self._troubled_since = self._history.columns_done, None
+                if in_hand < (done := self._history.columns_done + self._factors.steps_done):
+                    in_hand, self._troubled_since = done, None
                 self._troubled_since = self._troubled_since or time.monotonic()
                 if isinstance(setback, StoreFull):
                     with contextlib.suppress(ClusterError):
@@ -178,6 +190,8 @@ class Orchestrator:
             self._tend,
         )
         try:
+            if self._factors.plan:
+                return SharedRound(context, *opened, self._factors.plan, self._factors.log).play()
             return Round(context, *opened).play()
         except StoreFull:
             raise
@@ -201,7 +215,10 @@ class Orchestrator:
             verify=verify,
             check=self.clock.check,
             panel=self.spec.panel_bytes,
+            further=self._factors.look() if fetcher.missing else 0,
         )
+        if fetcher.missing:
+            self._factors.begin(self.clock.check, trust_matrix=not verify)
         return round_id
 
     def _await_workers(self) -> Sequence[Heartbeat]:

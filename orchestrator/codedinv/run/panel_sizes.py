@@ -7,7 +7,9 @@ import numpy as np
 from codedinv.coding.blocks import panel_edges
 from codedinv.coding.encoding_matrix import RepetitionCode
 from codedinv.request.request import Request
+from codedinv.run.factor_planning import Sharing
 from codedinv_tasks.solvers.registry import BUILT_IN
+from codedinv_tasks.solvers.shared_dense.plan import RESULT_WIDTH
 from codedinv_tasks.store.data.interface import Memory
 
 _PANELS_A_WORKER = 24
@@ -22,12 +24,20 @@ _DENSE_WIDTH = 512
 """A dense panel reads the whole of the factors, so narrow ones wait for memory."""
 
 
-def cut(request: Request, workers: int, stragglers: int, memory: Memory | None) -> tuple[int, ...]:
+def cut(
+    request: Request,
+    workers: int,
+    stragglers: int,
+    memory: Memory | None,
+    sharing: Sharing | None = None,
+) -> tuple[int, ...]:
     """Cut a job's columns into blocks, and those into panels. Return the panels' edges."""
     code = RepetitionCode(request.work.count, workers, stragglers)
     most_bytes = _MOST_BYTES
     if memory and memory.capped:
         most_bytes = min(most_bytes, memory.limit // (16 * max(4, workers)))
+    if request.work.solves is None and sharing:
+        return _for_passes(request, sharing, most_bytes)
     if request.work.solves is None:
         return panel_edges(code.edges, _width(request, workers, most_bytes))
     # Entries are cut where the right-hand sides that they lie in would be.
@@ -35,7 +45,7 @@ def cut(request: Request, workers: int, stragglers: int, memory: Memory | None) 
     solved = np.asarray(request.rhs)[2 if work.kind == "sparse" else 1]
     starts = np.flatnonzero(np.diff(solved, prepend=-1, append=-1))
     columns = replace(work, count=len(starts) - 1, solves=None, diagonal=work.selected)
-    edges = cut(replace(request, work=columns), workers, stragglers, memory)
+    edges = cut(replace(request, work=columns), workers, stragglers, memory, sharing)
     return panel_edges(starts[list(edges)].tolist(), max(1, most_bytes // work.column_bytes))
 
 
@@ -44,6 +54,17 @@ def window(panel_bytes: int, workers: int, memory: Memory | None) -> int:
     room = min(256 * 2**20, memory.limit // 8) if memory else 64 * 2**20
     tight = memory and memory.capped and workers * panel_bytes > memory.limit // 8
     return max(1 if tight else workers, room // panel_bytes)
+
+
+def _for_passes(request: Request, sharing: Sharing, most_bytes: int) -> tuple[int, ...]:
+    """Cut the panels of a shared factorisation's job, of which a worker solves many in one pass."""
+    work, plan = request.work, sharing.plan
+    most = max(1, most_bytes // work.column_bytes)
+    if sharing.by_own_rows:
+        return panel_edges(plan.edges, most)
+    room = max(0, sharing.budget - plan.spare_bytes) // 6
+    solved_bytes = max(request.matrix.shape) * work.dtype.itemsize
+    return panel_edges((0, work.count), max(1, min(RESULT_WIDTH, most, room // solved_bytes)))
 
 
 def _width(request: Request, workers: int, most_bytes: int) -> int:

@@ -3,12 +3,13 @@
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from codedinv import collector
-from codedinv.coding.placement import make_plan
+from codedinv.coding.placement import Plan, make_plan
 from codedinv.collector import messages
+from codedinv.collector.base import Collector
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.failure_detector import FailureDetector
 from codedinv.run.history import History
@@ -63,7 +64,7 @@ class Round:
         plan = make_plan(spec.edges, sorted(job.fetcher.missing), hosts, spec.stragglers)
         names = {worker.id: worker.name for worker in workers}
         self._blocks = plan.blocks()
-        self._collector = collector.SCHEMES[spec.scheme](plan, names, job.store.timings.patience)
+        self._collector = self._make_collector(plan, names)
         self._detector = FailureDetector(workers)
         self._neighbours = Counter(hosts.values())
         sharing = len(workers) if spec.scheme == "shared" else plan.code.blocks
@@ -92,6 +93,10 @@ class Round:
                 receipt, witnessed = self._unfetched.popleft()
                 job.fetcher.take(receipt, witnessed=witnessed)
         return self._decode
+
+    def _make_collector(self, plan: Plan, names: Mapping[str, str]) -> Collector:
+        job = self._job
+        return collector.SCHEMES[job.spec.scheme](plan, names, job.store.timings.patience)
 
     def _next_events(self, next_look: float) -> list[Event]:
         now, record = self._job.elapsed(), self._job.record
@@ -174,12 +179,12 @@ class Round:
             if isinstance(action, messages.Decode):
                 self._decode = action
                 self._job.history.all_delivered(self._job.elapsed())
-            else:
+            elif isinstance(action, messages.Dispatch):
                 self._send(action)
 
-    def _send(self, dispatch: messages.Dispatch) -> None:
+    def _specify(self, dispatch: messages.Dispatch) -> ReplicaSpec:
         job, worker = self._job, self._detector.known[dispatch.worker]
-        order = self._orders[dispatch.replica] = ReplicaSpec(
+        return ReplicaSpec(
             job=job.spec.id,
             round=self._id,
             replica=dispatch.replica,
@@ -190,7 +195,13 @@ class Round:
             columns=self._share,
             neighbours=max(1, self._neighbours[worker.host]),
         )
+
+    def _send(self, dispatch: messages.Dispatch) -> None:
+        job = self._job
+        order = self._orders[dispatch.replica] = self._specify(dispatch)
         role = "helper" if dispatch.residue_class is None else f"class {dispatch.residue_class}"
-        job.history.dispatched(dispatch, worker.name, job.elapsed())
+        job.history.dispatched(dispatch, order.name, job.elapsed())
         description = f"{job.spec.operation} job {order.job}, block {order.block}, {role}"
-        job.dispatcher.send(order, description)
+        job.dispatcher.send(
+            order, description + (f", shared {order.method}" if order.method else "")
+        )

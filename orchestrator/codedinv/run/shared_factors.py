@@ -1,9 +1,7 @@
 """The orchestrator's side of a shared factorisation: which method is tried, and its scales."""
 
-import functools
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.shared_dense import survey
@@ -34,27 +32,30 @@ class SharedFactors:
     def __init__(self, store: Store, spec: JobSpec, stored: Array | None) -> None:
         self._store, self._header, self._stored = store, spec.matrix, stored
         self.plan = spec.shared
-        self.log: FactorLog
-        self._steps_seen = 0
-        self.reason = ""
-        """Why the last method was given up."""
+        self.log = FactorLog(store, spec.matrix.digest, "")
+        """Empty until the first `look`."""
+        self.remark = ""
+        """For an error message: why the factorisation is not shared after all."""
+
+    @property
+    def steps_done(self) -> int:
+        return max(0, len(self.log.steps) - 1)
 
     @property
     def progress(self) -> tuple[int, int] | None:
         """The steps that are published, and the steps in all."""
-        log: FactorLog | None = getattr(self, "log", None)
-        return (max(0, len(log.steps) - 1), self.plan.steps) if self.plan and log else None
+        return (self.steps_done, self.plan.steps) if self.plan else None
 
     def look(self) -> int:
         """Take a new view of the log, and return the bytes that are still to be written to it."""
         if self.plan is None:
             return 0
         self.plan, self.log = furthest_log(self._store, self._header.digest, self.plan)
-        return int(self.plan.log_bytes * min(1, 1 - (len(self.log.steps) - 1) / self.plan.steps))
+        return int(self.plan.log_bytes * (1 - self.steps_done / self.plan.steps))
 
-    def begin(self, check: Callable[[], None]) -> None:
-        """See that the log has its scales. Only the first call may trust the user's matrix."""
-        stored, self._stored = self._stored, None
+    def begin(self, check: Callable[[], None], *, trust_matrix: bool) -> None:
+        """See that the log has its scales. Once a job is submitted, its matrix may be changed."""
+        stored, self._stored = self._stored if trust_matrix else None, None
 
         def columns(start: int, stop: int) -> Array:
             check()
@@ -75,4 +76,6 @@ class SharedFactors:
         logger.info("The shared %s factorisation does not suit: %s", self.plan.method, reason)
         if self.plan.fallback and SCALES in self.log.steps:
             self.log.cut(SCALES)
-        self.plan, self.reason = self.plan.fallback, reason
+        self.plan = self.plan.fallback
+        if self.plan is None:
+            self.remark = f" The workers cannot share this matrix's factorisation, since {reason}."

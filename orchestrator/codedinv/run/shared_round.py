@@ -5,7 +5,8 @@ from dataclasses import replace
 from itertools import pairwise
 
 from codedinv.coding.placement import Plan
-from codedinv.collector import Collector, messages
+from codedinv.collector import messages
+from codedinv.collector.base import Collector
 from codedinv.collector.shared_factorisation import FactorisationCollector, Workload
 from codedinv.run.round import JobContext, Round
 from codedinv_tasks.solvers.shared_dense.log import Unsuited
@@ -34,7 +35,9 @@ class SharedRound(Round):
         self._interval, self._silence = report_times(len(workers))
         self._deals = Deals(job.store, job.spec, round_id)
         self._told = set(log.steps)
+        self._dealt: dict[str, Pieces] = {}
         self._next_poll = 0.0
+        job.history.sharing = True
         super().__init__(job, round_id, workers)
 
     def _make_collector(self, plan: Plan, names: Mapping[str, str]) -> Collector:
@@ -69,14 +72,20 @@ class SharedRound(Round):
         deals = {
             a.worker: Pieces(a.steps, a.panels) for a in actions if isinstance(a, messages.Deal)
         }
+        news = any(self._adds(worker, deal) for worker, deal in deals.items())
         if deals:
             self._deals.deal(deals)
+            self._dealt.update(deals)
         for action in actions:
             if isinstance(action, messages.Straggled):
                 self._job.history.straggled(action.worker)
         super()._act(actions)
-        if deals or (actions and self._decode):
+        if news or (actions and self._decode):
             self._log.announce()
+
+    def _adds(self, worker: str, deal: Pieces) -> bool:
+        old = self._dealt.get(worker, Pieces())
+        return not (set(deal.steps) <= set(old.steps) and set(deal.panels) <= set(old.panels))
 
     def _specify(self, dispatch: messages.Dispatch) -> ReplicaSpec:
         order = super()._specify(dispatch)

@@ -14,7 +14,14 @@ from codedinv_tasks._errors import ClusterError
 FORMAT = 1
 """The version of everything in Redis: keys, records, chunks and task arguments."""
 
-FEATURES: tuple[str, ...] = ("data-url", "line-groups", "entries", "sparse", "slogdet")
+FEATURES: tuple[str, ...] = (
+    "data-url",
+    "line-groups",
+    "shared-dense",
+    "entries",
+    "sparse",
+    "slogdet",
+)
 """Additions to the format that a reader must not pass over.
 
 A record that `needs` some has a format such as ``1+entries``, which earlier releases refuse.

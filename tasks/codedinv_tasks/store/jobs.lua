@@ -8,9 +8,11 @@
 --   :receipts   hash: panel -> receipt
 --   :held       hash: panel -> its chunks' names, while those are in the data store
 --   :unread     set: panels that the orchestrator has not fetched
+--   :deals      hash: worker -> its steps and panels in a shared factorisation
+--   :paces      hash: worker -> its latest report of pace
 local id, owner = ARGV[3], ARGV[4]
 local job = JOB .. id
-local parts = {':events', ':unclaimed', ':receipts', ':held', ':unread'}
+local parts = {':events', ':unclaimed', ':receipts', ':held', ':unread', ':deals', ':paces'}
 -- A script deletes the chunks in the broker itself, and lists them for any other data store.
 local released = {}
 local function release(panel)
@@ -37,7 +39,8 @@ redis.call('HSETNX', job, 'created', now[1] + now[2] / 1e6)
 redis.call('HSET', job, 'status', 'running', 'owner', owner, 'events', 0, 'keep', KEEP,
            'round', ARGV[5], 'spec', ARGV[6], 'labels', ARGV[7], 'window', ARGV[8],
            'capped', ARGV[9])
-redis.call('DEL', job .. ':events', job .. ':unclaimed', job .. ':unread')
+redis.call('DEL', job .. ':events', job .. ':unclaimed', job .. ':unread', job .. ':deals',
+           job .. ':paces')
 if redis.call('GET', job .. ':followed') == owner then redis.call('DEL', job .. ':followed') end
 redis.call('SET', job .. ':lease', owner, 'PX', SILENCE)
 redis.call('SADD', JOBS, id)

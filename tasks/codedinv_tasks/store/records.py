@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 from codedinv_tasks._machine import memory_share
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Symmetry
+from codedinv_tasks.solvers.shared_dense.plan import FactorPlan, Method
 
 Scheme: TypeAlias = Literal["shared", "paper"]
 
@@ -52,12 +53,15 @@ class JobSpec:
     data_url: str = ""
     """The `DataStore.url` of its bulk data. It is shown and compared, and never opened."""
     data_marks: tuple[str, ...] = ()
+    shared: FactorPlan | None = None
+    """The first method to try, if the workers share the factorisation."""
 
     @property
     def needs(self) -> tuple[str, ...]:
         """The `codec.FEATURES` that its workers and orchestrators must have."""
         wanted = {
             "data-url": self.data_url,
+            "shared-dense": self.shared,
             "line-groups": any(header.group for header in self.inputs),
         }
         return (*(feature for feature, needed in wanted.items() if needed), *self.work.needs)
@@ -108,6 +112,10 @@ class ReplicaSpec:
     """How many columns a worker can expect in this job."""
     neighbours: int
     """How many workers share this one's machine, itself included."""
+    method: Method | None = None
+    """That of the shared factorisation in this round, if there is one."""
+    interval: float = 0.0
+    """The seconds between its reports of pace in a shared factorisation."""
 
     @property
     def task_id(self) -> str:
@@ -137,12 +145,17 @@ class Receipt:
     """Above one, each column is so long that it is cut into this many chunks."""
 
 
-Outcome: TypeAlias = Literal["done", "not needed", "leaving", "input lost", "unable", "failed"]
+Outcome: TypeAlias = Literal[
+    "done", "not needed", "leaving", "input lost", "unable", "unsuited", "failed"
+]
 
 
 @dataclass(frozen=True)
 class Ending:
-    """Why a replica stopped. ``unable`` is about one worker; ``failed`` holds for any."""
+    """Why a replica stopped. ``unable`` is about one worker; ``failed`` holds for any.
+
+    ``unsuited`` calls for the next method of a shared factorisation.
+    """
 
     outcome: Outcome
     error: str = ""
@@ -155,10 +168,11 @@ class Event:
 
     number: int
     time: float
-    kind: Literal["began", "ready", "claimed", "delivered", "repeated", "ended"]
+    kind: Literal["began", "published", "ready", "claimed", "delivered", "repeated", "ended"]
     round: str
     replica: int
     panel: int
+    """Or the step that was published."""
     receipt: Receipt | None = None
     ending: Ending | None = None
 

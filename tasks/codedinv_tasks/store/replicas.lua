@@ -20,7 +20,7 @@ log('began', -1, '')
 return {redis.call('HGET', job, 'spec'), tostring(KEEP)}
 
 --- note
-if current then log(ARGV[7], -1, ARGV[8]) end
+if current then log(ARGV[7], ARGV[9] or -1, ARGV[8]) end
 
 --- wanted
 return wanted and not delivered(ARGV[7])

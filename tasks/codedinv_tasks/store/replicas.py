@@ -59,6 +59,9 @@ class ReplicaRecord:
     def ready(self) -> None:
         self._call("note", "ready", "")
 
+    def published(self, step: int) -> None:
+        self._call("note", "published", "", step)
+
     def end(self, ending: Ending) -> None:
         self._call("note", "ended", codec.encode(ending))
 

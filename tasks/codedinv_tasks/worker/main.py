@@ -29,6 +29,7 @@ from codedinv_tasks.worker.cache import PreparedCache
 from codedinv_tasks.worker.heartbeat import HeartbeatThread
 from codedinv_tasks.worker.pool import Pool
 from codedinv_tasks.worker.replica import Replica, SolvingProcess
+from codedinv_tasks.worker.shared_replica import SharedReplica
 from codedinv_tasks.worker.watchdog import START_SECONDS, Watchdog
 
 logger = logging.getLogger("codedinv.worker")
@@ -65,12 +66,12 @@ class ReplicaFailed(Exception):
 @app.task(name=REPLICA_TASK)  # type: ignore[untyped-decorator]
 def replica(order: bytes) -> str:
     """Run one replica, and return a line for Flower."""
-    running = Replica(_solving_process(), codec.decode(ReplicaSpec, order))
+    spec = codec.decode(ReplicaSpec, order)
+    running = (SharedReplica if spec.method else Replica)(_solving_process(), spec)
     ending = running.run()
-    if ending.message:
+    if ending.message and ending.outcome != "unsuited":
         raise ReplicaFailed(ending.message)
-    outcome = "not needed" if ending.outcome == "done" and not running.columns else ending.outcome
-    return f"{outcome}: solved {running.columns} columns"
+    return running.summary(ending.outcome)
 
 
 def serve(name: str | None = None, log_level: str = "warning") -> NoReturn:

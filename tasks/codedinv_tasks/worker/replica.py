@@ -16,6 +16,7 @@ from codedinv_tasks._errors import InputError, NotConvergedError, SingularMatrix
 from codedinv_tasks.solvers import registry
 from codedinv_tasks.solvers.engine import Prepared
 from codedinv_tasks.solvers.interface import CheckedPanel
+from codedinv_tasks.solvers.shared_dense.log import Unsuited
 from codedinv_tasks.store import matrices
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
 from codedinv_tasks.store.records import Ending, JobSpec, MatrixHeader, Outcome, ReplicaSpec
@@ -59,15 +60,18 @@ class Replica:
     def run(self) -> Ending:
         """Do the work, and tell the collector how it ended. No error may stop the worker."""
         try:
-            ending = Ending(self._serve())
+            spec = self._persist(self._record.begin)
+            ending = Ending("not needed" if spec is None else self._serve(spec))
         except _Unwanted:
             ending = Ending("not needed")
+        except Unsuited as reason:
+            ending = Ending("unsuited", message=str(reason))
         except (InputError, SingularMatrixError, NotConvergedError) as error:
             ending = Ending("failed", type(error).__name__, str(error))
         except matrices.InputLost as error:
             ending = Ending("input lost", message=str(error))
         except StoreUnavailable as error:
-            if not self._process.store.data.url:
+            if not (self._process.store.data.url or isinstance(error, StoreFull)):
                 raise  # The collector learns from the next heartbeat that this replica is over.
             # A full store calls for a new round, which makes room. Other trouble may be ours alone.
             outcome: Outcome = "input lost" if isinstance(error, StoreFull) else "unable"
@@ -81,10 +85,12 @@ class Replica:
         self._persist(self._record.end, ending)
         return ending
 
-    def _serve(self) -> Outcome:
-        spec = self._persist(self._record.begin)
-        if spec is None:
-            return "not needed"
+    def summary(self, outcome: Outcome) -> str:
+        """Return a line for Flower."""
+        outcome = "not needed" if outcome == "done" and not self.columns else outcome
+        return f"{outcome}: solved {self.columns} columns"
+
+    def _serve(self, spec: JobSpec) -> Outcome:
         key = Key.of(spec.matrix.digest, spec.work, self._order.columns)
         with self._process.cache.use(key, spec.work, lambda: self._prepare(spec)) as prepared:
             return self._solve_panels(spec, prepared)

@@ -11,10 +11,10 @@ from codedinv_tasks import _machine, _work
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.shared_dense import methods
 from codedinv_tasks.solvers.shared_dense.log import Factoriser
-from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
+from codedinv_tasks.solvers.shared_dense.plan import RESULT_WIDTH, FactorPlan
 from codedinv_tasks.solvers.shared_dense.streamed import StreamedSolver, Task
 from codedinv_tasks.store import matrices
-from codedinv_tasks.store.connection import Store, StoreFull
+from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.deals import Deals, Pieces
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import JobSpec, Outcome, ReplicaSpec
@@ -37,18 +37,24 @@ class SharedReplica(Replica):
         self._factoriser: Factoriser | None = None
         self._started = Pieces()
         self._reporter: PaceReporter
-        self.steps = 0
+        self._steps = 0
+
+    def summary(self, outcome: Outcome) -> str:
+        return f"{outcome}: published {self._steps} steps, and solved {self.columns} columns"
 
     def _serve(self, spec: JobSpec) -> Outcome:
-        assert spec.shared is not None and self._order.method is not None
+        assert spec.shared is not None
+        assert self._order.method is not None
         plan, store = replace(spec.shared, method=self._order.method), self._process.store
         self._process.cache.clear()
         budget = _machine.memory_budget(self._order.neighbours)
-        needed = plan.spare_bytes + max(plan.panel_bytes, spec.width(0) * _column_bytes(spec))
+        needed = plan.spare_bytes + max(
+            plan.panel_bytes, _panel_columns(spec) * _column_bytes(spec)
+        )
         if needed > budget:
             raise MemoryError(
-                f"It needs {_machine.size_text(needed)} to work on one panel at a time, and may use "
-                f"{_machine.size_text(budget)}. Give it more with --memory."
+                f"It needs {_machine.size_text(needed)} to work on one panel at a time, and may "
+                f"use {_machine.size_text(budget)}. Give it more with --memory."
             )
         factors = FactorLog(store, spec.matrix.digest, plan.name)
         self._persist(factors.refresh)
@@ -91,19 +97,20 @@ class SharedReplica(Replica):
         room = min(_PASS_COLUMNS, (budget - plan.spare_bytes) // _column_bytes(spec))
         if not plan.is_square and task.transposed and spec.rhs is None:
             room = 0  # Each panel needs its own rows alone, so a wider pass would save nothing.
-        solver, finished = None, set[int]()
+        solver, tried = None, set[int]()
         while True:
             self._reporter.check()
-            if not (panels := [p for p in self._reporter.deal.panels if p not in finished]):
+            if not (panels := [p for p in self._reporter.deal.panels if p not in tried]):
                 self._await_news()
+                tried.clear()
                 continue
-            passes = -(-len(panels) // max(1, room // spec.width(0)))
+            passes = -(-len(panels) // max(1, room // _panel_columns(spec)))
             panels = panels[: -(-len(panels) // passes)]
             self._started = Pieces(panels=tuple(panels))
             try:
                 solver = solver or methods.solver(plan, log, self._meter, task)
                 self._solve_pass(spec, solver, panels)
-                finished.update(panels)
+                tried.update(panels)
             except _Withdrawn:
                 pass
             self._started = Pieces()
@@ -137,7 +144,7 @@ class SharedReplica(Replica):
         self._reporter.news.clear()
 
     def _published(self, step: int) -> None:
-        self.steps += 1
+        self._steps += 1
         self._persist(self._record.published, step)
 
 
@@ -170,14 +177,16 @@ class _StoredLog:
         return array
 
     def publish(self, step: int, parts: Sequence[Array]) -> bool:
-        try:
-            counts: bool = self._persist(self._factors.publish, step, parts)
-        except StoreFull as error:
-            # The next round makes room, or ends the job with the sizes.
-            raise matrices.InputLost(str(error)) from error
+        counts: bool = self._persist(self._factors.publish, step, parts)
         if counts:
             self._published(step)
         return counts
+
+
+def _panel_columns(spec: JobSpec) -> int:
+    """Return the most columns that are solved for one panel."""
+    widest = max(map(spec.width, spec.panels))
+    return widest if spec.work.solves is None else min(widest, RESULT_WIDTH)
 
 
 def _column_bytes(spec: JobSpec) -> int:
@@ -187,5 +196,5 @@ def _column_bytes(spec: JobSpec) -> int:
     longest = max(spec.matrix.shape)
     if not plan.is_square and spec.rhs is None and work.count > plan.height:
         return 4 * plan.height * plan.itemsize
-    copies = 1 + (work.keep is not None) if spec.rhs is None else 6
+    copies = 1 + (work.keep is not None) if spec.rhs is None or work.solves else 6
     return copies * longest * np.dtype(work.dtype).itemsize

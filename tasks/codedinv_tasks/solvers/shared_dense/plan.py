@@ -13,7 +13,8 @@ Method: TypeAlias = Literal["cholesky", "lu", "gram", "tsqr"]
 SCALES = -1
 """The step that holds the equilibration. The orchestrator writes it, before any other."""
 
-FEATURE = "shared-dense"
+RESULT_WIDTH = 128
+"""The columns in a result panel. For fewer, reading the factors costs more than using them."""
 
 _GRAM_FAN_IN = 16
 

@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks._errors import InputError, NotConvergedError
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
@@ -64,6 +64,9 @@ class StreamedSolver(ABC):
         distinct, places = np.unique(columns, return_inverse=True)
         panel = self.solve(UnitColumns(size, distinct), checkpoint)
         return replace(panel, values=panel.values[rows, places][None], symmetry=None)
+
+    def slogdet(self, checkpoint: Checkpoint) -> CheckedPanel:
+        raise InputError("Only a square matrix has a determinant.")
 
     @abstractmethod
     def _solve(self, rhs: RightHandSides) -> CheckedPanel:
