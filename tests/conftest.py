@@ -77,11 +77,12 @@ def client(rig):
 
 @pytest.fixture(params=["cluster", "in-process"])
 def api(request):
-    """The six operations, on real workers and with ``workers=0``."""
+    """The operations, on real workers and with ``workers=0``."""
     import codedinv
 
     if request.param == "cluster":
         request.getfixturevalue("rig").resize(3)
         return request.getfixturevalue("client")
     names = ("inv", "pinv", "solve", "lstsq", "inv_diagonal", "pinv_diagonal")
+    names += ("inv_entries", "pinv_entries", "slogdet")
     return SimpleNamespace(**{n: partial(getattr(codedinv, n), workers=0) for n in names})

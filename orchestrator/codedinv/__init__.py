@@ -6,7 +6,17 @@ The names in ``__all__`` are the public interface. Every module inside the packa
 import logging as _logging
 
 from codedinv._client import Client, WorkerInfo
-from codedinv._functions import inv, inv_diagonal, lstsq, pinv, pinv_diagonal, solve
+from codedinv._functions import (
+    inv,
+    inv_diagonal,
+    inv_entries,
+    lstsq,
+    pinv,
+    pinv_diagonal,
+    pinv_entries,
+    slogdet,
+    solve,
+)
 from codedinv._job import Job
 from codedinv.local.cluster import LocalCluster
 from codedinv.paper.measures import (
@@ -54,10 +64,13 @@ __all__ = [
     "err_relative_frobenius",
     "inv",
     "inv_diagonal",
+    "inv_entries",
     "lstsq",
     "pinv",
     "pinv_diagonal",
+    "pinv_entries",
     "proposition1_bound",
+    "slogdet",
     "solve",
 ]
 

@@ -8,13 +8,14 @@ import weakref
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self, Unpack, overload
+from typing import Any, Literal, Self, Unpack, overload
 
 from codedinv import _types as t
 from codedinv._job import Job
 from codedinv.labels.result_axes import ResultAxes
 from codedinv.request.options import OptionArguments, Options, choose
 from codedinv.request.request import Request, make_request
+from codedinv.result import forms
 from codedinv.result.file_sink import partial_path
 from codedinv.result.sinks import open_sink, require_room
 from codedinv.run import factor_planning, panel_sizes
@@ -116,6 +117,8 @@ class Client:
         *,
         columns: Any = None,
         rows: Any = None,
+        sparse: bool = False,
+        pattern: Any = None,
         **options: Unpack[OptionArguments],
     ) -> Job:
         """Check the input, upload it and start a job, without waiting for the result.
@@ -123,14 +126,14 @@ class Client:
         Parameters
         ----------
         operation : str
-            ``"inv"``, ``"pinv"``, ``"solve"``, ``"lstsq"``, ``"inv_diagonal"`` or
-            ``"pinv_diagonal"``.
-        A, B, columns, rows, **options
-            As for the function of that name.
+            ``"inv"``, ``"pinv"``, ``"solve"``, ``"lstsq"``, ``"inv_diagonal"``,
+            ``"pinv_diagonal"``, ``"inv_entries"``, ``"pinv_entries"`` or ``"slogdet"``.
+        A, B, columns, rows, sparse, pattern, **options
+            As for the function of that name. A pattern may stand in the place of B.
         """
         clock = Clock()
-        request = make_request(operation, A, B, {**options, "columns": columns, "rows": rows})
-        return self._start(request, clock)
+        part = {"columns": columns, "rows": rows, "sparse": sparse, "pattern": pattern}
+        return self._start(make_request(operation, A, B, {**options, **part}), clock)
 
     def job(
         self,
@@ -165,25 +168,45 @@ class Client:
         jobs.require_data(self._store, spec)
         path = _output_of(spec, options.out)
         spec = replace(spec, out=str(path) if path else None)
-        axes = ResultAxes.restore(spec.vector, labels)
         # Hold the inputs, as the first orchestrator did, in case Redis loses them.
         uploads = [matrices.Upload.of_stored(self._store, header) for header in spec.inputs]
+        table = matrices.fetch(self._store, spec.rhs) if spec.rhs and spec.work.solves else None
+        axes = ResultAxes.restore(spec.vector, labels)
+        axes = forms.shaped(axes, spec.work, spec.matrix.shape, table)
         sink = open_sink(spec.work, axes, spec.edges, path, spec.id, resumable=True)
         run = Orchestrator(self._store, self._dispatcher, spec, axes, uploads, sink, clock)
         job = self._jobs[id] = Job(run, progress=options.progress)
         return job
 
     @overload
-    def inv(self, A: t.FrameLike, **kw: Unpack[t.PartArguments]) -> t.DataFrame: ...
-    @overload
-    def inv(self, A: t.DataArrayLike, **kw: Unpack[t.PartArguments]) -> t.DataArray: ...
-    @overload
-    def inv(self, A: object, **kw: Unpack[t.PartArguments]) -> t.Array: ...
     def inv(
-        self, A: Any, *, columns: Any = None, rows: Any = None, **options: Unpack[OptionArguments]
+        self, A: object, *, sparse: Literal[True], **kw: Unpack[OptionArguments]
+    ) -> t.Sparse: ...
+    @overload
+    def inv(
+        self, A: t.FrameLike, *, sparse: Literal[False] = False, **kw: Unpack[t.PartArguments]
+    ) -> t.DataFrame: ...
+    @overload
+    def inv(
+        self, A: t.DataArrayLike, *, sparse: Literal[False] = False, **kw: Unpack[t.PartArguments]
+    ) -> t.DataArray: ...
+    @overload
+    def inv(
+        self, A: object, *, sparse: Literal[False] = False, **kw: Unpack[t.PartArguments]
+    ) -> t.Array: ...
+    @overload
+    def inv(self, A: object, *, sparse: bool, **kw: Unpack[t.PartArguments]) -> Any: ...
+    def inv(
+        self,
+        A: Any,
+        *,
+        columns: Any = None,
+        rows: Any = None,
+        sparse: bool = False,
+        **options: Unpack[OptionArguments],
     ) -> Any:
         """Run `codedinv.inv` on this cluster."""
-        return self.submit("inv", A, columns=columns, rows=rows, **options).result()
+        return self.submit("inv", A, columns=columns, rows=rows, sparse=sparse, **options).result()
 
     @overload
     def pinv(self, A: t.FrameLike, **kw: Unpack[t.PartArguments]) -> t.DataFrame: ...
@@ -257,6 +280,51 @@ class Client:
         """Run `codedinv.pinv_diagonal` on this cluster."""
         return self.submit("pinv_diagonal", A, **options).result()
 
+    @overload
+    def inv_entries(
+        self, A: t.FrameLike, pattern: t.Pairs, **kw: Unpack[OptionArguments]
+    ) -> t.Series: ...
+    @overload
+    def inv_entries(
+        self, A: t.DataArrayLike, pattern: t.Pairs, **kw: Unpack[OptionArguments]
+    ) -> t.DataArray: ...
+    @overload
+    def inv_entries(
+        self, A: object, pattern: t.Pairs, **kw: Unpack[OptionArguments]
+    ) -> t.Array: ...
+    @overload
+    def inv_entries(
+        self, A: object, pattern: object = None, **kw: Unpack[OptionArguments]
+    ) -> t.Sparse: ...
+    def inv_entries(self, A: Any, pattern: Any = None, **options: Unpack[OptionArguments]) -> Any:
+        """Run `codedinv.inv_entries` on this cluster."""
+        return self.submit("inv_entries", A, pattern, **options).result()
+
+    @overload
+    def pinv_entries(
+        self, A: t.FrameLike, pattern: t.Pairs, **kw: Unpack[OptionArguments]
+    ) -> t.Series: ...
+    @overload
+    def pinv_entries(
+        self, A: t.DataArrayLike, pattern: t.Pairs, **kw: Unpack[OptionArguments]
+    ) -> t.DataArray: ...
+    @overload
+    def pinv_entries(
+        self, A: object, pattern: t.Pairs, **kw: Unpack[OptionArguments]
+    ) -> t.Array: ...
+    @overload
+    def pinv_entries(
+        self, A: object, pattern: object = None, **kw: Unpack[OptionArguments]
+    ) -> t.Sparse: ...
+    def pinv_entries(self, A: Any, pattern: Any = None, **options: Unpack[OptionArguments]) -> Any:
+        """Run `codedinv.pinv_entries` on this cluster."""
+        return self.submit("pinv_entries", A, pattern, **options).result()
+
+    def slogdet(self, A: Any, **options: Unpack[OptionArguments]) -> forms.SlogdetResult:
+        """Run `codedinv.slogdet` on this cluster."""
+        result: forms.SlogdetResult = self.submit("slogdet", A, **options).result()
+        return result
+
     def _start(self, request: Request, clock: Clock) -> Job:
         options = request.options
         clock.timeout = options.timeout
@@ -265,7 +333,7 @@ class Client:
         self._require_open()
         data = self._store.data
         data.ping()
-        workers = self._require_workers(options, clock)
+        workers = self._require_workers(options, request.work.needs, clock)
         sharing = factor_planning.plan_sharing(request, workers, data.memory)
         if sharing and sharing.by_own_rows:
             request = factor_planning.turned(request)
@@ -313,16 +381,18 @@ class Client:
             scheme=options.scheme,
             stragglers=stragglers,
             vector=request.axes.vector,
-            mirror=whole and options.out is None,
+            mirror=whole and work.kind == "columns" and options.out is None,
             out=str(options.out) if options.out else None,
             data_url=self._store.data.url,
             data_marks=self._store.data.marks(),
             shared=sharing.plan if sharing else None,
         )
 
-    def _require_workers(self, options: Options, clock: Clock) -> tuple[Heartbeat, ...]:
+    def _require_workers(
+        self, options: Options, needs: Collection[str], clock: Clock
+    ) -> tuple[Heartbeat, ...]:
         deadline = None
-        while not (workers := self._live(needs=(), pause=clock.pause)):
+        while not (workers := self._live(needs, pause=clock.pause)):
             # From Redis's first answer, since it may have been recovering until then.
             deadline = deadline or time.monotonic() + _FIRST_WORKER_SECONDS
             if time.monotonic() > deadline:

@@ -1,26 +1,36 @@
 """The operations, for those who do not want to think about a cluster."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack, overload
+from typing import Any, Literal, Unpack, overload
 
 from codedinv import _default
 from codedinv import _types as t
 from codedinv.request.options import OptionArguments
 from codedinv.request.request import make_request
+from codedinv.result.forms import SlogdetResult
 from codedinv.run.clock import Clock
 
 
 @overload
-def inv(A: t.FrameLike, **kw: Unpack[t.PartKeywords]) -> t.DataFrame: ...
+def inv(A: object, *, sparse: Literal[True], **kw: Unpack[t.Keywords]) -> t.Sparse: ...
 @overload
-def inv(A: t.DataArrayLike, **kw: Unpack[t.PartKeywords]) -> t.DataArray: ...
+def inv(
+    A: t.FrameLike, *, sparse: Literal[False] = False, **kw: Unpack[t.PartKeywords]
+) -> t.DataFrame: ...
 @overload
-def inv(A: object, **kw: Unpack[t.PartKeywords]) -> t.Array: ...
+def inv(
+    A: t.DataArrayLike, *, sparse: Literal[False] = False, **kw: Unpack[t.PartKeywords]
+) -> t.DataArray: ...
+@overload
+def inv(A: object, *, sparse: Literal[False] = False, **kw: Unpack[t.PartKeywords]) -> t.Array: ...
+@overload
+def inv(A: object, *, sparse: bool, **kw: Unpack[t.PartKeywords]) -> Any: ...
 def inv(
     A: Any,
     *,
     columns: Any = None,
     rows: Any = None,
+    sparse: bool = False,
     workers: int | None = None,
     **options: Unpack[OptionArguments],
 ) -> Any:
@@ -32,6 +42,9 @@ def inv(
         Real or complex. It is never modified.
     columns, rows : sequence, optional
         The part of the inverse to compute: positions or labels, in the order wanted.
+    sparse : bool
+        Return a ``csc_array``. This suits a matrix whose rows and columns can be put in
+        block-diagonal or block-triangular order, so that most of its inverse is zero.
     workers : int, optional
         0 computes in this process, and any other number on a local cluster of that size. By
         default the job goes to ``$CODEDINV_URL``, or else to a local cluster kept until exit,
@@ -62,7 +75,8 @@ def inv(
     ------
     InputError, SingularMatrixError, NotConvergedError, ClusterError, JobTimeout
     """
-    return _compute("inv", A, None, workers, {**options, "columns": columns, "rows": rows})
+    part = {"columns": columns, "rows": rows, "sparse": sparse}
+    return _compute("inv", A, None, workers, {**options, **part})
 
 
 @overload
@@ -193,6 +207,85 @@ def pinv_diagonal(A: Any, *, workers: int | None = None, **options: Unpack[Optio
     numpy.ndarray or pandas.Series
     """
     return _compute("pinv_diagonal", A, None, workers, options)
+
+
+@overload
+def inv_entries(A: t.FrameLike, pattern: t.Pairs, **kw: Unpack[t.Keywords]) -> t.Series: ...
+@overload
+def inv_entries(A: t.DataArrayLike, pattern: t.Pairs, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
+@overload
+def inv_entries(A: object, pattern: t.Pairs, **kw: Unpack[t.Keywords]) -> t.Array: ...
+@overload
+def inv_entries(A: object, pattern: object = None, **kw: Unpack[t.Keywords]) -> t.Sparse: ...
+def inv_entries(
+    A: Any, pattern: Any = None, *, workers: int | None = None, **options: Unpack[OptionArguments]
+) -> Any:
+    """Compute chosen entries of the inverse, without forming the rest.
+
+    Parameters
+    ----------
+    A, workers, **options
+        As for `inv`. Only pairs can go to `out`.
+    pattern : matrix or tuple, optional
+        A matrix whose nonzeros mark the entries, by default A. Or ``(rows, columns)``: two
+        sequences of positions or labels, which are taken in pairs.
+
+    Returns
+    -------
+    scipy.sparse.csc_array, numpy.ndarray or pandas.Series
+        A sparse matrix for a pattern: what it does not store was not computed. A vector for pairs.
+    """
+    return _compute("inv_entries", A, pattern, workers, options)
+
+
+@overload
+def pinv_entries(A: t.FrameLike, pattern: t.Pairs, **kw: Unpack[t.Keywords]) -> t.Series: ...
+@overload
+def pinv_entries(A: t.DataArrayLike, pattern: t.Pairs, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
+@overload
+def pinv_entries(A: object, pattern: t.Pairs, **kw: Unpack[t.Keywords]) -> t.Array: ...
+@overload
+def pinv_entries(A: object, pattern: object = None, **kw: Unpack[t.Keywords]) -> t.Sparse: ...
+def pinv_entries(
+    A: Any, pattern: Any = None, *, workers: int | None = None, **options: Unpack[OptionArguments]
+) -> Any:
+    """Compute chosen entries of the pseudoinverse, without forming the rest.
+
+    Parameters
+    ----------
+    A, pattern, workers, **options
+        As for `inv_entries`, and `rtol` as for `pinv`. A pattern has the shape of the
+        pseudoinverse, so the default is the transpose of an A that is not square.
+
+    Returns
+    -------
+    scipy.sparse.csc_array, numpy.ndarray or pandas.Series
+    """
+    return _compute("pinv_entries", A, pattern, workers, options)
+
+
+def slogdet(
+    A: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]
+) -> SlogdetResult:
+    """Compute the sign of the determinant and the natural logarithm of its modulus.
+
+    Parameters
+    ----------
+    A, workers, **options
+        As for `inv`. The solver is always ``direct``.
+
+    Returns
+    -------
+    sign, logabsdet
+        A named tuple, as from `numpy.linalg.slogdet`. A complex matrix has a complex sign.
+
+    Raises
+    ------
+    SingularMatrixError
+        Where `inv` would. NumPy returns ``(0, -inf)``, or a value that is all rounding error.
+    """
+    result: SlogdetResult = _compute("slogdet", A, None, workers, options)
+    return result
 
 
 def _compute(

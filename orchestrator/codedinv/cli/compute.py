@@ -8,12 +8,13 @@ import click
 
 from codedinv import _default, files
 from codedinv._client import Client, has_partial
-from codedinv.cli.file_options import file_options, rhs_file_options
+from codedinv.cli.file_options import file_options, pattern_file_options, rhs_file_options
 from codedinv.cli.options import FILE, job_options, output_options, part_options, rtol_option
 from codedinv.cli.outputs import Outputs
 from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import ResultAxes
 from codedinv.request.request import make_request
+from codedinv.result import forms
 from codedinv.run.clock import Clock
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.store import jobs
@@ -23,6 +24,7 @@ from codedinv_tasks.store import jobs
 @click.argument("a", metavar="FILE", type=FILE)
 @job_options
 @part_options
+@click.option("--sparse", is_flag=True, help="Keep only the nonzeros, where most entries are zero.")
 @file_options
 def inv(**options: Any) -> None:
     """Invert a square matrix."""
@@ -75,6 +77,31 @@ def diagonal(pseudo: bool, **options: Any) -> None:
 
 
 @click.command()
+@click.argument("a", metavar="FILE", type=FILE)
+@click.option("--pattern", type=FILE, help="At the nonzeros of this matrix. Default: FILE.")
+@click.option("--pinv", "pseudo", is_flag=True, help="Of the pseudoinverse.")
+@job_options
+@rtol_option
+@file_options
+@pattern_file_options
+def entries(pseudo: bool, **options: Any) -> None:
+    """Compute chosen entries of the inverse.
+
+    A .mtx or .npz file gets a sparse matrix, and a table a line for each entry.
+    """
+    _compute("pinv_entries" if pseudo else "inv_entries", options)
+
+
+@click.command()
+@click.argument("a", metavar="FILE", type=FILE)
+@job_options
+@file_options
+def slogdet(**options: Any) -> None:
+    """Compute the determinant's sign and logarithm."""
+    _compute("slogdet", options)
+
+
+@click.command()
 @click.argument("job_id", metavar="ID")
 @output_options
 def resume(job_id: str, url: str | None, data_url: str | None, **options: Any) -> None:
@@ -86,6 +113,8 @@ def resume(job_id: str, url: str | None, data_url: str | None, **options: Any) -
     outputs = Outputs.take_from(options)
     with Client(url, data_url=data_url) as client:
         spec, labels = jobs.load(client._store, job_id)
+        if spec.work.solves and not spec.vector and outputs.stream:
+            forms.refuse_npy()
         if spec.out is None:
             outputs.check_shape(ResultAxes.restore(spec.vector, labels).shape(spec.work))
         elsewhere = spec.out is not None and not has_partial(spec)
@@ -97,7 +126,8 @@ def _compute(operation: str, options: dict[str, Any]) -> None:
     data_url = options.pop("data_url")
     if url and workers is not None:
         raise InputError("--workers asks for a local cluster and --url for another. Give one.")
-    outputs = Outputs.take_from(options, inputs=[options[name] for name in "ab" if name in options])
+    inputs = [options[name] for name in ("a", "b", "pattern") if options.get(name)]
+    outputs = Outputs.take_from(options, inputs)
     a_file = options.pop("a"), options.pop("read_options")
     a, b = _read(*a_file), None
     if "b" in options:
@@ -105,6 +135,9 @@ def _compute(operation: str, options: dict[str, Any]) -> None:
         b = _read(*b_file)
         files.check_keys(*a_file, a, b)
         files.check_keys(*b_file, b, a)
+    pattern_file = options.pop("pattern", None), options.pop("pattern_options", None)
+    if pattern_file[0]:
+        b = _read(*pattern_file)
     clock = Clock()
     request = make_request(operation, a, b, {**options, "out": outputs.stream})
     outputs.check_shape(request.axes.shape(request.work))
@@ -120,4 +153,4 @@ def _read(path: Path, options: files.ReadOptions) -> Labelled:
     return table
 
 
-COMMANDS = (inv, pinv, solve, lstsq, diagonal, resume)
+COMMANDS = (inv, pinv, solve, lstsq, diagonal, entries, slogdet, resume)
