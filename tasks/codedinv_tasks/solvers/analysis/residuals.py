@@ -21,14 +21,14 @@ _ROUNDINGS = 8
 
 
 def balanced(problem: Problem) -> Scaling:
-    """Return the scaling that undoes the units. For least squares, noise gets a scale of zero."""
+    """Return the scaling that undoes the units. For least squares, zeros and noise get zero."""
     matrix, settings = problem.matrix, problem.settings
     rows, columns = matrix.shape
     if not settings.pseudo:
         return balancing.balance(matrix)
     live = Scaling(
-        rank.column_scales(matrix.T, settings) if rows <= columns else np.ones(rows),
-        rank.column_scales(matrix, settings) if rows >= columns else np.ones(columns),
+        rank.column_scales(matrix.T, settings) if rows <= columns else column_norms(matrix.T),
+        rank.column_scales(matrix, settings) if rows >= columns else column_norms(matrix),
     )
     return balancing.balance(matrix, live if live.rows.any() and live.columns.any() else None)
 

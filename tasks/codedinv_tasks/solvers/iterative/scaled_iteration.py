@@ -5,20 +5,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers.analysis import balancing, residuals
 from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.analysis.residuals import Residuals
-from codedinv_tasks.solvers.analysis.tolerances import tolerance
+from codedinv_tasks.solvers.analysis.tolerances import DEFAULT_TOL, tolerance
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
+    Matrix,
     Problem,
     RightHandSides,
     Solution,
     as_array,
 )
 from codedinv_tasks.solvers.iterative import least_norm
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, reciprocal_power
+from codedinv_tasks.solvers.primitives.magnitudes import (
+    EPSILON,
+    column_norms,
+    reciprocal_power,
+    spread,
+)
 from codedinv_tasks.solvers.primitives.products import times
 
 Run = Callable[[Array, float, int, Checkpoint], Solution]
@@ -26,6 +33,8 @@ Run = Callable[[Array, float, int, Checkpoint], Solution]
 
 _RESTARTS = 6
 _OVERSHOOT = 4.0
+_HARMLESS_SPREAD = 1e3
+_SLAB_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,8 @@ class ScaledIteration:
         if self.measure is None or self.measure.is_plain:
             return solution
         with np.errstate(all="ignore"):
-            return self._restarted(self.measure, targets, solution, checkpoint)
+            solution = self._restarted(self.measure, targets, solution, checkpoint)
+            return self._polished(targets, solution, checkpoint)
 
     def _restarted(
         self, measure: Residuals, targets: Array, solution: Solution, checkpoint: Checkpoint
@@ -105,12 +115,50 @@ class ScaledIteration:
             active, excess = active[going], after[:, going]
         return Solution(values, reason, iterations)
 
+    def _polished(self, targets: Array, solution: Solution, checkpoint: Checkpoint) -> Solution:
+        """Go on with the equations of a square system that are unmet by their own size.
+
+        A nearly triangular matrix is balanced by many scalings, and each may hide other equations.
+        They are hidden by no more than the spread of the scales, so that bounds the effort.
+        """
+        matrix, scaling = self._problem.matrix, self._scaling
+        if scaling is None or matrix.shape[0] != matrix.shape[1] or solution.reason != "converged":
+            return solution
+        hidden = min(spread(scaling.rows) * spread(scaling.columns), 1e60) / _HARMLESS_SPREAD
+        values, iterations = solution.values, solution.iterations
+        while hidden > _HARMLESS_SPREAD:
+            left = targets - times(matrix, values)
+            lengths = column_norms(scaling.rows[:, None] * left)
+            consistent = lengths <= self._tol * column_norms(scaling.rows[:, None] * targets)
+            sizes = _magnitude_times(matrix, np.abs(values)) + np.abs(targets)
+            left *= (np.abs(left) > self._tol * sizes) & consistent
+            tol = max(1 / hidden, DEFAULT_TOL)
+            step = self._scaled(left, tol, self._cap - iterations, checkpoint)
+            if step.reason == "iteration-cap":
+                raise NotConvergedError(
+                    f"The iteration reached its cap of {self._cap} before it met the equations "
+                    "that are in small units. Raise max_iterations, or use solver='direct'."
+                )
+            if not left.any() or step.reason != "converged":
+                break
+            values += step.values
+            hidden, iterations = hidden * tol, iterations + step.iterations
+        return Solution(values, "converged", iterations)
+
     def _scaled(self, rhs: Array, tol: float, cap: int, checkpoint: Checkpoint) -> Solution:
         if self._scaling is None:
             return self._run(rhs, tol, cap, checkpoint)
         solution = self._run(self._scaling.rows[:, None] * rhs, tol, cap, checkpoint)
         np.multiply(solution.values, self._scaling.columns[:, None], out=solution.values)
         return solution
+
+
+def _magnitude_times(matrix: Matrix, columns: Array) -> Array:
+    """Return |M| X without copying a dense M."""
+    if not isinstance(matrix, np.ndarray):
+        return np.asarray(abs(matrix) @ columns)
+    starts = range(0, len(matrix), _SLAB_ROWS)
+    return np.vstack([np.abs(matrix[start : start + _SLAB_ROWS]) @ columns for start in starts])
 
 
 def _symmetric(problem: Problem) -> Scaling:
