@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers import registry
+from codedinv_tasks.solvers.analysis import rank
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.analysis.selection import SelectingSolver
 from codedinv_tasks.solvers.checks import selected_entries
@@ -24,6 +25,8 @@ from codedinv_tasks.solvers.interface import (
     as_array,
 )
 from codedinv_tasks.solvers.iterative import singularity_probe
+from codedinv_tasks.solvers.iterative.scaled_iteration import ScaledIteration
+from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
 from codedinv_tasks.solvers.primitives.magnitudes import stored_bytes
 from codedinv_tasks.solvers.primitives.products import times
 
@@ -43,6 +46,10 @@ class CheckedSolver:
         self._check = ResidualCheck(problem, name, solver, self._diagnostics)
         iterative = name in registry.BUILT_IN and self._diagnostics is None
         self._may_be_singular = iterative and not problem.settings.pseudo
+        self._any_rank = isinstance(solver, ScaledIteration) and solver.passed_trial
+        self._warning = (
+            rank.doubt(problem, self._diagnostics) if name in registry.BUILT_IN else None
+        )
         self._may_select = True
         self._selected_residual: float | None = None
 
@@ -63,7 +70,7 @@ class CheckedSolver:
         if self._may_be_singular:
             return self._solve_with_probe(rhs, checkpoint)
         solution = self._solver.solve(rhs, checkpoint)
-        for _ in range(_REFINEMENTS if self._diagnostics else 0):
+        for _ in range(_REFINEMENTS if self._may_refine(rhs) else 0):
             try:
                 return self._accept(rhs, solution, checkpoint)
             except NotConvergedError:
@@ -99,8 +106,7 @@ class CheckedSolver:
             part = slice(*np.searchsorted(places, [start, start + width]))
             values[missing[part]] = panel.values[rows[missing[part]], places[part] - start]
             residual, iterations = max(residual, panel.residual), max(iterations, panel.iterations)
-        rank = self._diagnostics.rank if self._diagnostics else None
-        return CheckedPanel(values[None], self._name, residual, iterations, rank)
+        return self._panel(values[None], residual, iterations)
 
     def slogdet(self, checkpoint: Checkpoint) -> CheckedPanel:
         """Return the determinant's sign and logarithm, from factors that pass the check."""
@@ -118,36 +124,48 @@ class CheckedSolver:
         self, rhs: RightHandSides, solution: Solution, checkpoint: Checkpoint
     ) -> CheckedPanel:
         residual = self._check.accept(rhs, solution, checkpoint)
-        diagnostics = self._diagnostics
+        panel = self._panel(self._check.values(rhs, solution), residual, int(solution.iterations))
+        if self._diagnostics and not self._problem.settings.pseudo:
+            return replace(panel, symmetry=self._diagnostics.symmetry)
+        return panel
+
+    def _panel(self, values: Array, residual: float, iterations: int) -> CheckedPanel:
         return CheckedPanel(
-            self._check.values(rhs, solution),
+            values,
             self._name,
             residual,
-            int(solution.iterations),
-            diagnostics.rank if diagnostics else None,
-            diagnostics.symmetry if diagnostics and not self._problem.settings.pseudo else None,
+            iterations,
+            self._diagnostics.rank if self._diagnostics else None,
+            any_rank=self._any_rank,
+            warning=self._warning,
         )
+
+    def _may_refine(self, rhs: RightHandSides) -> bool:
+        """Refining the columns of a truncated X one by one squares the condition number in X M."""
+        if self._diagnostics is None:
+            return False
+        deficient = self._diagnostics.rank < min(self._problem.matrix.shape)
+        truncated = deficient and isinstance(self._solver, TruncatedSolver)
+        return not (truncated and isinstance(rhs, UnitColumns))
 
     def _solve_with_probe(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
         """Solve for a panel, and show that the matrix is regular."""
         problem, matrix = self._problem, self._problem.matrix
-        target = singularity_probe.vector(matrix)
         if self._name in ("sd", "cg"):
             # Their own rule may be the gradient or the step, which prove nothing.
             panel = self._accept(rhs, self._solver.solve(rhs, checkpoint), checkpoint)
-            answer, allowed = (
-                singularity_probe.solve_by_cg(problem, checkpoint),
-                singularity_probe.tolerance(matrix),
-            )
+            residual = singularity_probe.solve_by_cg(problem, checkpoint)
+            allowed = singularity_probe.tolerance(matrix)
         else:
             # One more column costs a block method next to nothing.
+            measure = self._check.measure
+            target = singularity_probe.vector(matrix) / measure.scaling.rows[:, None]
             both = self._solver.solve(np.hstack([as_array(rhs), target]), checkpoint)
             panel = self._accept(rhs, replace(both, values=both.values[:, :-1]), checkpoint)
-            answer = both.values[:, -1:]
+            residual = float(measure.scaled(target, both.values[:, -1:])[0])
             allowed = max(
                 2 * (problem.settings.tol or 0), singularity_probe.tolerance(matrix, chance=1e-4)
             )
-        residual = float(self._check.residuals(target, answer)[0])
         if not residual <= allowed:
             raise NotConvergedError(
                 f"The solver {self._name!r} solved these right-hand sides but not a random one "

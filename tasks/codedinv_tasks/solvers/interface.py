@@ -117,3 +117,7 @@ class CheckedPanel:
     rank: int | None = None
     symmetry: Symmetry | None = None
     """Set where the inverse has this symmetry so exactly that half may stand for the whole."""
+    any_rank: bool = False
+    """Whether an iteration found so wide a gap that its panel fits any factorisation's rank."""
+    warning: str | None = None
+    """What the user should know about the rank."""

@@ -47,13 +47,17 @@ def count(problem: Problem, values: Array) -> int:
 
     `cutoff` allows for the worst that rounded entries can do. A spectrum that runs through it
     without a gap is the matrix's own, down to what rounding really amounts to: independent errors
-    in the entries move a singular value by under half their precision times the largest one.
+    in the entries make singular values of under half their precision times the largest one, and
+    less the fewer directions they have to themselves.
     """
     kept = int(np.count_nonzero(values > cutoff(problem) * values[0]))
     if problem.settings.rtol is not None or has_gap(values, kept):
         return kept
-    floor = max(problem.settings.epsilon / 2, _factorisation_error(problem))
-    return int(np.count_nonzero(values > floor * values[0]))
+    share = 1 - np.arange(len(values)) / max(problem.matrix.shape)
+    floors = np.maximum(
+        problem.settings.epsilon / 2 * np.sqrt(share), _factorisation_error(problem)
+    )
+    return int(np.cumprod(values > floors * values[0]).sum())
 
 
 def has_gap(values: Array, kept: int) -> bool:

@@ -106,10 +106,6 @@ class ResidualCheck:
             return own
         return Residuals(self._problem, residuals.balanced(self._problem))
 
-    def residuals(self, rhs: Array, values: Array) -> Array:
-        """Return each relative residual, with the units undone."""
-        return self.measure.scaled(rhs, values)
-
     def _residual(self, rhs: RightHandSides, values: Array) -> float:
         """Return the largest exact residual: with the units undone, and as given under ``tol``."""
         targets, measure = as_array(rhs), self.measure

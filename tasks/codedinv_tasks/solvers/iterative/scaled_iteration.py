@@ -43,6 +43,7 @@ class Units:
 
     scaling: Scaling | None
     measure: Residuals | None
+    passed_trial: bool = False
 
     @classmethod
     def of(cls, problem: Problem, *, hermitian: bool = False, trial: int | None = None) -> "Units":
@@ -60,7 +61,8 @@ class Units:
             if problem.settings.pseudo:
                 scaling = least_norm.scaling(problem, balanced, trial)
         plain = all(side.min() == side.max() for side in (scaling.rows, scaling.columns))
-        return cls(None if plain else scaling, Residuals(problem, balanced, scaling.rows))
+        measure = Residuals(problem, balanced, scaling.rows)
+        return cls(None if plain else scaling, measure, trial is not None)
 
 
 class ScaledIteration:
@@ -73,7 +75,7 @@ class ScaledIteration:
     def __init__(self, problem: Problem, units: Units, run: Run, cap: int, nbytes: int = 0) -> None:
         self._problem, self._scaling, self._run, self._cap = problem, units.scaling, run, cap
         self._tol = tolerance(problem.settings)
-        self.measure = units.measure
+        self.measure, self.passed_trial = units.measure, units.passed_trial
         self.nbytes = nbytes + 24 * sum(problem.matrix.shape)
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:

@@ -24,10 +24,12 @@ def tolerance(matrix: Matrix, chance: float = 1e-6) -> float:
     return chance / float(matrix.shape[0] ** 0.5)
 
 
-def solve_by_cg(problem: Problem, checkpoint: Checkpoint) -> Array:
-    """Solve for the probe to `tolerance`, whatever rule and ``tol`` the user chose."""
+def solve_by_cg(problem: Problem, checkpoint: Checkpoint) -> float:
+    """Return the residual that the probe reaches, whatever rule and ``tol`` the user chose."""
     matrix = problem.matrix
     cap = max(krylov_cap(problem), problem.settings.max_iterations or 0)
     settings = Settings("cg", tol=MARGIN * tolerance(matrix), max_iterations=cap)
     solver = conjugate_gradients.prepare(replace(problem, settings=settings))
-    return solver.solve(vector(matrix), checkpoint).values
+    assert solver.measure is not None
+    target = vector(matrix) / solver.measure.scaling.rows[:, None]
+    return float(solver.measure.scaled(target, solver.solve(target, checkpoint).values)[0])

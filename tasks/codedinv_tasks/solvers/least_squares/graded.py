@@ -9,7 +9,7 @@ _BAND_BITS = 8
 
 
 def staircase(vectors: Array, weights: Array, noise: float) -> Array:
-    """Return a basis of the span of diag(weights) `vectors`, fit for `sorted_qr`.
+    """Return a basis of the span of diag(weights) `vectors`, fit for `row_pivoted_qr`.
 
     The vectors are known to within `noise`. A direction that is truly zero on the heavy rows has
     such errors there, which the weights would raise above its entries on the light rows. So the
@@ -34,22 +34,30 @@ def nearest_axes(vectors: Array) -> Array:
     It mixes only those coordinates that the orthogonal complement ties together.
     """
     size, count = vectors.shape
-    complement = sorted_qr(vectors, full=True)[0][:, count:]
-    order = np.argsort(lu(complement, p_indices=True, check_finite=False)[0])
-    reflected = qr(complement[order], overwrite_a=True, check_finite=False)[0]
-    return np.asarray(reflected[np.argsort(order), size - count :])
+    complement = row_pivoted_qr(vectors, full=True)[0][:, count:]
+    return row_pivoted_qr(complement, full=True)[0][:, size - count :]
 
 
-def sorted_qr(matrix: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
+def row_pivoted_qr(matrix: Array, *, full: bool = False) -> tuple[Array, Array]:
+    """Return Q and R, from reflections that leave alone the rows where a column is zero.
+
+    Each is centred on the row that elimination would pivot on (Powell and Reid).
+    """
+    places = lu(matrix, p_indices=True, check_finite=False)[0]
+    mode = "full" if full else "economic"
+    orthonormal, triangle = qr(matrix[np.argsort(places)], mode=mode, check_finite=False)
+    return orthonormal[places], triangle
+
+
+def sorted_qr(matrix: Array) -> tuple[Array, Array, Array]:
     """Return Q, R and the order p of the columns, with ``matrix[:, p]`` = Q R.
 
     Every row and every column keeps its own accuracy, because the largest rows come first and the
     columns are pivoted (Cox and Higham).
     """
     order = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
-    mode = "full" if full else "economic"
     orthonormal, triangle, pivots = qr(
-        matrix[order], mode=mode, pivoting=True, overwrite_a=True, check_finite=False
+        matrix[order], mode="economic", pivoting=True, overwrite_a=True, check_finite=False
     )
     return orthonormal[np.argsort(order)], triangle, pivots
 

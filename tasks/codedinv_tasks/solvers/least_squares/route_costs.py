@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csc_array
 
-from codedinv_tasks.solvers.analysis import costs
+from codedinv_tasks.solvers.analysis import costs, structure
 from codedinv_tasks.solvers.interface import Problem
 from codedinv_tasks.solvers.least_squares import normal_equations
 from codedinv_tasks.solvers.least_squares.sparse_least_squares import tall_form
@@ -43,7 +43,8 @@ def dense(problem: Problem) -> Cost:
 
 def square(problem: Problem) -> Cost:
     """Return the cost of factorising a square matrix, sparsely or densely as is quicker."""
-    fill = costs.predict_fill(problem)
+    definite = structure.may_be_definite(problem.matrix, structure.symmetry_of(problem.matrix))
+    fill = replace(costs.predict_fill(problem), definite=definite)
     seconds, nbytes = costs.sparse_seconds(problem, fill), costs.sparse_bytes(problem, fill)
     if 3 * costs.dense_bytes(problem) <= problem.memory and costs.dense_seconds(problem) < seconds:
         return Cost(costs.dense_seconds(problem), 2 * costs.dense_bytes(problem))
@@ -87,7 +88,7 @@ def iterations_within(problem: Problem, seconds: float) -> int:
 
 def _through(problem: Problem, system: csc_array) -> Cost:
     columns = _SOLVES * problem.columns + _PROBES
-    system = system.astype(problem.matrix.dtype)
+    system = system.astype(problem.matrix.dtype, copy=False)
     cost = square(replace(problem, matrix=system, columns=columns // _FACTORISATIONS))
     products = columns * 4 * (problem.matrix.size + sum(problem.matrix.shape)) / _STREAM_RATE
     return Cost(

@@ -87,7 +87,7 @@ def prepare(problem: Problem, tall: Array, spectrum: Spectrum, scales: Array) ->
     else:
         # A basis of the column space comes first, scaled to leave a core whose rows are alike.
         vectors = times(factors.basis, spectrum.left[:, :kept] * values)
-        left, sizes, _ = graded.sorted_qr(graded.staircase(vectors, widths, noise))
+        left, sizes = graded.row_pivoted_qr(graded.staircase(vectors, widths, noise))
         left /= np.abs(sizes.diagonal())
         rotation, triangle, pivots = graded.sorted_qr(adjoint_times(left, times(tall, right)))
         left = times(left, rotation)
