@@ -2,10 +2,14 @@
 
 import math
 import os
+import sys
 import threading
 import time
+import warnings
 from concurrent.futures import Future, wait
 from typing import Any, Protocol
+
+from numpy.exceptions import RankWarning
 
 from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import ResultAxes
@@ -86,10 +90,18 @@ class Job:
         Raises
         ------
         JobTimeout, JobCancelled, ClusterError, SingularMatrixError, NotConvergedError
+
+        Warns
+        -----
+        numpy.exceptions.RankWarning
+            If rank was dropped without a clear gap in the singular values.
         """
         self._wait(timeout if timeout == 0 else positive_number("timeout", timeout))
-        result = self._runner.axes.present(self._outcome.result()[0])
+        values, report = self._outcome.result()
+        result = self._runner.axes.present(values)
         self._release()
+        if report.warning:
+            warnings.warn(report.warning, RankWarning, stacklevel=_callers_level())
         return result
 
     @property
@@ -165,3 +177,11 @@ class Job:
         except KeyboardInterrupt:
             self.cancel()
             raise
+
+
+def _callers_level() -> int:
+    """Return the ``stacklevel`` of the nearest code outside this package."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+        level, frame = level + 1, frame.f_back
+    return level

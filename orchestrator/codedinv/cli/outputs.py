@@ -79,6 +79,8 @@ class Outputs:
                 temporary.write_text(json.dumps(report.to_dict(), indent=2) + "\n")
         if self.timeline:
             report.plot(self.timeline)
+        if report.warning:
+            click.echo(f"Warning: {report.warning} The flag is --rtol.", err=True)
         written = self.out or streamed
         click.echo(summary(report) + (f" Wrote {written}." if written else ""), err=True)
 

@@ -90,6 +90,8 @@ class Report:
         The part of that before the first replica was sent.
     work_ratio : float
         Columns that workers set out to solve, over columns needed.
+    warning : str or None
+        Why the rank is in doubt, if it is. `Job.result` gives this as a ``RankWarning``.
     """
 
     job: str
@@ -106,6 +108,7 @@ class Report:
     seconds: float
     upload_seconds: float
     work_ratio: float
+    warning: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain values for JSON, with its ``format`` version."""

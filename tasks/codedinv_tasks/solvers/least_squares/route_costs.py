@@ -45,6 +45,10 @@ def square(problem: Problem) -> Cost:
     """Return the cost of factorising a square matrix, sparsely or densely as is quicker."""
     definite = structure.may_be_definite(problem.matrix, structure.symmetry_of(problem.matrix))
     fill = replace(costs.predict_fill(problem), definite=definite)
+    if definite and (problem.selected or costs.sparse_bytes(problem, fill) > problem.memory):
+        from codedinv_tasks.solvers.sparse import symbolic
+
+        fill = symbolic.predict(problem, fill, patience=0)
     seconds, nbytes = costs.sparse_seconds(problem, fill), costs.sparse_bytes(problem, fill)
     if 3 * costs.dense_bytes(problem) <= problem.memory and costs.dense_seconds(problem) < seconds:
         return Cost(costs.dense_seconds(problem), 2 * costs.dense_bytes(problem))
@@ -89,7 +93,9 @@ def iterations_within(problem: Problem, seconds: float) -> int:
 def _through(problem: Problem, system: csc_array) -> Cost:
     columns = _SOLVES * problem.columns + _PROBES
     system = system.astype(problem.matrix.dtype, copy=False)
-    cost = square(replace(problem, matrix=system, columns=columns // _FACTORISATIONS))
+    cost = square(
+        replace(problem, matrix=system, columns=columns // _FACTORISATIONS, selected=False)
+    )
     products = columns * 4 * (problem.matrix.size + sum(problem.matrix.shape)) / _STREAM_RATE
     return Cost(
         _FACTORISATIONS * (cost.seconds + _SETUP_SECONDS * system.nnz) + products, cost.nbytes
