@@ -19,9 +19,7 @@ from codedinv_tasks.solvers.interface import (
 from codedinv_tasks.solvers.least_squares import gram, svd, weighted_qr
 from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
 from codedinv_tasks.solvers.least_squares.weighted_qr import Spectrum
-from codedinv_tasks.solvers.primitives.blas import solve_triangle
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, spread
-from codedinv_tasks.solvers.primitives.products import adjoint_times, times
 
 _CERTAIN_GAP = 1e5
 _CLEARLY = 4.0
@@ -62,7 +60,7 @@ def prepare(problem: Problem, *, cautious: bool = False) -> DirectSolver:
         tall = tall.conj()
     factors = DenseQR(np.multiply(tall, scales, order="F"))
     diagnostics = rank.tall_diagnostics(
-        matrix.shape, scales, len(scales), _condition(factors.triangle)
+        matrix.shape, scales, len(scales), condition.of_triangle(factors.triangle)
     )
     spectrum = None
     if diagnostics.condition > weighted_qr.WIDE_SPREAD and not cautious:
@@ -121,19 +119,3 @@ def _is_better(problem: Problem, first: TruncatedSolver, second: TruncatedSolver
         return penrose.defects(problem.matrix, solve).asymmetry
 
     return _CLEARLY * asymmetry(first) < asymmetry(second)
-
-
-def _condition(triangle: Array) -> float:
-    """Estimate the 2-norm condition number of an upper triangular matrix."""
-
-    def gram_times(vector: Array) -> Array:
-        return adjoint_times(triangle, times(triangle, vector))
-
-    def gram_solve(vector: Array) -> Array:
-        solve_triangle(triangle, vector, lower=False, adjoint=True)
-        solve_triangle(triangle, vector, lower=False)
-        return vector
-
-    size, dtype = len(triangle), triangle.dtype
-    largest = condition.largest_eigenvalue(gram_times, size, dtype)
-    return float(np.sqrt(largest * condition.largest_eigenvalue(gram_solve, size, dtype)))
