@@ -56,7 +56,7 @@ def test_a_table_gets_a_line_for_each_entry(run, tmp_path):
     }
 
 
-@pytest.mark.parametrize("name", ["x.csv", "x.xlsx"])
+@pytest.mark.parametrize("name", ["x.csv", "x.xlsx", "x.parquet"])
 def test_a_sparse_inverse_is_read_back_as_triplets(run, name):
     assert "12×12" in run("inv", "a.mtx", "--sparse", "-o", name).stderr.splitlines()[-1]
     run("inv", name, "--triplets", "-o", "a.npy")
