@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import codedinv
+from codedinv.run import factor_planning
 from codedinv_tasks.store import codec
 from codedinv_tasks.store.chunks import raw_bytes
 from data_cluster import DataCluster
@@ -55,6 +56,13 @@ def under_way(rig, client, matrix=A, **options):
     return job
 
 
+@pytest.fixture
+def dense(monkeypatch):
+    """A matrix whose factorisation is shared."""
+    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
+    return np.random.default_rng(0).normal(size=(320, 320))
+
+
 def holder(cluster):
     return cluster.keys("codedinv:matrix:*:0")[0][0]
 
@@ -92,6 +100,15 @@ def test_what_a_node_forgot_is_uploaded_and_solved_again(rig, cluster, client):
     cluster.heal()
     rig.order()
     assert_inverse(A, job.result(timeout=60))
+
+
+def test_factors_that_a_node_forgot_are_computed_again(rig, cluster, client, dense):
+    client.inv(dense, columns=[0])
+    wait_until(rig.idle)
+    node, key = cluster.keys("*:factors:*")[0]
+    node.redis.flushall()
+    assert_inverse(dense, client.inv(dense, timeout=60))
+    assert cluster.keys(key) == []
 
 
 def test_a_node_that_stays_away_pauses_the_job(rig, cluster, monkeypatch):

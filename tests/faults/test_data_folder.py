@@ -14,6 +14,7 @@ import pytest
 from scipy import sparse
 
 import codedinv
+from codedinv.run import factor_planning
 from operations.programs import invoke, keys_without_lifetime, require
 from rig import Rig, assert_inverse, banded, wait_until
 
@@ -42,6 +43,13 @@ def rig(_folder_rig, monkeypatch):
     for path in pieces(_folder_rig):
         path.unlink()
     return _folder_rig
+
+
+@pytest.fixture
+def dense(monkeypatch):
+    """A matrix whose factorisation is shared."""
+    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
+    return np.random.default_rng(0).normal(size=(900, 900))
 
 
 def pieces(rig, kind="*"):
@@ -120,6 +128,29 @@ def test_damaged_panels_are_solved_again(rig):
     with codedinv.Client(rig.url) as second:
         assert_inverse(A, second.job(job.id).result(timeout=60))
     assert len(set(rig.solved())) == 15
+
+
+@pytest.mark.parametrize("damage", ["missing", "corrupt"])
+def test_damaged_factors_are_computed_again(rig, client, dense, damage):
+    client.inv(dense, columns=[0])
+    wait_until(rig.idle)
+    factors = [path for path in pieces(rig, "matrix") if ".factors." in path.name]
+    spoilt = max(factors, key=lambda path: path.stat().st_size)
+    spoil(spoilt, damage)
+    assert_inverse(dense, client.inv(dense, timeout=60))
+    assert not spoilt.exists()
+
+
+def test_room_for_the_factors_is_counted(rig, dense, monkeypatch):
+    monkeypatch.setitem(rig.settings, "CODEDINV_MEMORY", "10M")
+    small = rig.add_worker()
+    with (
+        codedinv.Client(rig.url, data_url=f"{rig.data_url}&max=15M") as client,
+        pytest.raises(codedinv.ClusterError, match=r"6.48 MB of input and 7.* MB of factors"),
+    ):
+        client.inv(dense)
+    rig.kill(small)
+    assert pieces(rig) == []
 
 
 def test_a_folder_that_is_removed_is_made_again(rig, client):
