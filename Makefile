@@ -1,13 +1,31 @@
 PYTHON ?= python3
 BIN := .venv/bin
+UV := $(BIN)/uv --no-python-downloads
+RESOLVE := $(UV) pip compile pyproject.toml --only-binary :all: --no-header --no-annotate
+EXTRAS := amg flower hdf5 pandas plot
+PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 x86_64-apple-darwin aarch64-apple-darwin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-lowest wheels lint bench clean
 
 demo: .venv/installed
 	$(BIN)/codedinv demo
 
 test: .venv/installed-test
 	$(BIN)/pytest -n 2 --dist loadfile -q
+
+# The same tests, with every dependency and extra at the lowest version that pyproject.toml allows.
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/pytest -n 2 --dist loadfile -q $(TESTS)
+
+# Fails unless the base install and the image have wheels for all that they need.
+wheels: .venv/installed-resolve
+	set -e; for python in 3.11 3.13; do \
+	    for platform in $(PLATFORMS); do \
+	        echo "Python $$python on $$platform"; \
+	        $(RESOLVE) --python-version $$python --python-platform $$platform --extra flower >/dev/null; \
+	    done; \
+	done
+	$(RESOLVE) --python-version 3.13 --python-platform x86_64-manylinux_2_28 --extra amg >/dev/null
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -21,7 +39,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.memory
 
 clean:
-	rm -rf .venv
+	rm -rf .venv .venv-lowest
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -30,4 +48,10 @@ clean:
 
 .venv/installed-%: pyproject.toml .venv/installed
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+.venv-lowest/installed: pyproject.toml .venv/installed-resolve
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(RESOLVE) --python .venv-lowest --resolution lowest-direct $(EXTRAS:%=--extra %) >.venv-lowest/pins.txt
+	$(UV) pip install --quiet --python .venv-lowest --constraints .venv-lowest/pins.txt --editable ".[test]"
 	touch $@

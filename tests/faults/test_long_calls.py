@@ -1,5 +1,6 @@
 """A worker in a call that has no checkpoint, as a factorisation has none."""
 
+import os
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import pytest
 
 import codedinv
 from operations.programs import invoke
-from rig import assert_inverse, banded, wait_until
+from rig import PLUGIN, assert_inverse, banded, wait_until
 
 A = banded(240, seed=14)
 
@@ -92,3 +93,22 @@ def test_a_killed_client_has_its_patience_to_come_back(rig, client, only):
     assert solving.is_running()
     assert invoke("cancel", lease.decode().split(":")[2], "--url", rig.url).exit_code == 0
     wait_until(lambda: not solving.is_running())
+
+
+GIVING_UP = """
+import sys, codedinv
+try:
+    codedinv.inv([[1.0]], solver="paced", workers=0, timeout=0.5)
+except codedinv.JobTimeout:
+    print("gave up", end="")
+    sys.exit(7)
+"""
+
+
+def test_without_workers_the_caller_is_freed_and_can_exit_during_the_call(rig):
+    rig.order(fault="lapack")
+    path = os.pathsep.join([PLUGIN, *sys.path])
+    settings = {**os.environ, "PYTHONPATH": path, "RIG_WORKER": "", "OPENBLAS_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", GIVING_UP]
+    ended = subprocess.run(command, cwd=rig.folder, env=settings, capture_output=True, timeout=60)
+    assert (ended.returncode, ended.stdout, ended.stderr) == (7, b"gave up", b"")

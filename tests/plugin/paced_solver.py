@@ -42,6 +42,8 @@ class Paced:
         if wanted.get("fault") == "long call":
             Path(f"long-call-{os.getpid()}").touch()
             sum(range(10**15))  # Like LAPACK, this has no checkpoint and keeps the GIL.
+        if wanted.get("fault") == "lapack":
+            np.linalg.eig(np.random.default_rng(0).random((4000, 4000)))
         time.sleep(wanted.get("prepare", 0))
         self.matrix = sparse.csc_array(problem.matrix)
         is_diagonal = self.matrix.nnz == np.count_nonzero(self.matrix.diagonal())

@@ -20,6 +20,7 @@ class Dispatcher:
         self._store = store
         self._app = App(store.address)
         self._lock = threading.Lock()
+        self._drops = store.drops
         self._producer = self._app.amqp.Producer(self._app.connection_for_write())
 
     def send(self, order: ReplicaSpec, description: str) -> None:
@@ -29,6 +30,8 @@ class Dispatcher:
         from codedinv_tasks.broker.celery_app import REPLICA_TASK, worker_queue
 
         with self._lock:
+            if self._drops != self._store.drops:  # Our own socket leads to the same server.
+                self._reset()
             try:
                 self._app.send_task(
                     REPLICA_TASK,
@@ -48,5 +51,6 @@ class Dispatcher:
             self._reset()
 
     def _reset(self) -> None:
+        self._drops = self._store.drops
         self._producer.connection.collect()
         self._producer = self._app.amqp.Producer(self._app.connection_for_write())

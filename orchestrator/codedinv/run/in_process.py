@@ -10,7 +10,7 @@ from codedinv.report.report import Report, Span, WorkerReport
 from codedinv.request.options import choose
 from codedinv.request.request import Request
 from codedinv.result.sinks import open_sink
-from codedinv.run import known_determinants, panel_sizes
+from codedinv.run import known_determinants, panel_sizes, safe_exit
 from codedinv.run.clock import Clock
 from codedinv_tasks import _machine, _work
 from codedinv_tasks._errors import InputError
@@ -35,6 +35,7 @@ class InProcess:
         )
         self._spans: list[Span] = []
 
+    @safe_exit.computing()
     def drive(self) -> tuple[Array, Report]:
         request = self._request
         solvers: set[str] = set()

@@ -57,12 +57,16 @@ class Route:
 
     def connect(self) -> Connection:
         """Return a connection, which opens when it is first used."""
+        options = {**TRANSPORT_OPTIONS, "route": self}
+        if self.address.sentinels:
+            # Celery's event loop waits this long on each of its sockets to a dead primary, in turn.
+            options["socket_timeout"] = 3.0
         return _Connection(
             "localhost" if self.address.port is None else self.address.host,
             port=self.address.port,
             virtual_host=str(self.address.db),
             transport="redis",
-            transport_options={**TRANSPORT_OPTIONS, "route": self},
+            transport_options=options,
             connect_timeout=driver.CONNECT_SECONDS,
         )
 

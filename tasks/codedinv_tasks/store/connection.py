@@ -45,6 +45,11 @@ class Store:
     ) -> None:
         self.address = address
         self.timings = timings
+        self.drops = 0
+        """How often the sockets were given up, because their server was lost or demoted."""
+        if address.sentinels:
+            # A primary whose machine has died closes no socket, and another is waiting.
+            timeout = min(timeout, timings.silence)
         pool = redis.ConnectionPool(
             connection_class=driver.connection_class(address),
             protocol=2,
@@ -67,6 +72,7 @@ class Store:
             yield self._client
         except exceptions.RedisError as error:
             if needs_new_sockets(error):
+                self.drops += 1
                 self._client.connection_pool.disconnect(inuse_connections=False)
             raise translate(error, self.address) from error
 
