@@ -18,7 +18,7 @@ from codedinv.request.request import Request, make_request
 from codedinv.result import forms
 from codedinv.result.file_sink import partial_path
 from codedinv.result.sinks import open_sink, require_room
-from codedinv.run import factor_planning, panel_sizes
+from codedinv.run import factor_planning, factorisers, panel_sizes
 from codedinv.run.clock import Clock
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.in_process import InProcess
@@ -386,6 +386,7 @@ class Client:
             data_url=self._store.data.url,
             data_marks=self._store.data.marks(),
             shared=sharing.plan if sharing else None,
+            few_factorisers=not sharing and factorisers.are_few(request, workers, stragglers),
         )
 
     def _require_workers(

@@ -83,7 +83,15 @@ class Work:
 
 
 def prepare(
-    work: Work, matrix: Matrix, *, columns: int, threads: int, memory: int, checkpoint: Checkpoint
+    work: Work,
+    matrix: Matrix,
+    *,
+    columns: int,
+    threads: int,
+    memory: int,
+    checkpoint: Checkpoint,
+    progress: Callable[[float], None] = lambda fraction: None,
+    exported: list[Array] | None = None,
 ) -> "Prepared":
     """Factorise or precondition the user's matrix, which may be of any numeric type."""
     from codedinv_tasks.solvers import engine
@@ -94,7 +102,7 @@ def prepare(
     elif not matrix.flags.forc:
         matrix = np.ascontiguousarray(matrix)
     problem = Problem(matrix, work.settings, columns, threads, memory, checkpoint, work.selected)
-    return engine.prepare(problem)
+    return engine.prepare(replace(problem, progress=progress), exported)
 
 
 def columns_of(work: Work, shape: tuple[int, ...], rhs: Matrix | None) -> ColumnSource | int:

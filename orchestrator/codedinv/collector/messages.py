@@ -15,6 +15,8 @@ class Ready:
     """The replica has prepared the matrix."""
 
     replica: int
+    joining_seconds: float | None = None
+    """How long another worker would take to do so, or to read the factors, if it says."""
 
 
 @dataclass(frozen=True, slots=True)

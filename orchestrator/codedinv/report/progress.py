@@ -17,6 +17,8 @@ class Progress:
     unit: str = "columns"
     steps: tuple[int, int] | None = None
     """Those done and those in all, where the workers share the factorisation."""
+    factorised: float | None = None
+    """The share that is done of a sparse factorisation."""
 
     @property
     def factorising(self) -> tuple[int, int] | None:
@@ -24,6 +26,8 @@ class Progress:
 
     @property
     def bar(self) -> tuple[int, int]:
+        if self.factorised is not None and not self.done:
+            return round(100 * self.factorised), 100
         return self.factorising or (self.done, self.total)
 
 
@@ -56,6 +60,8 @@ class Caption:
             self._first = now, progress.done
         if progress.factorising:
             parts.append("factorising, step {:,}/{:,}".format(*progress.factorising))
+        elif self._first is None and progress.factorised is not None:
+            parts.append(f"factorising, {progress.factorised:.0%}")
         elif self._first is None:
             parts.append("solving" if progress.steps else "preparing")
         elif self._first[1] < progress.done < progress.total:

@@ -47,11 +47,19 @@ class History:
         self._all_delivered: float | None = None
         self.upload_seconds: float | None = None
         self.columns_done = 0
+        self._factorised: dict[str, float] = {}
         self.sharing = False
         """Whether this round shares a factorisation. Its collector then names the stragglers."""
 
+    @property
+    def factorised(self) -> float | None:
+        """The share that is done of the factorisation that is furthest on, if any says."""
+        shares = self._factorised.copy().items()
+        return max((share for key, share in shares if not self._workers[key].lost), default=None)
+
     def start_round(self, server_time: float, elapsed: float) -> None:
         self._origin, self._all_delivered, self.sharing = server_time - elapsed, None, False
+        self._factorised = {}
         for worker in self._workers.values():
             # What was open lasted as long as the trouble with Redis did.
             before = len(worker.timed)
@@ -78,7 +86,10 @@ class History:
     def record(self, event: Event, order: Dispatch) -> None:
         worker, time = self._workers[order.worker], self._elapsed(event.time)
         worker.open.pop(_SENT, None)
-        if event.kind == "began":
+        self._factorised.pop(order.worker, None)
+        if event.kind == "progress":
+            self._factorised[order.worker] = event.panel / 100
+        elif event.kind == "began":
             worker.open[_PREPARING] = time, order.block
         elif event.kind == "claimed":
             worker.open[event.panel] = time, order.block

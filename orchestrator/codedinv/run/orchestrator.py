@@ -77,7 +77,12 @@ class Orchestrator:
     def progress(self) -> Progress:
         work = self.spec.work
         return Progress(
-            self._history.columns_done, work.count, self._lagging, work.unit, self._factors.progress
+            self._history.columns_done,
+            work.count,
+            self._lagging,
+            work.unit,
+            self._factors.progress,
+            self._history.factorised,
         )
 
     def begin(self, workers: Sequence[Heartbeat], *, resumable: bool) -> None:

@@ -14,6 +14,9 @@ from codedinv_tasks.store.data.interface import Memory
 
 _PANELS_A_WORKER = 24
 """Enough that waiting for a straggler's last panel costs a few percent of the job."""
+_SELECTED_PANELS = 4
+"""Those of a worker in selected inversion, where checking a panel costs a few whole solves."""
+_LEAST_SELECTED = 64
 _MOST_BYTES = 64 * 2**20
 _SPARSE_BYTES = 4 * 2**20
 _LEAST_BYTES = 2**19
@@ -38,6 +41,9 @@ def cut(
         most_bytes = min(most_bytes, memory.limit // (16 * max(4, workers)))
     if request.work.solves is None and sharing:
         return _for_passes(request, sharing, most_bytes)
+    if request.work.solves is None and _inverts_selectively(request):
+        panels = max(workers, _SELECTED_PANELS * (stragglers + 1))
+        return panel_edges(code.edges, max(_LEAST_SELECTED, -(-request.work.count // panels)))
     if request.work.solves is None:
         return panel_edges(code.edges, _width(request, workers, most_bytes))
     # Entries are cut where the right-hand sides that they lie in would be.
@@ -65,6 +71,12 @@ def _for_passes(request: Request, sharing: Sharing, most_bytes: int) -> tuple[in
     room = max(0, sharing.budget - plan.spare_bytes) // 6
     solved_bytes = max(request.matrix.shape) * work.dtype.itemsize
     return panel_edges((0, work.count), max(1, min(RESULT_WIDTH, most, room // solved_bytes)))
+
+
+def _inverts_selectively(request: Request) -> bool:
+    work, (height, width) = request.work, request.matrix.shape
+    factorises = work.settings.solver in ("auto", "direct") and height == width
+    return work.diagonal and factorises and not isinstance(request.matrix, np.ndarray)
 
 
 def _width(request: Request, workers: int, most_bytes: int) -> int:

@@ -10,12 +10,14 @@ from codedinv import collector
 from codedinv.coding.placement import Plan, make_plan
 from codedinv.collector import messages
 from codedinv.collector.base import Collector
+from codedinv.collector.few_factorisers import FewFactorisersCollector
+from codedinv.run import factorisers
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.failure_detector import FailureDetector
 from codedinv.run.history import History
 from codedinv.run.panel_fetcher import PanelFetcher
 from codedinv_tasks import _errors
-from codedinv_tasks.store import roster
+from codedinv_tasks.store import jobs, roster
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.errors import StoreFull
 from codedinv_tasks.store.jobs import JobRecord, JobState
@@ -64,10 +66,11 @@ class Round:
         plan = make_plan(spec.edges, sorted(job.fetcher.missing), hosts, spec.stragglers)
         names = {worker.id: worker.name for worker in workers}
         self._blocks = plan.blocks()
-        self._collector = self._make_collector(plan, names)
         self._detector = FailureDetector(workers)
+        self._reserve = len(workers) - plan.code.classes if spec.few_factorisers else 0
+        self._collector = self._make_collector(plan, names)
         self._neighbours = Counter(hosts.values())
-        sharing = len(workers) if spec.scheme == "shared" else plan.code.blocks
+        sharing = len(workers) - self._reserve if spec.scheme == "shared" else plan.code.blocks
         self._share = -(-(spec.work.solves or spec.work.count) // sharing)
         self._orders: dict[int, ReplicaSpec] = {}
         self._unfetched: deque[tuple[Receipt, bool]] = deque()
@@ -95,8 +98,14 @@ class Round:
         return self._decode
 
     def _make_collector(self, plan: Plan, names: Mapping[str, str]) -> Collector:
-        job = self._job
-        return collector.SCHEMES[job.spec.scheme](plan, names, job.store.timings.patience)
+        job, known = self._job, self._detector.known
+        spec, patience = job.spec, job.store.timings.patience
+        if not self._reserve:
+            return collector.SCHEMES[spec.scheme](plan, names, patience)
+        others = jobs.summaries(job.store) if any(w.tasks for w in known.values()) else []
+        running = {other.spec.id for other in others if other.state == "running"} - {spec.id}
+        ranked = factorisers.in_order(known.values(), spec.matrix.digest, running)
+        return FewFactorisersCollector(plan, names, patience, ranked, lambda w: known[w].host)
 
     def _next_events(self, next_look: float) -> list[Event]:
         now, record = self._job.elapsed(), self._job.record
@@ -153,7 +162,9 @@ class Round:
             return messages.Claimed(event.replica, event.panel)
         if event.kind == "repeated":
             return messages.Delivered(event.replica, event.panel, kept=False)
-        return (messages.Began if event.kind == "began" else messages.Ready)(event.replica)
+        if event.kind == "ready":
+            return messages.Ready(event.replica, event.panel / 1000 if event.panel > 0 else None)
+        return messages.Began(event.replica) if event.kind == "began" else messages.Tick()
 
     def _interpret_ending(self, replica: int, ending: Ending) -> messages.Event:
         order = self._orders[replica]
@@ -194,6 +205,8 @@ class Round:
             panels=dispatch.panels,
             columns=self._share,
             neighbours=max(1, self._neighbours[worker.host]),
+            progress=True,
+            reserve=self._reserve,
         )
 
     def _send(self, dispatch: messages.Dispatch) -> None:

@@ -65,6 +65,10 @@ class CheckedSolver:
         """The findings of a direct method, if the solver is one."""
         return self._diagnostics
 
+    def export(self) -> list[Array] | None:
+        export = getattr(self._solver, "export", None)
+        return export() if export and self._diagnostics else None
+
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
         """Solve for a panel. A factorisation's answer that fails the check is refined first."""
         if self._may_be_singular:

@@ -1,7 +1,9 @@
 """From a problem to checked panels: the only part of the solvers that the pipeline calls."""
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from traceback import clear_frames
 from typing import TypeVar
 
@@ -19,6 +21,7 @@ from codedinv_tasks.solvers.interface import (
     Checkpoint,
     Problem,
     RightHandSides,
+    Solver,
     UnitColumns,
 )
 from codedinv_tasks.solvers.primitives import float_range
@@ -27,8 +30,8 @@ from codedinv_tasks.solvers.primitives.magnitudes import entries, stored_bytes
 _Result = TypeVar("_Result")
 
 
-def prepare(problem: Problem) -> "Prepared":
-    """Prepare a matrix for the solver that its settings name.
+def prepare(problem: Problem, exported: list[Array] | None = None) -> "Prepared":
+    """Prepare a matrix for the solver that its settings name, or take over `exported` factors.
 
     Raises
     ------
@@ -41,7 +44,7 @@ def prepare(problem: Problem) -> "Prepared":
     MemoryError
         If the solver does not fit in ``problem.memory``.
     """
-    return Prepared(problem)
+    return Prepared(problem, exported)
 
 
 class Prepared:
@@ -51,7 +54,8 @@ class Prepared:
     method of solving fails, the next one that `auto.attempts` offers takes over for good.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, exported: list[Array] | None = None) -> None:
+        started = time.monotonic()
         settings, matrix = problem.settings, problem.matrix
         self._given_bytes = stored_bytes(matrix)
         self._scale = 1.0 if settings.scale is None else settings.scale
@@ -70,8 +74,12 @@ class Prepared:
                 matrix = float_range.shifted_matrix(matrix, self._exponent)
         self._problem = replace(problem, matrix=matrix, checkpoint=lambda: None)
         self._solver: CheckedSolver | None = None
-        self._start_over()
+        self._start_over(
+            auto.Attempt("direct", partial(_restored, exported[1:])) if exported else None
+        )
         self._run(lambda solver, checkpoint: None, problem.checkpoint)
+        self.seconds = float(exported[0][0]) if exported else time.monotonic() - started
+        """How long preparing took, here or where the factors were made."""
         self._problem = replace(self._problem, progress=lambda fraction: None)
 
     @property
@@ -88,6 +96,11 @@ class Prepared:
     @property
     def is_factorised(self) -> bool:
         return self.scaling is not None
+
+    def export(self) -> list[Array] | None:
+        """Return the factors as flat arrays for `prepare`, if they are sparse ones."""
+        arrays = self._solver.export() if self._solver else None
+        return arrays and [np.array([self.seconds]), *arrays]
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
         """Return M⁻¹ rhs, or M⁺ rhs if the settings ask for a pseudoinverse."""
@@ -134,10 +147,10 @@ class Prepared:
         float_range.require_finite(values)
         return replace(panel, values=values)
 
-    def _start_over(self) -> None:
+    def _start_over(self, first: auto.Attempt | None = None) -> None:
         self._failures: list[Exception] = []
         self._attempts: Iterator[auto.Attempt] = auto.attempts(self._problem, self._failures)
-        self._attempt: auto.Attempt | None = None
+        self._attempt = first
 
     def _run(
         self, action: Callable[[CheckedSolver, Checkpoint], _Result], checkpoint: Checkpoint
@@ -194,6 +207,12 @@ class Prepared:
             # A generator that has raised is spent, and this object may be used again.
             self._start_over()
             raise
+
+
+def _restored(arrays: list[Array], problem: Problem) -> Solver:
+    from codedinv_tasks.solvers.sparse import sparse_direct
+
+    return sparse_direct.restore(problem, arrays)
 
 
 class _Interrupted(BaseException):

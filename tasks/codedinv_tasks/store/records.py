@@ -55,6 +55,8 @@ class JobSpec:
     data_marks: tuple[str, ...] = ()
     shared: FactorPlan | None = None
     """The first method to try, if the workers share the factorisation."""
+    few_factorisers: bool = False
+    """Whether the job is mostly its factorisation, so that only s + 1 workers begin."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -116,6 +118,10 @@ class ReplicaSpec:
     """That of the shared factorisation in this round, if there is one."""
     interval: float = 0.0
     """The seconds between its reports of pace in a shared factorisation."""
+    progress: bool = False
+    """Whether the orchestrator knows ``progress`` events. That of the first release does not."""
+    reserve: int = 0
+    """How many workers were held back from factorising, and might read the factors."""
 
     @property
     def task_id(self) -> str:
@@ -168,11 +174,14 @@ class Event:
 
     number: int
     time: float
-    kind: Literal["began", "published", "ready", "claimed", "delivered", "repeated", "ended"]
+    kind: Literal[
+        "began", "progress", "published", "ready", "claimed", "delivered", "repeated", "ended"
+    ]
     round: str
     replica: int
     panel: int
-    """Or the step that was published."""
+    """Or the step that was ``published``, the percent of ``progress`` in factorising, or with
+    ``ready`` the milliseconds in which another worker could be ready too."""
     receipt: Receipt | None = None
     ending: Ending | None = None
 

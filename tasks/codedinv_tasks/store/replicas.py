@@ -56,8 +56,13 @@ class ReplicaRecord:
         self._store.data.keep = int(reply[1]) / 1000  # What is written lives as long as its job.
         return codec.decode(JobSpec, reply[0])
 
-    def ready(self) -> None:
-        self._call("note", "ready", "")
+    def progress(self, fraction: float) -> None:
+        self._call("note", "progress", "", int(100 * fraction))
+
+    def ready(self, joining_seconds: float | None = None) -> None:
+        """Say that the matrix is prepared and, if known, how long another worker would need."""
+        milliseconds = -1 if joining_seconds is None else 1 + int(1000 * joining_seconds)
+        self._call("note", "ready", "", milliseconds)
 
     def published(self, step: int) -> None:
         self._call("note", "published", "", step)

@@ -39,7 +39,9 @@ class Key:
             settings = replace(settings, solver=other.settings.solver)
         same = (self.digest, self.transposed) == (other.digest, other.transposed)
         wanted = settings == other.settings and settings.solver in ("auto", "direct")
-        return same and wanted and (other.selected or other.size <= self.size)
+        # Factors for selected inversion are not laid out for many solves.
+        enough = other.selected or other.size <= (min(1, self.size) if self.selected else self.size)
+        return same and wanted and enough
 
 
 class PreparedCache:

@@ -1,5 +1,6 @@
 """One replica: prepare the matrix, then claim, solve and deliver panels until none is left."""
 
+import contextlib
 import functools
 import logging
 import time
@@ -22,11 +23,13 @@ from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
 from codedinv_tasks.store.records import Ending, JobSpec, MatrixHeader, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim, ReplicaRecord
 from codedinv_tasks.worker.cache import Key, PreparedCache
+from codedinv_tasks.worker.stored_factors import StoredFactors
 
 logger = logging.getLogger("codedinv.worker")
 
 _CHECK_SECONDS = 0.1
 _PAUSE_SECONDS = 0.01
+_PROGRESS_SECONDS = 0.2
 _REFUSALS = 5
 _WHOLE_RHS_BYTES = 32 * 2**20
 
@@ -54,7 +57,7 @@ class Replica:
         self._order = order
         self._record = ReplicaRecord(process.store, order)
         self._watched: int | None = None
-        self._checked = time.monotonic()
+        self._checked = self._reported = time.monotonic()
         self.columns = 0
 
     def run(self) -> Ending:
@@ -98,7 +101,10 @@ class Replica:
     def _solve_panels(self, spec: JobSpec, prepared: Prepared) -> Outcome:
         work, order = spec.work, self._order
         rhs = self._right_hand_sides(spec)
-        self._persist(self._record.ready)
+        joining = (
+            StoredFactors(self._process.store, spec).offer(prepared) if order.reserve else None
+        )
+        self._persist(self._record.ready, joining)
 
         sending: Future[None] | None = None
         panels: Iterable[int | None] = repeat(None) if order.panels is None else order.panels
@@ -136,13 +142,18 @@ class Replica:
                 f"{_machine.size_text(budget)}. Give it more with --memory, or run fewer workers "
                 "on its machine."
             )
+        store = self._process.store
         return _work.prepare(
             spec.work,
-            self._persist(matrices.fetch, self._process.store, spec.matrix),
+            self._persist(matrices.fetch, store, spec.matrix),
             columns=self._order.columns,
             threads=self._process.threads,
             memory=budget - held,
             checkpoint=self._checkpoint,
+            progress=self._progress,
+            exported=StoredFactors(store, spec).fetch(budget - held)
+            if spec.few_factorisers
+            else None,
         )
 
     def _right_hand_sides(self, spec: JobSpec) -> _work.ColumnSource | int:
@@ -188,6 +199,14 @@ class Replica:
         self._checked = time.monotonic()
         if not wanted:
             raise _Unwanted
+
+    def _progress(self, fraction: float) -> None:
+        if self._order.progress and time.monotonic() - self._reported >= _PROGRESS_SECONDS:
+            # If Redis does not answer, do not try again soon.
+            self._reported = time.monotonic() + 2 * self._process.store.timings.silence
+            with contextlib.suppress(StoreUnavailable):
+                self._record.progress(fraction)
+                self._reported = time.monotonic()
 
     def _persist(self, call: Callable[..., Result], *arguments: object) -> Result:
         """Make a call to Redis, again and again through a short outage."""

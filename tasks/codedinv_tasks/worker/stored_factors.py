@@ -1,0 +1,69 @@
+"""Sparse factors in the store, for workers to whom reading them is cheaper than making them.
+
+They only ever save work. If they are missing, damaged or too large, the worker factorises.
+"""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from codedinv_tasks._errors import ClusterError
+from codedinv_tasks.solvers.engine import Prepared
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.store import codec
+from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.factors import FactorLog
+from codedinv_tasks.store.records import JobSpec
+
+_BYTES_A_SECOND = 4e8
+_COLUMNS_TO_PUBLISH = 160
+"""Writing factors and reading them back costs about half as much as so many solves."""
+_SELECTED_COST = 3.0
+"""Every worker inverts the top of the elimination tree, which costs more than factorising it."""
+
+
+class StoredFactors:
+    """A log of one step, which is all of `Prepared.export`."""
+
+    def __init__(self, store: Store, spec: JobSpec) -> None:
+        self._store, self._spec = store, spec
+        settings = codec.checksum(codec.encode(replace(spec.work.settings, solver="direct")))
+        name = f"sparse1-{spec.work.transposed:d}-{settings.hex()}"
+        self._log = FactorLog(store, spec.matrix.digest, name)
+
+    def fetch(self, room: int) -> list[Array] | None:
+        with contextlib.suppress(ClusterError):
+            if 0 < self._stored_bytes() <= room:
+                return [self._log.read(0, part) for part in range(len(self._log.steps[0].parts))]
+        return None
+
+    def offer(self, prepared: Prepared) -> float:
+        """Publish the factors if that pays. Return the seconds that another worker would need."""
+        work = self._spec.work
+        if work.selected:
+            return _SELECTED_COST * prepared.seconds
+        with contextlib.suppress(ClusterError, MemoryError):
+            enough = (work.solves or work.count) >= _COLUMNS_TO_PUBLISH * (
+                self._spec.stragglers + 1
+            )
+            if enough and not self._stored_bytes():
+                self._publish(prepared)
+            if size := self._stored_bytes():
+                return size / _BYTES_A_SECOND
+        return prepared.seconds
+
+    def _publish(self, prepared: Prepared) -> None:
+        if (arrays := prepared.export()) is None:
+            return
+        size, memory = sum(array.nbytes for array in arrays), self._store.data.memory()
+        # The other s workers that factorise may be writing their copies at the same time.
+        fits = memory is None or memory.takes_input(size * (self._spec.stragglers + 1))
+        if fits and 2 * size / _BYTES_A_SECOND < prepared.seconds:
+            self._log.publish(0, arrays)
+
+    def _stored_bytes(self) -> int:
+        self._log.refresh()
+        parts = self._log.steps[0].parts if self._log.steps else ()
+        return sum(np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape, _ in parts)
