@@ -14,7 +14,7 @@ from codedinv_tasks.store.records import Heartbeat
 class Roster:
     workers: tuple[Heartbeat, ...]
     incompatible: tuple[str, ...]
-    """A sentence about each live worker that is left out."""
+    """Sentences about the live workers that are left out."""
 
 
 def beat(store: Store, heartbeat: Heartbeat) -> None:
@@ -30,6 +30,7 @@ def leave(store: Store, worker_id: str) -> None:
 def read(store: Store, needs: Collection[str] | None = None) -> Roster:
     """List the live workers, or with `needs` those that have these features and our data store."""
     workers, incompatible = [], []
+    elsewhere: dict[str, list[str]] = {}
     for packed in store.script("roster"):
         try:
             worker = codec.decode(Heartbeat, packed)
@@ -42,7 +43,7 @@ def read(store: Store, needs: Collection[str] | None = None) -> Roster:
             )
             continue
         if needs is not None and not store.data.is_at(worker.data_url, worker.data_marks):
-            incompatible.append(_other_data(worker, store.data))
+            elsewhere.setdefault(_other_data(worker, store.data), []).append(worker.name)
         elif lacking := sorted(set(needs or ()) - set(worker.features)):
             incompatible.append(
                 f"Worker {worker.name} is left out of this job: its release of codedinv lacks "
@@ -50,6 +51,11 @@ def read(store: Store, needs: Collection[str] | None = None) -> Roster:
             )
         else:
             workers.append(worker)
+    for reason, names in elsewhere.items():
+        others = f" (with {len(names) - 1} more)" if names[1:] else ""
+        incompatible.append(
+            f"Worker {min(names)}{others} is left out: {reason} {location.SETTING}."
+        )
     workers.sort(key=lambda worker: (worker.host, worker.name, worker.id))
     return Roster(tuple(workers), tuple(sorted(incompatible)))
 
@@ -57,9 +63,7 @@ def read(store: Store, needs: Collection[str] | None = None) -> Roster:
 def _other_data(worker: Heartbeat, data: DataStore) -> str:
     theirs, ours = map(location.describe, (worker.data_url, data.url))
     if worker.data_url and not worker.data_marks:
-        reason = f"it cannot use its data store, {theirs}. Its log says why. Check its"
-    elif theirs == ours:
-        reason = f"its {theirs} is not the one seen here. Name a store that all hosts share with"
-    else:
-        reason = f"its data are in {theirs}, and this job's in {ours}. Give both the same"
-    return f"Worker {worker.name} is left out: {reason} {location.SETTING}."
+        return f"it cannot use its data store, {theirs}. Its log says why. Check its"
+    if theirs == ours:
+        return f"its {theirs} is not the one seen here. Name a store that all hosts share with"
+    return f"its data are in {theirs}, and this job's in {ours}. Give both the same"
