@@ -1,8 +1,9 @@
 """Jobs under seeded random faults, on real workers and a real Redis. None may be wrong or hang.
 
-The solver is paced, so that faults land in the middle of jobs. Every fault leaves one worker alone,
-so a `shared` job must finish. A `paper` job may lose all its classes; it must then say so, and
-finish when it is resumed.
+Sparse jobs use a paced solver, so that faults land in their middle. With --dense the numerics are
+real: a shared LU, Cholesky, Gram matrix or TSQR. Every fault leaves one worker alone, so a `shared`
+job must finish. A `paper` job may lose all its classes; it must then say so, and finish when it is
+resumed.
 """
 
 import os
@@ -17,6 +18,7 @@ from tests.rig import Rig, banded
 
 import codedinv
 from benchmarks.common import header, row
+from codedinv.run import factor_planning
 
 WORKERS = 4
 HUNG_SECONDS = 90
@@ -57,6 +59,36 @@ FAULTS = {
     "damage a panel": lambda rig, rng, name: damage(rig, rng, "codedinv:job:*:chunk:*"),
     "change orchestrator": None,
 }
+DENSE_FAULTS = {
+    **{fault: harm for fault, harm in FAULTS.items() if "slow" not in fault},
+    "damage a step": lambda rig, rng, name: damage(rig, rng, "codedinv:matrix:*:factors:*:*-0"),
+    "freeze until others take over": lambda rig, rng, name: (
+        rig.freeze(name),
+        time.sleep(0.6),
+        rig.thaw(name),
+    ),
+}
+
+
+def dense_job(rng, number):
+    """Return an operation, and a matrix for one of the four methods."""
+    method, order = rng.choice(["lu", "lu", "cholesky", "gram", "tsqr"]), rng.randrange(900, 1300)
+    shape = (order, order) if method in ("lu", "cholesky") else (8 * order, order // 4)
+    parts = np.random.default_rng(number).normal(size=(2, *shape))
+    matrix = parts[0] + 1j * parts[1] if rng.random() < 0.2 else parts[0]
+    if method == "cholesky":
+        matrix = matrix + matrix.conj().T + 5 * order**0.5 * np.eye(order)
+    elif method == "tsqr":
+        matrix[:, 0] = matrix[:, 1] + 1e-3 * matrix[:, 0]
+    return "inv" if shape[0] == order else "pinv", np.array(matrix, order=rng.choice("CF"))
+
+
+def is_right(matrix, result):
+    if not isinstance(matrix, np.ndarray):
+        return np.allclose(matrix @ result, np.eye(len(result)), rtol=0, atol=1e-10)
+    vectors = np.random.default_rng(0).normal(size=(len(matrix), 3))
+    normal = matrix.conj().T @ (matrix @ (result @ vectors) - vectors)
+    return np.abs(normal).max() < 1e-8 * np.abs(matrix.conj().T @ vectors).max()
 
 
 def finish(client, job, resumes):
@@ -70,33 +102,36 @@ def finish(client, job, resumes):
     return result, "`paper` lost every class, said so, and was right when resumed"
 
 
-def one_job(rig, rng, number, faults):
+def one_job(rig, rng, number, faults, dense):
     names = rig.resize(WORKERS)
     rig.order(pace=0.005)
-    matrix = banded(rng.randrange(200, 400), seed=number)
-    scheme = rng.choice(["shared", "shared", "shared", "paper"])
+    if dense:
+        (operation, matrix), solver, scheme = dense_job(rng, number), "auto", "shared"
+    else:
+        operation, matrix, solver = "inv", banded(rng.randrange(200, 400), seed=number), "paced"
+        scheme = rng.choice(["shared", "shared", "shared", "paper"])
+    harms = DENSE_FAULTS if dense else FAULTS
     out = rig.folder / "x.npy" if rng.random() < 0.25 else None
-    chosen = rng.sample(sorted(FAULTS), rng.randint(1, 3))
+    chosen = rng.sample(sorted(harms), rng.randint(1, 3))
     # A second orchestrator needs the job to be whole in Redis, so that change comes first.
-    chosen.sort(key=lambda fault: bool(FAULTS[fault]))
+    chosen.sort(key=lambda fault: bool(harms[fault]))
     victims = dict(zip(chosen, rng.sample(names, len(chosen)), strict=True))
     client = codedinv.Client(rig.url)
     try:
         job = client.submit(
-            "inv", matrix, solver="paced", scheme=scheme, out=out, stragglers=rng.randrange(3)
+            operation, matrix, solver=solver, scheme=scheme, out=out, stragglers=rng.randrange(3)
         )
         for fault, name in victims.items():
             time.sleep(rng.uniform(0, 0.12))
             faults[fault] += not job.done()
-            if FAULTS[fault]:
-                FAULTS[fault](rig, rng, name)
+            if harms[fault]:
+                harms[fault](rig, rng, name)
             elif not job.done():
                 client.close()
                 client = codedinv.Client(rig.url)
                 job = client.job(job.id) if job._failed() else job
         result, outcome = finish(client, job, resumes=len(victims))
-        right = np.allclose(matrix @ result, np.eye(len(result)), rtol=0, atol=1e-10)
-        outcome = outcome if right else "WRONG"
+        outcome = outcome if is_right(matrix, result) else "WRONG"
     except codedinv.CodedInvError as error:
         print(f"Job {number} ({scheme}, {chosen}): {error}", file=sys.stderr)
         outcome = "HUNG" if isinstance(error, codedinv.JobTimeout) else "FAILED"
@@ -110,12 +145,14 @@ def one_job(rig, rng, number, faults):
 @click.command(help=__doc__)
 @click.option("--jobs", default=200)
 @click.option("--seed", default=0)
-def main(jobs, seed):
+@click.option("--dense", is_flag=True)
+def main(jobs, seed, dense):
+    factor_planning._LEAST_FLOPS = 0  # so that matrices of this size are shared
     os.environ.update(TIMINGS)
     outcomes, faults = Counter({"right": 0, "WRONG": 0, "HUNG": 0, "FAILED": 0}), Counter()
     with Rig() as rig:
         for number in range(jobs):
-            outcomes[one_job(rig, random.Random(f"{seed}/{number}"), number, faults)] += 1
+            outcomes[one_job(rig, random.Random(f"{seed}/{number}"), number, faults, dense)] += 1
     for title, counts in (("Outcome", outcomes), ("Fault that landed during a job", faults)):
         header(title, "Count")
         for pair in counts.most_common():

@@ -2,7 +2,10 @@
 
 Each worker takes 1 + Exp(mean 0.1) for a fair share and, with probability 0.05, 20 times that. The
 limit is the total work over the total speed. A fair share is a minute in 24 panels, and a message
-takes 2 ms. Redis and the collector are taken to keep up; the second table says how far they do.
+takes 2 ms. Redis and the collector are taken to keep up; the last table says how far they do.
+
+The second table is a shared LU and inverse of order 100,000. A worker does up to 50 Gflop/s and has
+a 10 Gbit/s link. With stragglers, 5% of the workers are 20 times slower, or freeze on the way.
 """
 
 import time
@@ -12,14 +15,18 @@ import numpy as np
 from scipy import sparse
 from tests.rig import Rig
 from tests.simulated_cluster import SimulatedCluster
+from tests.simulated_factorisation import Machine, Network, SimulatedFactorisation
 
 import codedinv
 from benchmarks.common import header, row
+from codedinv.run.factor_planning import panel_width
+from codedinv_tasks.solvers.shared_dense.plan import RESULT_WIDTH, FactorPlan
 
 SHARE_SECONDS = 60
 PANELS_A_WORKER = 24
 DRAWS = {32: 100, 256: 20, 1024: 6}
 METHODS = (("paper", 0), ("paper", 1), ("shared", 1))
+ORDER, FLOPS, LINK, STORES = 100_000, 5e10, 1.25e9, (2e10, 2e11)
 
 
 def simulate(workers, scheme, stragglers):
@@ -36,6 +43,35 @@ def simulate(workers, scheme, stragglers):
         work.append(cluster.claims / panels)
         seconds, events = seconds + cluster.collector_seconds, events + cluster.events
     return np.mean(times) / np.mean(limits), np.mean(work), seconds / events
+
+
+def simulate_factorisation(workers, store, stragglers):
+    """Return the seconds of the factorisation and of the whole inverse, and of a perfect split."""
+    rng = np.random.default_rng(workers)
+    speeds = FLOPS / (1 + rng.exponential(0.1, workers))
+    machines = [Machine(speed) for speed in speeds]
+    limit = 2 * ORDER**3 / speeds.sum()
+    for number in rng.choice(workers, round(0.05 * workers), replace=False) if stragglers else ():
+        if number % 2:
+            machines[number].speed /= 20
+        else:
+            machines[number].stop = rng.uniform(0, limit)
+    plan = FactorPlan("lu", ORDER, (*range(0, ORDER, panel_width(ORDER)), ORDER), 8)
+    panels, network = -(-ORDER // RESULT_WIDTH), Network(LINK, store)
+    cluster = SimulatedFactorisation(plan, panels, machines, lambda event: [0.002], network)
+    assert cluster.run().__class__.__name__ == "Decode"
+    return cluster.factorised, cluster.now, limit
+
+
+def factorisation_table():
+    columns = "Factorised (s)", "Inverse (s)", "With stragglers (s)", "Perfect split (s)"
+    header("N", "Store (GB/s)", *columns)
+    for workers in (32, 64, 128, 256, 1024):
+        for store in STORES:
+            factorised, healthy, limit = simulate_factorisation(workers, store, False)
+            troubled = simulate_factorisation(workers, store, True)[1]
+            times = (f"{seconds:,.0f}" for seconds in (factorised, healthy, troubled, limit))
+            row(f"{workers:,}", f"{store / 1e9:g}", *times)
 
 
 def measure_redis():
@@ -70,6 +106,7 @@ def main():
         _, work, seconds = results[-1]
         ratios = (f"{ratio:.2f}" for ratio, _, _ in results)
         row(f"{workers:,}", draws, *ratios, f"{work:.3f}", f"{1e6 * seconds:.1f}")
+    factorisation_table()
     measure_redis()
 
 

@@ -89,9 +89,9 @@ class Worker(Elimination):
             return self.advance([step for step in self.deal.steps if step not in cluster.log])
         self.passing = tuple(set(self.deal.panels) - self.finished)
         if self.passing:
-            self.spend(sum(cluster.costs[panel] for panel in self.passing), plan.log_bytes)
+            result = 8 * plan.height**2 * len(self.passing) / len(cluster.costs)
+            self.spend(sum(cluster.costs[panel] for panel in self.passing), plan.log_bytes + result)
         for panel in self.passing:
-            self.spend(size=8 * plan.height**2 / len(cluster.costs))
             cluster.act_at(self, self.clock, cluster.deliver, panel)
         self.finished.update(self.passing)
         return bool(self.passing)

@@ -5,7 +5,7 @@ from statistics import median_high
 
 _SLOW = 5.0
 """A worker this many times slower than the median is a straggler."""
-_ALIKE = 1.5
+_ALIKE = 1.15
 """Speeds within this factor of the median differ by noise as often as not."""
 
 

@@ -17,7 +17,7 @@ from codedinv_tasks.store.records import Heartbeat
 
 _LEAST_FLOPS = 1.5e10
 """A factorisation of less is over before sharing it could pay."""
-_WIDTHS = ((32_768, 512), (12_288, 384), (0, 192))
+_WIDTHS = ((12_288, 384), (0, 192))
 """A panel's width from each order on. Wider ones multiply faster, but everyone waits longer."""
 _LEAST_WIDTH = 16
 _PANELS_IN_MEMORY = 8
@@ -66,9 +66,7 @@ def plan_sharing(
         width = max(order, min(share, most, _LEAF_BYTES // (order * itemsize)))
     else:
         layout = natural_layout(matrix)
-        width = min(
-            next(w for least, w in _WIDTHS if order >= least), max(_LEAST_WIDTH, order // 8)
-        )
+        width = panel_width(order)
         while width > max(most, 2 * _LEAST_WIDTH - 1):
             width //= 2
     edges = (*range(0, length, width), length)
@@ -87,6 +85,11 @@ def plan_sharing(
         plan = _with_symmetry(plan, stored)
     whole = request.operation == "pinv" and not (request.work.units or request.work.keep)
     return Sharing(plan, layout, stored, budget, by_own_rows=whole)
+
+
+def panel_width(order: int) -> int:
+    """Return the width for a square matrix. No cluster changes it, so that factors are reused."""
+    return min(next(w for least, w in _WIDTHS if order >= least), max(_LEAST_WIDTH, order // 8))
 
 
 def turned(request: Request) -> Request:
