@@ -18,7 +18,7 @@ from codedinv.request.request import Request, make_request
 from codedinv.result import forms
 from codedinv.result.file_sink import partial_path
 from codedinv.result.sinks import open_sink, require_room
-from codedinv.run import factor_planning, factorisers, panel_sizes
+from codedinv.run import earlier_jobs, factor_planning, factorisers, panel_sizes
 from codedinv.run.clock import Clock
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.in_process import InProcess
@@ -86,6 +86,7 @@ class Client:
         self._jobs: weakref.WeakValueDictionary[str, Job] = weakref.WeakValueDictionary()
         self._incompatible: set[str] = set()
         self._resumable = True
+        self._reachable = True
         self._closed = False
 
     def __repr__(self) -> str:
@@ -325,7 +326,22 @@ class Client:
         result: forms.SlogdetResult = self.submit("slogdet", A, **options).result()
         return result
 
-    def _start(self, request: Request, clock: Clock) -> Job:
+    def _go_on(self, request: Request, clock: Clock) -> Job | None:
+        """Take up a job that began the request's file from the same input, if there is one."""
+        options = request.options
+        clock.timeout = options.timeout
+        self._store.data.ping()
+        if (earlier := earlier_jobs.find(self._store, request)) is None:
+            return None
+        spec, uploads = earlier
+        self._require_workers(options, spec.needs, clock)
+        sink = open_sink(spec.work, request.axes, spec.edges, options.out, spec.id, resumable=True)
+        run = Orchestrator(self._store, self._dispatcher, spec, request.axes, uploads, sink, clock)
+        run.reachable = self._reachable
+        job = self._jobs[spec.id] = Job(run, progress=options.progress)
+        return job
+
+    def _start(self, request: Request, clock: Clock, job_id: str | None = None) -> Job:
         options = request.options
         clock.timeout = options.timeout
         if request.is_empty:
@@ -342,6 +358,7 @@ class Client:
         if request.rhs is not None:
             uploads.append(matrices.Upload(request.rhs, layout="F", data_url=data.url))
         spec = self._specify(request, len(workers), uploads, sharing)
+        spec = replace(spec, id=job_id or spec.id)
         resumable, axes = self._resumable, request.axes
         run = None
         try:
@@ -350,6 +367,7 @@ class Client:
             run = Orchestrator(
                 self._store, self._dispatcher, spec, axes, uploads, sink, clock, stored
             )
+            run.reachable = self._reachable
             run.begin(workers, resumable=resumable)
         except BaseException:
             if run:

@@ -50,12 +50,10 @@ def start(
     if place == "process":
         clock.timeout = request.options.timeout
         return Job(InProcess(request, clock), progress=request.options.progress)
-    data_url = data_url or os.environ.get("CODEDINV_DATA_URL")
+    if place == "remote":
+        return remote(url, data_url)._start(request, clock)
     with _lock:
-        if place == "remote":
-            client = _remote(url or os.environ["CODEDINV_URL"], data_url)
-        else:
-            client = _local(workers, Storage.for_request(request, data_url))
+        client = _local(workers, Storage.for_request(request, data_url))
     return client._start(request, clock)
 
 
@@ -85,10 +83,13 @@ def _is_small(request: Request) -> bool:
     return estimates.ends_within(request, _START_SECONDS)
 
 
-def _remote(url: str, data_url: str | None) -> Client:
-    if (url, data_url) not in _clients:
-        _clients[url, data_url] = Client(url, data_url=data_url)
-    return _clients[url, data_url]
+def remote(url: str | None, data_url: str | None) -> Client:
+    """Return a client of the cluster at `url` or ``$CODEDINV_URL``, which is kept until exit."""
+    key = url or os.environ["CODEDINV_URL"], data_url or os.environ.get("CODEDINV_DATA_URL")
+    with _lock:
+        if key not in _clients:
+            _clients[key] = Client(key[0], data_url=key[1])
+        return _clients[key]
 
 
 def _local(workers: int | None, storage: Storage) -> Client:

@@ -32,6 +32,8 @@ class Runner(Protocol):
     id: str
     axes: ResultAxes
     clock: Clock
+    recovered: int
+    """The columns that an earlier process left in the partial file."""
 
     @property
     def progress(self) -> Progress: ...

@@ -16,12 +16,13 @@ from scipy.sparse.linalg import splu
 
 from codedinv_tasks.solvers.interface import Solution, as_array
 
+FOLDER = Path(os.environ.get("RIG_FOLDER", ""))
 SENDALL = socket.socket.sendall
 
 
 def orders():
     """Read what the rig wants of this worker. Workers run in the rig's folder."""
-    everyone = json.loads(Path("orders.json").read_text())
+    everyone = json.loads((FOLDER / "orders.json").read_text())
     return {**everyone.get("*", {}), **everyone.get(os.environ["RIG_WORKER"], {})}
 
 
@@ -53,11 +54,11 @@ class Paced:
         wanted = orders()
         until = time.monotonic() + wanted.get("pace", 0) * rhs.shape[1]
         columns = getattr(rhs, "indices", np.array([], int)).tolist()
-        with open("solved.log", "a") as log:
+        with open(FOLDER / "solved.log", "a") as log:
             log.write(json.dumps([os.environ["RIG_WORKER"], columns]) + "\n")
         if wanted.get("poison") in columns:
             os.kill(os.getpid(), signal.SIGKILL)
-        if wanted.get("fault") == "hang":
+        if wanted.get("fault") == "hang" or wanted.get("hang at") in columns:
             time.sleep(3600)
         if wanted.get("fault") == "die writing":
             socket.socket.sendall = send_half_and_die

@@ -1,13 +1,13 @@
 """The commands that run a job."""
 
-import os
 from pathlib import Path
 from typing import Any
 
 import click
 
-from codedinv import _default, files
+from codedinv import files
 from codedinv._client import Client, has_partial
+from codedinv.cli import rerun
 from codedinv.cli.file_options import file_options, pattern_file_options, rhs_file_options
 from codedinv.cli.options import FILE, job_options, output_options, part_options, rtol_option
 from codedinv.cli.outputs import Outputs
@@ -141,10 +141,8 @@ def _compute(operation: str, options: dict[str, Any]) -> None:
     clock = Clock()
     request = make_request(operation, a, b, {**options, "out": outputs.stream})
     outputs.check_shape(request.axes.shape(request.work))
-    job = _default.start(request, clock, workers, url, data_url)
-    if workers is None and (url or os.environ.get("CODEDINV_URL")):
-        click.echo(f"Job {job.id} submitted.", err=True)
-    outputs.write(job)
+    with rerun.started(request, clock, workers, url, data_url) as job:
+        outputs.write(job)
 
 
 def _read(path: Path, options: files.ReadOptions) -> Labelled:

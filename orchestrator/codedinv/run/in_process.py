@@ -1,6 +1,7 @@
 """A job computed in this process: Algorithm 1 or 2 on one server."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,30 +10,36 @@ from codedinv.report.progress import Progress
 from codedinv.report.report import Report, Span, WorkerReport
 from codedinv.request.options import choose
 from codedinv.request.request import Request
+from codedinv.result.file_sink import OutputError
 from codedinv.result.sinks import open_sink
-from codedinv.run import known_determinants, panel_sizes, safe_exit
+from codedinv.run import earlier_jobs, known_determinants, panel_sizes, safe_exit
 from codedinv.run.clock import Clock
 from codedinv_tasks import _machine, _work
-from codedinv_tasks._errors import InputError
+from codedinv_tasks._errors import InputError, JobTimeout
 from codedinv_tasks.solvers import registry
 from codedinv_tasks.solvers.interface import Array, CheckedPanel
 from codedinv_tasks.store import keys
 
 
 class InProcess:
-    def __init__(self, request: Request, clock: Clock) -> None:
+    def __init__(self, request: Request, clock: Clock, *, resumable: bool = False) -> None:
+        """If `resumable`, it goes on with the partial file of the same request, and leaves one."""
         work = request.work
         if work.settings.solver not in registry.BUILT_IN:
             choose("solver", work.settings.solver, registry.names())
-        self.id = keys.new_id()
         self.axes = request.axes
         self.clock = clock
-        self.progress = Progress(0, work.count, unit=work.unit)
         self._request = request
         self._edges = (0,) if request.is_empty else panel_sizes.cut(request, 1, 0, None)
+        self.id = earlier_jobs.content_id(request, self._edges) if resumable else keys.new_id()
+        self._resumable = resumable
         self._sink = open_sink(
-            work, self.axes, self._edges, request.options.out, self.id, resumable=False
+            work, self.axes, self._edges, request.options.out, self.id, resumable=resumable
         )
+        whole = self._sink.recover()
+        self._missing = {n: span for n, span in enumerate(pairwise(self._edges)) if n not in whole}
+        self.recovered = sum(self._edges[n + 1] - self._edges[n] for n in whole)
+        self.progress = Progress(self.recovered, work.count, unit=work.unit)
         self._spans: list[Span] = []
 
     @safe_exit.computing()
@@ -49,7 +56,8 @@ class InProcess:
                 iterations = max(iterations, int(panel.iterations))
             values = self._sink.finish()
         except BaseException as error:
-            self.discard()
+            mendable = isinstance(error, JobTimeout | OutputError | MemoryError)
+            self._sink.abandon(keep=self._resumable and mendable)
             if isinstance(error, MemoryError):
                 raise InputError(
                     f"This process ran out of memory. {error} Try solver='block-cg' or 'lsmr', "
@@ -58,7 +66,9 @@ class InProcess:
             raise
         spans = tuple(self._spans)
         solving = sum(span.end - span.start for span in spans if span.kind == "panel")
-        worker = WorkerReport("this process", 0, 0, request.work.count, solving, False, spans)
+        worker = WorkerReport(
+            "this process", 0, 0, request.work.count - self.recovered, solving, False, spans
+        )
         return values, Report(
             job=self.id,
             operation=request.operation,
@@ -109,13 +119,14 @@ class InProcess:
         )
         self._spans.append(Span("prepare", start, clock.elapsed(), 0, 0))
         rhs = _work.columns_of(work, request.matrix.shape, request.rhs)
-        for number, span in enumerate(pairwise(self._edges)):
+        for number, span in self._missing.items():
             clock.check()
             start = clock.elapsed()
             panel = _work.solve_panel(work, prepared, rhs, span, clock.check)
+            self._sink.require_rank(panel.rank)
             self._sink.write(span[0], panel.values.T)
             self._sink.seal(number, None)
             self._spans.append(Span("panel", start, clock.elapsed(), 0, span[1] - span[0]))
-            self.progress = Progress(span[1], work.count, unit=work.unit)
+            self.progress = replace(self.progress, done=self.progress.done + span[1] - span[0])
             yield panel
         known_determinants.remember(request, prepared)

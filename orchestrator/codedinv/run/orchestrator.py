@@ -68,6 +68,9 @@ class Orchestrator:
         self._history = History(spec)
         self._factors = SharedFactors(store, spec, stored)
         self._fetcher = PanelFetcher(store, self._record, spec, sink, self._history)
+        self.recovered = sum(map(spec.width, set(spec.panels) - self._fetcher.missing))
+        self.reachable = True
+        """Whether another process could attach to the job, or its Redis ends with this one."""
         self._renewed = time.monotonic()
         self._troubled_since: float | None = None
         self._resumable = True
@@ -127,7 +130,7 @@ class Orchestrator:
             f"`codedinv resume {job}{'' if self.spec.out else ' -o FILE'}`."
         )
         explained: Exception = kind(
-            f"{error}{self._factors.remark}{way_on if self._resumable else ''}"
+            f"{error}{self._factors.remark}{way_on if self._resumable and self.reachable else ''}"
         )
         return explained
 

@@ -1,0 +1,95 @@
+"""What a command without a cluster keeps beside its output, so that it can go on when run again.
+
+Format 1 is the private folder ``OUT.resume``. It has the lock file ``codedinv-resume-1``, an empty
+file ``ID.job`` for each job that was begun from it, the server's snapshot, and the data folder.
+"""
+
+import contextlib
+import fcntl
+import os
+import shutil
+import stat
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from codedinv.local import private_folders
+from codedinv.local.storage import Storage, folder_url
+from codedinv.request import estimates
+from codedinv.request.request import Request
+from codedinv.result.file_sink import partial_jobs, partial_path
+from codedinv_tasks._errors import InputError
+
+_LOCK = "codedinv-resume-1"
+
+
+class Unusable(Exception):
+    """The folder cannot be made, or is not ours to trust and remove."""
+
+
+class ResumeFolder:
+    """Held by one process at a time."""
+
+    def __init__(self, out: Path) -> None:
+        self._out = out
+        self.path = out.with_name(f"{out.name}.resume")
+        try:
+            with contextlib.suppress(FileExistsError):
+                self.path.mkdir(0o700)
+            status = self.path.lstat()
+            private = status.st_uid == os.geteuid() and not status.st_mode & 0o022
+            if not (stat.S_ISDIR(status.st_mode) and private):
+                raise Unusable(f"{self.path} is not a folder of this user's alone")
+            if (names := os.listdir(self.path)) and _LOCK not in names:
+                raise Unusable(f"{self.path} holds other files")
+            self._lock = (self.path / _LOCK).open("w")
+        except OSError as error:
+            raise Unusable(f"{self.path} cannot be made ({error.strerror})") from error
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            self._lock.close()
+            if isinstance(error, BlockingIOError):
+                raise InputError(f"Another process is writing {out}. Wait, or end it.") from None
+            shutil.rmtree(self.path, ignore_errors=True)
+            raise Unusable(f"{self.path} cannot be locked ({error.strerror})") from error
+
+    def add(self, job_id: str) -> None:
+        """Take charge of a job's partial file."""
+        with contextlib.suppress(OSError):  # A full disk is reported by whoever fills it.
+            (self.path / f"{job_id}.job").touch()
+
+    def storage(self, request: Request, data_url: str | None) -> Storage:
+        """Keep the data here if there are factors among them, and there is room."""
+        data, size = self.path / "data", estimates.stored_bytes(request)
+        storage = Storage.for_any_job(data_url)
+        if storage.url is None:
+            result = request.work.count * request.work.column_bytes
+            room = data.is_dir() or private_folders.free_bytes(self.path) > 1.25 * size + result
+            if isinstance(request.matrix, np.ndarray) and room:
+                storage = Storage(folder_url(data))
+            else:
+                storage = Storage.for_request(request, None)
+        if storage.url is None and storage.parent is None:
+            # In Redis, they would be in every snapshot.
+            storage = Storage(parent=private_folders.on_disk(size, self.path))
+        return replace(storage, snapshots=self.path)
+
+    def close(self, *, finished: bool) -> bool:
+        """Remove everything, unless there is unfinished work. Return whether there is."""
+        ours = (job for job in partial_jobs(self._out) if (self.path / f"{job}.job").exists())
+        partials = [partial_path(self._out, job) for job in ours]
+        with self._lock:
+            if partials and not finished:
+                return True
+            for partial in partials:
+                partial.unlink(missing_ok=True)
+            # The lock goes last, so that a folder that is half removed is still known for ours.
+            for entry in self.path.glob("*"):
+                if entry.is_dir():
+                    shutil.rmtree(entry, ignore_errors=True)
+                elif entry.name != _LOCK:
+                    entry.unlink(missing_ok=True)
+        shutil.rmtree(self.path, ignore_errors=True)
+        return False

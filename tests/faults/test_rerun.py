@@ -1,0 +1,136 @@
+"""A command that is killed goes on from what is on disk when it is run again."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from scipy import sparse
+
+from codedinv.local.resume_folder import ResumeFolder
+from operations.programs import CODEDINV, environment, invoke
+from rig import assert_inverse, banded, wait_until
+
+A = banded(240)
+COMMAND = ("inv", "a.npz", "-o", "x.npy", "--solver", "paced")
+
+
+@pytest.fixture(autouse=True)
+def _folders(tmp_path, monkeypatch):
+    (tmp_path / "work").mkdir()
+    monkeypatch.chdir(tmp_path / "work")
+    sparse.save_npz("a.npz", A)
+
+
+def start(*arguments, **orders):
+    above = Path.cwd().parent
+    (above / "orders.json").write_text(json.dumps({"*": orders}))
+    (above / "solved.log").write_text("")
+    settings = environment(RIG_FOLDER=str(above), RIG_WORKER="local")
+    return subprocess.Popen(
+        [*CODEDINV, *arguments], env=settings, stderr=subprocess.PIPE, text=True
+    )
+
+
+def run(*arguments):
+    with start(*arguments) as process:
+        said = process.communicate(timeout=120)[1]
+    assert process.returncode == 0, said
+    return said
+
+
+def interrupt(process, number=signal.SIGKILL):
+    started = psutil.Process(process.pid).children(recursive=True)
+    process.send_signal(number)
+    said = process.communicate(timeout=60)[1]
+    wait_until(lambda: not any(p.is_running() and p.status() != "zombie" for p in started))
+    return said
+
+
+def run_half(*arguments, number=signal.SIGKILL):
+    """End the command once the first 100 columns are in its partial file."""
+    earlier = set(Path().glob("*.partial"))
+    with start(*arguments, **{"hang at": 120}) as process:
+        try:
+            (partial,) = wait_until(lambda: set(Path().glob("*.partial")) - earlier)
+            wait_until(lambda: np.fromfile(partial, offset=128)[240 * 110 : 240 * 111].any())
+        finally:
+            said = interrupt(process, number)
+    return said
+
+
+def solved():
+    lines = Path("../solved.log").read_text().splitlines()
+    return [column for line in lines for column in json.loads(line)[1]]
+
+
+@pytest.mark.parametrize(
+    ("workers", "number"), [("0", signal.SIGKILL), ("1", signal.SIGKILL), ("1", signal.SIGTERM)]
+)
+def test_the_same_command_goes_on(workers, number):
+    run_half(*COMMAND, "--workers", workers, number=number)
+    said = run(*COMMAND, "--workers", workers)
+    assert int(re.search(r"same input and options: (\d+) of 240 columns", said)[1]) >= 100
+    assert min(solved()) >= 100
+    assert_inverse(A, np.load("x.npy"))
+    assert sorted(os.listdir()) == ["a.npz", "x.npy"]
+
+
+@pytest.mark.parametrize(
+    ("workers", "change"), [("0", "entry"), ("0", "option"), ("1", "entry"), ("1", "snapshot")]
+)
+def test_after_a_change_it_starts_afresh_and_says_so(workers, change):
+    run_half(*COMMAND, "--workers", workers)
+    matrix = A.copy()
+    if change == "entry":
+        matrix[0, 0] += 1
+        sparse.save_npz("a.npz", matrix)
+    if change == "snapshot":
+        Path("x.npy.resume/codedinv.rdb").write_bytes(b"REDIS0011 damaged")
+    options = ("--tol", "1e-11") if change == "option" else ()
+    assert "Starting afresh" in run(*COMMAND, "--workers", workers, *options)
+    assert_inverse(matrix, np.load("x.npy"))
+    assert sorted(os.listdir()) == ["a.npz", "x.npy"]
+
+
+def test_ctrl_c_discards_the_work():
+    assert "Interrupted" in run_half(*COMMAND, "--workers", "1", number=signal.SIGINT)
+    assert os.listdir() == ["a.npz"]
+
+
+def test_on_a_cluster_it_goes_on_too_but_not_with_other_options(rig):
+    rig.resize(1)
+    rig.order(**{"hang at": 120})
+    command = (*COMMAND, "--url", rig.url)
+    with start(*command) as process:
+        wait_until(lambda: 120 in rig.solved())
+        interrupt(process)
+    rig.order()
+    rig.forget_solved()
+    assert "Starting afresh" in invoke(*command, "--tol", "1e-11").output
+    rig.forget_solved()
+    assert "Going on" in invoke(*command).output
+    assert min(rig.solved()) >= 100
+    assert_inverse(A, np.load("x.npy"))
+    assert sorted(os.listdir()) == ["a.npz", "x.npy"]
+
+
+def test_a_second_run_at_once_is_refused():
+    first = ResumeFolder(Path("x.npy").absolute())
+    result = invoke("inv", "a.npz", "-o", "x.npy", "--workers", "1")
+    assert (result.exit_code, "Another process is writing" in result.output) == (2, True)
+    first.close(finished=False)
+    assert os.listdir() == ["a.npz"]
+
+
+def test_a_folder_of_that_name_with_other_files_is_left_alone():
+    Path("x.npy.resume").mkdir(0o700)
+    Path("x.npy.resume/notes.txt").write_text("mine")
+    result = invoke("inv", "a.npz", "-o", "x.npy", "--workers", "0")
+    assert (result.exit_code, "holds other files" in result.output) == (0, True)
+    assert os.listdir("x.npy.resume") == ["notes.txt"]
