@@ -11,6 +11,7 @@ services:
     environment:
       CODEDINV_URL: ${CODEDINV_URL:?set it in compose/.env}
       CODEDINV_PASSWORD: ${CODEDINV_PASSWORD:?set it in compose/.env}
+      CODEDINV_SENTINEL_PASSWORD: ${CODEDINV_SENTINEL_PASSWORD:-}
       CODEDINV_HOST: ${CODEDINV_HOST:?name this machine in compose/.env}
       CODEDINV_THREADS: ${CODEDINV_THREADS:-1}
       CODEDINV_DATA_URL: ${CODEDINV_DATA_URL:-}

@@ -6,6 +6,7 @@ import signal
 
 import pytest
 import redis
+import trustme
 
 import codedinv
 from operations.programs import invoke, require
@@ -141,3 +142,34 @@ def test_a_wrong_sentinel_url_is_refused_at_once(programs):
     with contextlib.closing(codedinv.Client(f"redis+sentinel://:{PASSWORD}@{here}/main{login}")):
         watcher.kill()
     refused(f"redis+sentinel://:{PASSWORD}@{here}/main{login}", "no Sentinel names the primary")
+
+
+def test_sentinel_over_tls_with_users_of_least_privilege(programs):
+    authority = trustme.CA()
+    trusted, own = programs.folder / "ca.pem", programs.folder / "server.pem"
+    authority.cert_pem.write_to_path(trusted)
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(own)
+    primary, watcher = free_port(), free_port()
+    common = (
+        f"bind 127.0.0.1\nport 0\ntls-cert-file {own}\ntls-key-file {own}\n"
+        f"tls-ca-cert-file {trusted}\ntls-auth-clients no\ntls-replication yes\n"
+    )
+    (programs.folder / "primary.conf").write_text(
+        f"{common}tls-port {primary}\n"
+        f"user app on >{PASSWORD} ~codedinv:* &codedinv:* +@all -@dangerous +info\n"
+    )
+    (programs.folder / "watcher.conf").write_text(
+        f"{common}tls-port {watcher}\nsentinel monitor main 127.0.0.1 {primary} 1\n"
+        f"user asker on >{SENTINEL_PASSWORD} +ping +sentinel|get-master-addr-by-name\n"
+    )
+    programs.start(require("redis-server"), "./primary.conf").says("Ready to accept")
+    programs.start(require("redis-server"), "./watcher.conf", "--sentinel").says(r"\+monitor")
+    login = f"sentinel_username=asker&sentinel_password={SENTINEL_PASSWORD}"
+    url = f"rediss+sentinel://app:{PASSWORD}@127.0.0.1:{watcher}/main?{login}"
+
+    with pytest.raises(codedinv.ClusterError, match="cannot be verified"):
+        codedinv.Client(url)
+    url += f"&ssl_ca_certs={trusted}"
+    programs.worker(url, "--threads", 1).says("Ready on rediss")
+    with codedinv.Client(url) as client:
+        assert_inverse(A, client.inv(A.toarray(), timeout=60))

@@ -79,7 +79,8 @@ class Sentinels:
             except exceptions.ResponseError as error:
                 raise SentinelRefused(
                     f"{where} will not say where the primary is ({error}). Check that this is "
-                    "a Sentinel's port, and that its user has +sentinel|get-master-addr-by-name."
+                    "a Sentinel's port, and that its user has +ping and "
+                    "+sentinel|get-master-addr-by-name."
                 ) from error
         if not found:
             raise SentinelRefused(
