@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -71,8 +72,10 @@ class _Record:
     def numbers(self, *shape: int) -> Array:
         text = self.body.translate(_SPELLINGS).replace("NA", "nan")
         try:
-            numbers = np.fromstring(text, sep=" ") if text.strip() else np.empty(0)
-        except ValueError:
+            # Older releases of NumPy only warn, and return the numbers up to the fault.
+            with warnings.catch_warnings(action="error", category=DeprecationWarning):
+                numbers = np.fromstring(text, sep=" ") if text.strip() else np.empty(0)
+        except (ValueError, DeprecationWarning):
             raise self.error("it holds something that is not a number") from None
         numbers = numbers[int(self.keywords.get("ndims", 0)) :]
         if len(numbers) != math.prod(shape):
