@@ -162,8 +162,8 @@ def require_one_rank(work: Work, first: int | None, later: int | None) -> None:
     if work.settings.pseudo and first != later:
         if None in (first, later):
             raise NotConvergedError(
-                "For lack of memory, some panels were iterated and others factorised, and the two "
-                "may differ on the rank. Choose one: solver='direct' or solver='lsmr'."
+                "Some panels were iterated and others factorised, and the two may differ on the "
+                "rank. Choose one: solver='direct' or solver='lsmr'."
             )
         raise NotConvergedError(
             f"One panel has rank {first} and another rank {later}: a singular value lies at the "

@@ -39,6 +39,7 @@ class History:
         self._spec = spec
         self._workers: dict[str, _Worker] = {}
         self._receipts: dict[int, Receipt] = {}
+        self._ranked: Receipt | None = None
         self._origin: float | None = None
         self._attempted = 0
         self._usual = {_PREPARING: 0.0, _SENT: 0.0, 0: 0.0}
@@ -116,8 +117,9 @@ class History:
 
     def received(self, receipt: Receipt, *, witnessed: bool) -> None:
         """Note a panel in hand. Its events were not `witnessed` if it is from an earlier round."""
-        other = next(iter(self._receipts.values()), receipt)
-        require_one_rank(self._spec.work, other.rank, receipt.rank)
+        if not receipt.any_rank:
+            self._ranked = self._ranked or receipt
+            require_one_rank(self._spec.work, self._ranked.rank, receipt.rank)
         self._receipts[receipt.panel] = receipt
         width = self._spec.width(receipt.panel)
         self.columns_done += width
@@ -152,6 +154,7 @@ class History:
             residual=max((receipt.residual for receipt in receipts), default=0.0),
             iterations=max((receipt.iterations for receipt in receipts), default=0),
             rank=next((r.rank for r in receipts if r.rank is not None), None),
+            warning=next((r.warning for r in receipts if r.warning), None),
             seconds=elapsed,
             upload_seconds=self.upload_seconds or 0.0,
             work_ratio=self._attempted / spec.work.count,

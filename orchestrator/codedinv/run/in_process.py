@@ -46,13 +46,15 @@ class InProcess:
     def drive(self) -> tuple[Array, Report]:
         request = self._request
         solvers: set[str] = set()
-        residual, iterations, rank = 0.0, 0, None
+        residual, iterations, rank, ranked = 0.0, 0, None, False
+        warning: str | None = None
         try:
             for panel in self._panels():
-                if solvers:
-                    _work.require_one_rank(request.work, rank, panel.rank)
+                if not panel.any_rank:
+                    _work.require_one_rank(request.work, rank if ranked else panel.rank, panel.rank)
+                    rank, ranked = panel.rank, True
                 solvers.add(panel.solver)
-                residual, rank = max(residual, float(panel.residual)), panel.rank
+                residual, warning = max(residual, float(panel.residual)), warning or panel.warning
                 iterations = max(iterations, int(panel.iterations))
             values = self._sink.finish()
         except BaseException as error:
@@ -81,6 +83,7 @@ class InProcess:
             residual=residual,
             iterations=iterations,
             rank=rank,
+            warning=warning,
             seconds=self.clock.elapsed(),
             upload_seconds=0.0,
             work_ratio=1.0,

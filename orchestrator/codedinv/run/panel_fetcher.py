@@ -53,7 +53,8 @@ class PanelFetcher:
     def take(self, receipt: Receipt, *, witnessed: bool) -> None:
         panel = receipt.panel
         if panel in self.missing:
-            self._sink.require_rank(receipt.rank)
+            if not receipt.any_rank:
+                self._sink.require_rank(receipt.rank)
             try:
                 for first, columns in self._record.chunks(receipt):
                     self._sink.write(first, columns)

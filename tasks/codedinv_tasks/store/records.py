@@ -149,6 +149,9 @@ class Receipt:
     seconds: float
     column_chunks: int = 1
     """Above one, each column is so long that it is cut into this many chunks."""
+    any_rank: bool = False
+    warning: str | None = None
+    """These two are as in `CheckedPanel`."""
 
 
 Outcome: TypeAlias = Literal[

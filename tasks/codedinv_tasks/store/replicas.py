@@ -104,6 +104,8 @@ class ReplicaRecord:
             residual=float(solved.residual),
             iterations=int(solved.iterations),
             rank=None if solved.rank is None else int(solved.rank),
+            any_rank=solved.any_rank,
+            warning=solved.warning,
             claimed=claim.time,
             seconds=seconds,
             column_chunks=len(parts[0]),

@@ -1,0 +1,66 @@
+"""What the user learns about the rank, from a cluster and from this process."""
+
+import warnings
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from numpy.exceptions import RankWarning
+
+import codedinv
+from codedinv.cli import main
+from codedinv.run.history import History
+from codedinv_tasks._work import Work
+from codedinv_tasks.solvers.interface import Settings
+from codedinv_tasks.store.records import JobSpec, Receipt
+from engine_cases import distance, with_singular_values
+from least_squares_models import fixed_effects
+from model_matrices import gaussian
+
+GAPLESS = with_singular_values((40, 40), np.geomspace(1, 1e-20, 40))
+
+
+@pytest.mark.parametrize("operation", ["pinv", "lstsq", "pinv_diagonal"])
+def test_a_cut_without_a_gap_warns_once_at_the_callers_line(api, operation):
+    arguments = (GAPLESS, np.ones(40)) if operation == "lstsq" else (GAPLESS,)
+    with pytest.warns(RankWarning, match="no gap.*rtol") as caught:
+        getattr(api, operation)(*arguments)
+    assert [warning.filename for warning in caught] == [__file__]
+    with warnings.catch_warnings(action="error", category=RankWarning):
+        getattr(api, operation)(*arguments, rtol=1e-8)
+
+
+def test_the_command_line_warns_too(tmp_path):
+    np.save(tmp_path / "a.npy", GAPLESS)
+    words = ["pinv", tmp_path / "a.npy", "-o", tmp_path / "x.npy", "--workers", 0]
+    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+    assert result.exit_code == 0
+    assert "Warning: The rank was cut" in result.stderr
+    assert "--rtol" in result.stderr
+
+
+def test_fixed_effects_beside_a_large_unit_and_half_precision(api):
+    design, response, _ = fixed_effects(1000, 1e10)
+    half = gaussian((200, 200)).astype(np.float16)
+    with warnings.catch_warnings(action="error", category=RankWarning):
+        assert api.lstsq(design, response)[-1] == pytest.approx(2, rel=1e-10)
+        assert distance(api.pinv(half), np.linalg.inv(half.astype(float))) < 1e-11
+
+
+def test_panels_that_one_worker_iterates_and_another_factorises_are_joined():
+    work = Work(Settings(pseudo=True), 3, 5, False)
+    history = History(
+        JobSpec("j", "lstsq", work, None, None, (0, 1, 2, 3), "shared", 0, False, False, None)
+    )
+
+    def deliver(panel, rank, **flags):
+        receipt = Receipt(
+            panel, "a", (), 1, None, "w", "w", "lsmr", 0.0, 0, rank, 0.0, 0.0, **flags
+        )
+        history.received(receipt, witnessed=True)
+
+    deliver(0, None, any_rank=True)
+    deliver(1, 4)
+    assert history.columns_done == 2
+    with pytest.raises(codedinv.NotConvergedError, match="iterated"):
+        deliver(2, None)
