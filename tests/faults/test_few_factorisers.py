@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 
 import codedinv
-from codedinv.run import factorisers
+from codedinv.report.progress import Caption
+from codedinv.run import factor_planning, factorisers
 from codedinv_tasks.solvers import engine
 from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
 from model_matrices import gaussian, hermitian, poisson
@@ -128,8 +129,8 @@ def test_exported_factors_serve_without_factorising(matrix, monkeypatch):
 def test_the_factorisation_shows_its_progress_and_is_cancelled(rig, client):
     rig.resize(3)
     job = client.submit("slogdet", unseen(poisson(44, 3)))
-    wait_until(lambda: job._runner.progress.factorised or job.done())
-    assert 0 < job._runner.progress.factorised < 1
+    progress = wait_until(lambda: (now := job._runner.progress).factorised and now)
+    assert f"factorising, {progress.bar[0]}%" in Caption()(progress, 0.0)
     assert job.cancel()
     with pytest.raises(codedinv.JobCancelled):
         job.result()
@@ -147,3 +148,15 @@ def test_the_determinant_comes_from_the_factors_of_the_diagonal(rig, client):
     expected = np.log(np.add.outer(waves, waves) * matrix[0, 0] / 4).sum()
     assert client.slogdet(matrix, stragglers=0) == (1, pytest.approx(expected))
     assert rig.redis.get(chunk) == b"unread"
+
+
+def test_so_it_does_after_a_shared_dense_factorisation(rig, client, monkeypatch):
+    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
+    rig.resize(3)
+    matrix = gaussian((300, 300))
+    client.inv_diagonal(matrix)
+    job = client.submit("slogdet", matrix)
+    assert "factorise" in {span.kind for worker in job.report.workers for span in worker.spans}
+    events = rig.redis.xrange(f"codedinv:job:{job.id}:events")
+    assert b"published" not in {fields[b"kind"] for _, fields in events}
+    np.testing.assert_allclose(job.result(), np.linalg.slogdet(matrix))

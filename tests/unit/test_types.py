@@ -47,6 +47,9 @@ def arrays(client: codedinv.Client, a: NDArray[np.float64]) -> None:
     assert_type(ON.inv_diagonal(a), NDArray[Any])
     assert_type(ON.pinv_diagonal(a), NDArray[Any])
     assert_type(codedinv.inv(a, workers=0), NDArray[Any])
+    assert_type(ON.inv(a, sparse=False), NDArray[Any])
+    assert_type(ON.inv_entries(a, ([0], [1])), NDArray[Any])
+    assert_type(ON.slogdet(a).logabsdet, np.float64)
     ON.inv(a, tolerance=1)  # type: ignore[call-overload]
     ON.solve(a, a, rows=[0])  # type: ignore[call-overload]
 """
@@ -62,6 +65,7 @@ def labelled(
     assert_type(ON.pinv(f), DataFrame)
     assert_type(ON.inv_diagonal(f), Series)
     assert_type(ON.pinv_diagonal(f), Series)
+    assert_type(ON.pinv_entries(f, (["a"], ["b"])), Series)
     assert_type(ON.solve(f, s), Series)
     assert_type(ON.solve(a, f), DataFrame)
     assert_type(ON.lstsq(f, f), DataFrame)

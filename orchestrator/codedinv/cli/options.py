@@ -61,7 +61,7 @@ output_options = _together(
         "-o",
         "--out",
         type=FILE,
-        help="A .npy (streamed), .mtx, .csv, .tsv, .xlsx or .parquet file. Default: CSV on "
+        help="A .npy (streamed), .npz, .mtx, .csv, .tsv, .xlsx or .parquet file. Default: CSV on "
         "standard output.",
     ),
     click.option("--report", type=FILE, help="Write the report there, as JSON."),

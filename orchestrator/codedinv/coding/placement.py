@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from codedinv.coding.encoding_matrix import RepetitionCode
 
+_MOST_COLUMNS = 2**20
+"""A job with more, such as one for chosen entries, would spend long on its encoding matrix."""
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -49,7 +52,8 @@ def make_plan(
     """
     stragglers = min(stragglers, len(hosts) - 1)
     code = RepetitionCode(edges[-1], len(hosts), stragglers)
-    if len(missing) == len(edges) - 1 and set(code.edges) <= set(edges):
+    fit = len(missing) == len(edges) - 1 and set(code.edges) <= set(edges)
+    if fit and edges[-1] <= _MOST_COLUMNS:
         panel_of = np.repeat(np.arange(len(missing)), np.diff(edges))
     else:
         code = RepetitionCode(len(missing), len(hosts), stragglers)

@@ -12,6 +12,11 @@ _START_SECONDS = 3.0
 """A worker that has not begun by now is frozen or busy, and another takes its place."""
 _WORTHWHILE = 2.0
 """Others join in if the rest of the job takes this many times as long as their preparing."""
+_LEAST_SECONDS = 0.25
+
+
+def _threshold(joining_seconds: float) -> float:
+    return max(_LEAST_SECONDS, _WORTHWHILE * joining_seconds)
 
 
 class FewFactorisersCollector(SharedCollector):
@@ -48,7 +53,7 @@ class FewFactorisersCollector(SharedCollector):
     def next_deadline(self) -> float | None:
         due = [super().next_deadline()]
         if self._idle_unprepared and self._joining_seconds is not None:
-            stalled = self._last_progress + _WORTHWHILE * self._joining_seconds
+            stalled = self._last_progress + _threshold(self._joining_seconds)
             due.append(stalled if stalled > self._now else None)
         return min(filter(None, due), default=None)
 
@@ -90,7 +95,7 @@ class FewFactorisersCollector(SharedCollector):
             return sum(map(self._is_at_work, self._running)) < self._plan.code.classes
         remaining = len(self._missing) * min(self._panel_seconds, default=0.0) / holders
         stalled = self._now - self._last_progress
-        return max(remaining, stalled) >= _WORTHWHILE * self._joining_seconds
+        return max(remaining, stalled) >= _threshold(self._joining_seconds)
 
     def _is_at_work(self, worker: str) -> bool:
         begun = self._running[worker].began is not None
