@@ -1,6 +1,7 @@
 """The orchestrator's side of a job in Redis."""
 
 import contextlib
+import threading
 import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.data import location
 from codedinv_tasks.store.data.interface import RENEWALS
 from codedinv_tasks.store.records import Ending, Event, JobLabels, JobSpec, Receipt
+
+_SLOW_TO_DELETE = 2**27
 
 
 class PanelLost(ClusterError):
@@ -132,7 +135,14 @@ class JobRecord:
     def remove(self) -> None:
         if self._call("remove"):
             self._store.data.purge(f"{keys.job(self._spec.id)}:")
-        matrices.evict(self._store)
+        if self._spec.matrix.nbytes < _SLOW_TO_DELETE:
+            return matrices.evict(self._store)
+        # Nobody should wait for a result while older matrices and their factors are deleted.
+        threading.Thread(target=self._evict, name="codedinv-evict").start()
+
+    def _evict(self) -> None:
+        with contextlib.suppress(ClusterError):
+            matrices.evict(self._store)
 
     def _renew_chunks(self, panels: Sequence[bytes]) -> None:
         if panels:

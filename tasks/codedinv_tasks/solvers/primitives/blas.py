@@ -25,6 +25,8 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 _ONE = (ctypes.c_double * 2)(1.0, 0.0)
 _MINUS_ONE = (ctypes.c_double * 2)(-1.0, 0.0)
 
+_SMALL_TRIANGLE = 64
+
 
 def subtract_product(
     target: Array,
@@ -63,6 +65,21 @@ def solve_triangle(
         _routine("trsv", dtype.kind)(*form, rows, *matrix, address, _integer(1))
     else:
         _routine("trsm", dtype.kind)(b"L", *form, rows, columns, _ONE, *matrix, address, stride)
+
+
+def solve_by_halves(
+    triangle: Array, target: Array, *, lower: bool, unit: bool = False, adjoint: bool = False
+) -> None:
+    """Do as `solve_triangle`, mostly by products, which OpenBLAS does three times as fast."""
+    form = {"lower": lower, "unit": unit, "adjoint": adjoint}
+    if min(target.shape) <= _SMALL_TRIANGLE:
+        return solve_triangle(triangle, target, **form)
+    top, bottom = slice(len(target) // 2), slice(len(target) // 2, None)
+    first, second = (top, bottom) if lower != adjoint else (bottom, top)
+    corner = triangle[bottom, top] if lower else triangle[top, bottom]
+    solve_by_halves(triangle[first, first], target[first], **form)
+    subtract_product(target[second], corner, target[first], adjoint_left=adjoint)
+    solve_by_halves(triangle[second, second], target[second], **form)
 
 
 @cache

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.solvers.primitives.blas import solve_triangle, subtract_product
+from codedinv_tasks.solvers.primitives.blas import solve_by_halves, subtract_product
 from codedinv_tasks.solvers.primitives.products import gaussian
 from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
 from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
@@ -141,7 +141,7 @@ class Elimination:
         else:
             self._meter(2.0 * lower.size * values.shape[1])
             swap_rows(values, start, pivots)
-            solve_triangle(lower[:width], values[start:stop], lower=True, unit=True)
+            solve_by_halves(lower[:width], values[start:stop], lower=True, unit=True)
             subtract_product(values[stop:], lower[width:], values[start:stop])
         panel.applied += 1
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.solvers.primitives.blas import solve_triangle, subtract_product
+from codedinv_tasks.solvers.primitives.blas import solve_by_halves, subtract_product
 from codedinv_tasks.solvers.shared_dense.elimination import Part, swap_rows
 from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter
 from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
@@ -59,12 +59,12 @@ class Substitution:
                     if top < start:
                         target, known = work[start:stop, group], work[top:start, group]
                         subtract_product(target, upper[top:start], known, adjoint_left=True)
-                solve_triangle(upper[start:], active[start:stop], lower=False, adjoint=True)
+                solve_by_halves(upper[start:], active[start:stop], lower=False, adjoint=True)
                 continue
             lower, width = self._read(step, Part.LOWER, active), stop - start
             if self._pivoted:
                 swap_rows(work[:, : np.searchsorted(firsts, step)], start, self.pivots[step])
-            solve_triangle(lower[:width], active[start:stop], lower=True, unit=self._pivoted)
+            solve_by_halves(lower[:width], active[start:stop], lower=True, unit=self._pivoted)
             subtract_product(active[stop:], lower[width:], active[start:stop])
 
     def backward(self, work: Array, wanted: Callable[[int], slice] | None = None) -> None:
@@ -77,12 +77,12 @@ class Substitution:
             block, width = active[start:stop], stop - start
             if self._pivoted and not self._adjoint:
                 upper = self._read(step, Part.UPPER, active)
-                solve_triangle(upper[start:], block, lower=False)
+                solve_by_halves(upper[start:], block, lower=False)
                 subtract_product(active[:start], upper[:start], block)
                 continue
             lower = self._read(step, Part.LOWER, active)
             subtract_product(block, lower[width:], active[stop:], adjoint_left=True)
-            solve_triangle(lower[:width], block, lower=True, unit=self._pivoted, adjoint=True)
+            solve_by_halves(lower[:width], block, lower=True, unit=self._pivoted, adjoint=True)
             if self._pivoted:
                 swap_rows(active, start, self.pivots[step], undo=True)
 
