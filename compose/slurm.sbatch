@@ -63,6 +63,10 @@ done
 
 code=0
 codedinv "$@" || code=$?
+# Let the workers leave by themselves, or Slurm would record their step as cancelled.
+scancel --signal=TERM "$SLURM_JOB_ID" || true
+deadline=$((SECONDS + 10))
+while [ $SECONDS -le $deadline ] && kill -0 $workers 2>/dev/null; do sleep 0.2; done
 stop
 if [ $code = 0 ] || [ $code = 3 ]; then # done, or singular
     rm -rf "$state"
