@@ -7,9 +7,10 @@ from functools import partial
 from traceback import clear_frames
 
 import numpy as np
+from scipy.sparse import csc_array, eye_array
 
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers.analysis import costs, rank
+from codedinv_tasks.solvers.analysis import costs, matching, rank
 from codedinv_tasks.solvers.analysis.diagnostics import DirectSolver
 from codedinv_tasks.solvers.analysis.fill import FillEstimate
 from codedinv_tasks.solvers.dense import dense_direct, triangular
@@ -111,12 +112,19 @@ def routes(problem: Problem) -> Iterator[Route]:
         cost = (route_costs.augmented if augmented else route_costs.normal)(problem)
         return Route(cost, partial(_through_square_system, augmented=augmented))
 
-    if problem.matrix.shape[0] == problem.matrix.shape[1]:
-        yield from fitting(Route(route_costs.square(problem), _as_square))
+    matrix: csc_array = problem.matrix
+    if matrix.shape[0] == matrix.shape[1]:
+        if matrix.diagonal().all() or matching.perfect(matrix.T) is not None:
+            yield from fitting(Route(route_costs.square(problem), _as_sparse_square))
+        else:
+            # It is singular by its pattern, so only a shifted copy and a part of it are factorised.
+            shifted = csc_array(abs(matrix) + eye_array(matrix.shape[0]))
+            cost = route_costs.square(replace(problem, matrix=shifted))
+            yield from fitting(Route(cost, partial(_as_sparse_square, may_be_regular=False)))
     dense, normal = Route(route_costs.dense(problem), _as_dense), through(augmented=False)
     waiting = fitting(dense, normal)
     quickest = min(waiting, key=lambda route: route.cost.seconds, default=None)
-    if quickest is normal and not route_costs.has_long_rows(problem):
+    if quickest is normal and not route_costs.augmented_may_win(problem, normal.cost):
         waiting.remove(normal)
         yield normal
     waiting += fitting(through(augmented=True))
@@ -163,6 +171,16 @@ def _as_square(problem: Problem, *, cautious: bool) -> DirectSolver | None:
     return None
 
 
+def _as_sparse_square(
+    problem: Problem, *, cautious: bool, may_be_regular: bool = True
+) -> DirectSolver | None:
+    """Prepare a square matrix of evident rank, or else one with a small null space."""
+    factorise = partial(_square, cautious=cautious)
+    evident = may_be_regular or laplacian.is_laplacian(problem)
+    solver = _as_square(problem, cautious=cautious) if evident else None
+    return solver or deflation.prepare(problem, factorise, "square")
+
+
 def _through_square_system(
     problem: Problem, *, cautious: bool, augmented: bool
 ) -> DirectSolver | None:
@@ -171,7 +189,7 @@ def _through_square_system(
     solver = None
     if problem.matrix.shape[0] != problem.matrix.shape[1]:
         solver = sparse_least_squares.prepare(problem, factorise, augmented=augmented)
-    return solver or deflation.prepare(problem, factorise, augmented=augmented)
+    return solver or deflation.prepare(problem, factorise, "augmented" if augmented else "normal")
 
 
 def _as_dense(problem: Problem, *, cautious: bool) -> DirectSolver:

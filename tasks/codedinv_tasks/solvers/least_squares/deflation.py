@@ -18,7 +18,7 @@ from codedinv_tasks.solvers.interface import (
 )
 from codedinv_tasks.solvers.least_squares import null_space, sparse_least_squares
 from codedinv_tasks.solvers.least_squares.normal_equations import Factorise
-from codedinv_tasks.solvers.least_squares.null_space import NullSpace
+from codedinv_tasks.solvers.least_squares.null_space import NullSpace, System
 from codedinv_tasks.solvers.primitives.magnitudes import spread
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
 
@@ -69,35 +69,39 @@ class DeflatedSolver:
         return Solution(self._columns.project(values))
 
 
-def prepare(problem: Problem, factorise: Factorise, *, augmented: bool) -> DeflatedSolver | None:
+def prepare(problem: Problem, factorise: Factorise, system: System) -> DeflatedSolver | None:
     """Set aside zero and dependent rows or columns, and factorise the rest.
 
-    The null spaces are found through the normal equations or the `augmented` system. Return None
-    if they are large, or the rank is in doubt.
+    The null spaces are found through the given `system`. Return None if they are large, or the
+    rank is in doubt.
     """
     try:
-        return _prepare(problem, factorise, augmented)
+        return _prepare(problem, factorise, system)
     except (SingularMatrixError, NotConvergedError):
         return None
 
 
-def _prepare(problem: Problem, factorise: Factorise, augmented: bool) -> DeflatedSolver | None:
+def _prepare(problem: Problem, factorise: Factorise, system: System) -> DeflatedSolver | None:
     matrix: csc_array = problem.matrix
     scaling = residuals.balanced(problem)
     live_rows, live_columns = scaling.rows > 0, scaling.columns > 0
+    complete = live_rows.all() and live_columns.all()
+    if system == "square" and not np.array_equal(live_rows, live_columns):
+        # The diagonal must stay in place, so zero rows and columns are found as null vectors.
+        live_rows = live_columns = np.ones(len(live_rows), bool)
     scaled = balancing.scaled(matrix, scaling)[live_rows][:, live_columns]
     height, width = scaled.shape
     left = right = None
     if height >= width:
-        scales = scaling.columns[live_columns]
-        right = null_space.find(problem, csc_array(scaled), scales, factorise, augmented=augmented)
+        scales = _filled(scaling.columns)[live_columns]
+        right = null_space.find(problem, csc_array(scaled), scales, factorise, system)
         if right is None:
             return None
     if structure.symmetry_of(matrix) == ("hermitian" if matrix.dtype.kind == "c" else "symmetric"):
         left = right
     elif height <= width:
-        adjoint, scales = csc_array(scaled.conj().T), scaling.rows[live_rows]
-        left = null_space.find(problem, adjoint, scales, factorise, augmented=augmented)
+        adjoint, scales = csc_array(scaled.conj().T), _filled(scaling.rows)[live_rows]
+        left = null_space.find(problem, adjoint, scales, factorise, system)
         if left is None:
             return None
     rows, columns = _Side.of(live_rows, left), _Side.of(live_columns, right)
@@ -111,16 +115,20 @@ def _prepare(problem: Problem, factorise: Factorise, augmented: bool) -> Deflate
         inner = factorise(replace(problem, matrix=part))
     else:
         inner = sparse_least_squares.prepare(
-            replace(problem, matrix=part), factorise, augmented=augmented
+            replace(problem, matrix=part), factorise, augmented=system == "augmented"
         )
     if not inner or not rank.is_clearly_full(
         problem, inner.diagnostics.condition, inner.diagnostics.scaling
     ):
         return None
     discarded = max(found.dropped for found in (left, right) if found)
-    if not (live_rows.all() and live_columns.all()):
+    if not complete:
         discarded += rank.noise_level(problem.settings)
     condition = inner.diagnostics.condition * spread(scaling.rows) * spread(scaling.columns)
     scales = rank.column_scales(sparse_least_squares.tall_form(matrix), problem.settings)
     diagnostics = rank.tall_diagnostics(matrix.shape, scales, kept, condition, discarded)
     return DeflatedSolver(inner, rows, columns, diagnostics)
+
+
+def _filled(scales: Array) -> Array:
+    return np.asarray(np.where(scales > 0, scales, scales.max()))

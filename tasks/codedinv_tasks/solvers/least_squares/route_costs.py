@@ -23,6 +23,7 @@ _SOLVES = 3
 _PROBES = 32
 _GRAM_BYTES = 64
 _LONG_ROWS = 20
+_WORTH_COMPARING = 2.0
 
 
 @dataclass(frozen=True)
@@ -77,10 +78,14 @@ def augmented(problem: Problem) -> Cost:
     return Cost(cost.seconds + pivoting, cost.nbytes + 12 * float(counts.max()) ** 2 / 2)
 
 
-def has_long_rows(problem: Problem) -> bool:
-    """Return whether the Gram matrix may have far more entries than the augmented system."""
+def augmented_may_win(problem: Problem, rival: Cost) -> bool:
+    """Return whether the augmented system may be cheaper than normal equations of this cost.
+
+    It may if long rows fill the Gram matrix, or if K is nearly a triangle, which it keeps.
+    """
     tall = tall_form(problem.matrix)
-    return bool(_gram_products(tall) > _LONG_ROWS * tall.nnz)
+    nearly_square = tall.shape[0] < 2 * tall.shape[1] and rival.seconds > _WORTH_COMPARING
+    return bool(nearly_square or _gram_products(tall) > _LONG_ROWS * tall.nnz)
 
 
 def iterations_within(problem: Problem, seconds: float) -> int:

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csc_array, diags_array
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from codedinv_tasks._errors import InputError, SingularMatrixError
-from codedinv_tasks.solvers.analysis import block_triangular
+from codedinv_tasks.solvers.analysis import block_triangular, matching
 from codedinv_tasks.solvers.interface import Array
 
 _PIVOT_THRESHOLD = 0.01
@@ -82,7 +81,7 @@ def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
     if not matrix.has_canonical_format:
         matrix = matrix.copy()  # SciPy would tidy it in place.
     # Rounding can hide this kind of singularity from SuperLU, and the pattern shows it exactly.
-    if not matrix.diagonal().all() and structural_rank(matrix.T) < matrix.shape[0]:
+    if not matrix.diagonal().all() and matching.perfect(matrix.T) is None:
         raise _singular("its nonzeros are so placed that no values could give it full rank")
     places, panel = np.arange(matrix.shape[0]), _panel(matrix, _PANEL)
     try:

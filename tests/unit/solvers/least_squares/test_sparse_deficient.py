@@ -57,7 +57,9 @@ def test_rows_of_the_pseudoinverse_in_any_unit(solver):
 @pytest.mark.parametrize("shape", [(250_000, 50_000, 50), (10_000, 2_000, 50)])
 def test_two_sets_of_dummies(shape):
     design, response, shortest = two_way(*shape)
-    assert distance(fit(design, response)[1], shortest) < 1e-11
+    panel, found = fit(design, response)
+    assert panel.any_rank == (panel.solver == "lsmr")
+    assert distance(found, shortest) < 1e-11
 
 
 @pytest.mark.usefixtures("never_dense")
@@ -72,10 +74,10 @@ def test_stokes_flow_stays_sparse_and_direct(cells, viscosity):
 
 @pytest.mark.usefixtures("never_dense")
 @pytest.mark.parametrize("appended", [True, False])
-def test_a_triangle_with_a_repeated_row_is_iterated(appended):
-    matrix, rhs, shortest = repeated_row(5000, appended=appended)
+def test_a_triangle_with_a_repeated_row_is_not_filled_in(appended):
+    matrix, rhs, shortest = repeated_row(20_000, appended=appended)
     panel, found = fit(matrix, rhs)
-    assert (panel.solver, panel.any_rank) == ("lsmr", True)
+    assert panel.any_rank or panel.rank == (20_000 if appended else 19_999)
     assert distance(found, shortest) < 1e-10
 
 
