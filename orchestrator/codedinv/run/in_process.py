@@ -98,6 +98,9 @@ class InProcess:
     def discard(self) -> None:
         self._sink.abandon(keep=False)
 
+    def _factorised(self, share: float) -> None:
+        self.progress = replace(self.progress, factorised=share)
+
     def _panels(self) -> Iterator[CheckedPanel]:
         request, work, clock = self._request, self._request.work, self.clock
         if request.is_empty:
@@ -119,6 +122,7 @@ class InProcess:
             threads=_machine.cores(),
             memory=int(0.8 * _machine.free_memory()),
             checkpoint=clock.check,
+            progress=self._factorised,
         )
         self._spans.append(Span("prepare", start, clock.elapsed(), 0, 0))
         rhs = _work.columns_of(work, request.matrix.shape, request.rhs)
