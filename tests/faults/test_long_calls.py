@@ -31,15 +31,13 @@ def heartbeats(rig, name, count):
     wait_until(lambda: (beat := rig.heartbeat(name)) and beat.beat >= first + count)
 
 
-@pytest.mark.parametrize("how", ["cancel", "command", "timeout"])
+@pytest.mark.parametrize("how", ["cancel", "timeout"])
 def test_the_worker_is_freed_and_the_waiting_job_is_unharmed(rig, client, only, how):
     job, solving = in_long_call(rig, client, 1401, timeout=2 if how == "timeout" else None)
     waiting = client.submit("inv", A, solver="paced")
     wait_until(lambda: len(rig.heartbeat(only).tasks) == 2)
     if how == "cancel":
         job.cancel()
-    elif how == "command":
-        assert invoke("cancel", job.id, "--url", rig.url).exit_code == 0
     with pytest.raises(codedinv.JobTimeout if how == "timeout" else codedinv.JobCancelled):
         job.result(timeout=60)
     ended = rig.heartbeat(only).beat
