@@ -338,6 +338,7 @@ class Client:
         sink = open_sink(spec.work, request.axes, spec.edges, options.out, spec.id, resumable=True)
         run = Orchestrator(self._store, self._dispatcher, spec, request.axes, uploads, sink, clock)
         run.reachable = self._reachable
+        run.count_steps()
         job = self._jobs[spec.id] = Job(run, progress=options.progress)
         return job
 

@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,21 @@ from rig import assert_inverse, banded, wait_until
 
 A = banded(240)
 COMMAND = ("inv", "a.npz", "-o", "x.npy", "--solver", "paced")
+DIES_AT_THE_END = """\
+import os, time
+from codedinv.cli import main
+from codedinv.result.file_sink import FileSink
+
+def die_after_the_next_snapshot(*_):
+    for _ in range(2):  # The first may have begun earlier.
+        last = os.stat("x.npy.resume/codedinv.rdb").st_mtime_ns
+        while os.stat("x.npy.resume/codedinv.rdb").st_mtime_ns == last:
+            time.sleep(0.01)
+    os.kill(os.getpid(), 9)
+
+FileSink.finish = die_after_the_next_snapshot
+main()
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -105,7 +121,7 @@ def test_ctrl_c_discards_the_work():
 
 def test_on_a_cluster_it_goes_on_too_but_not_with_other_options(rig):
     rig.resize(1)
-    rig.order(**{"hang at": 120})
+    rig.order(pace=0.02)
     command = (*COMMAND, "--url", rig.url)
     with start(*command) as process:
         wait_until(lambda: 120 in rig.solved())
@@ -115,7 +131,7 @@ def test_on_a_cluster_it_goes_on_too_but_not_with_other_options(rig):
     assert "Starting afresh" in invoke(*command, "--tol", "1e-11").output
     rig.forget_solved()
     assert "Going on" in invoke(*command).output
-    assert min(rig.solved()) >= 100
+    assert not set(range(100)) & set(rig.solved())
     assert_inverse(A, np.load("x.npy"))
     assert sorted(os.listdir()) == ["a.npz", "x.npy"]
 
@@ -134,3 +150,28 @@ def test_a_folder_of_that_name_with_other_files_is_left_alone():
     result = invoke("inv", "a.npz", "-o", "x.npy", "--workers", "0")
     assert (result.exit_code, "holds other files" in result.output) == (0, True)
     assert os.listdir("x.npy.resume") == ["notes.txt"]
+
+
+@pytest.mark.parametrize("shape", [(1200, 1200), (8000, 150)])
+def test_the_steps_of_a_shared_factorisation_are_not_made_again(shape, monkeypatch):
+    monkeypatch.setenv("CODEDINV_MEMORY", "8M")  # too little for a worker to factorise alone
+    matrix = np.random.default_rng(0).normal(size=shape)
+    np.save("a.npy", matrix)
+    command = ["inv" if shape[0] == shape[1] else "pinv", "a.npy", "-o", "x.npy", "--workers", "1"]
+
+    def steps():
+        return {path.name for path in Path("x.npy.resume/data").glob("*.factors.*.piece")}
+
+    with subprocess.Popen([sys.executable, "-c", DIES_AT_THE_END, *command]) as process:
+        assert process.wait(120) == -signal.SIGKILL
+    (partial,) = Path().glob("*.partial")
+    os.truncate(partial, 128)  # Every panel is lost, so only the factors can be of use.
+    before, after = steps(), set()
+    close = ResumeFolder.close
+    monkeypatch.setattr(
+        ResumeFolder, "close", lambda *a, **k: after.update(steps()) or close(*a, **k)
+    )
+    assert re.search(r"Going on .* (\d+) of \1 steps", invoke(*command).output)
+    assert after == before != set()
+    np.testing.assert_allclose(np.load("x.npy") @ matrix, np.eye(shape[1]), atol=1e-8)
+    assert sorted(os.listdir()) == ["a.npy", "a.npz", "x.npy"]

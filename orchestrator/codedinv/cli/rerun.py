@@ -109,9 +109,11 @@ def _take_snapshot(client: Client) -> None:
 def _tell(job: Job, request: Request, earlier: list[str]) -> None:
     progress, out = job._runner.progress, request.options.out
     if job.id in earlier:
+        done, total = progress.steps or (0, 0)
+        steps = f", and {done:,} of {total:,} steps of the factorisation" if done else ""
         click.echo(
             f"Going on from an earlier run with the same input and options: "
-            f"{job._runner.recovered:,} of {progress.total:,} {progress.unit} are on disk.",
+            f"{job._runner.recovered:,} of {progress.total:,} {progress.unit} are on disk{steps}.",
             err=True,
         )
     elif earlier and out:

@@ -99,6 +99,11 @@ class Orchestrator:
         except StoreUnavailable:
             return  # The first round starts again from the top.
 
+    def count_steps(self) -> None:
+        """Let `progress` show the steps that an earlier run published, before the first round."""
+        with contextlib.suppress(ClusterError):
+            self._factors.look()
+
     def drive(self) -> tuple[Array, Report]:
         """Collect until the result is whole. An error that a resume could mend keeps the job."""
         try:
