@@ -10,7 +10,7 @@
 #SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=04:00:00
-# Carry on without a lost node. If that is the first, which runs this script, start again from disk.
+# Carry on without a lost node.
 #SBATCH --no-kill
 #SBATCH --requeue
 #SBATCH --open-mode=append
@@ -50,8 +50,22 @@ done
 CODEDINV_URL=$(sed -n 's/^ *export CODEDINV_URL=//p' "$greeting" | tr -d "'")
 export CODEDINV_URL
 
+# Under --no-kill, Slurm lets a job stand idle once its first node is lost. So the others watch the
+# server, and queue the job again when it has been away for longer than a client would wait.
+run_node() {
+    local address=${CODEDINV_URL#redis://} misses=0
+    address=$(sed 's|/.*||; s|:\([0-9]*\)$|/\1|' <<<"$address" | tr -d '[]')
+    while sleep 10 && kill -0 $$; do
+        if timeout 5 bash -c ': <"/dev/tcp/$0"' "$address"; then
+            misses=0
+        elif ((++misses >= 9)); then
+            scontrol requeue "$SLURM_JOB_ID"
+        fi
+    done >/dev/null 2>&1 &
+    exec codedinv worker --log-level warning
+}
 srun --nodes="$SLURM_JOB_NUM_NODES" --ntasks-per-node=1 --cpu-bind=none \
-    --no-kill --kill-on-bad-exit=0 --wait=0 codedinv worker --log-level warning &
+    --no-kill --kill-on-bad-exit=0 --wait=0 bash -c "$(declare -f run_node); run_node" &
 workers=$!
 
 # The job is laid out for the workers that are there. Any that come later join in as helpers.
