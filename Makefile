@@ -36,6 +36,7 @@ lint: .venv/installed-lint
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.sparse
+	$(BIN)/python -m benchmarks.least_squares
 	$(BIN)/python -m benchmarks.factorisers
 	$(BIN)/python -m benchmarks.memory
 

@@ -74,9 +74,9 @@ def compare(name, repeats):
     row(
         title,
         "{:,}×{:,}".format(*matrix.shape),
-        f"{ours:.2f} s, {our_error:.0e}",
+        f"{ours:.3f} s, {our_error:.0e}",
         f"{memory.above[0] / 1e6:.0f} MB",
-        f"{peer}: {theirs:.2f} s, {their_error:.0e}",
+        f"{peer}: {theirs:.3f} s, {their_error:.0e}",
         f"{ours / theirs:.1f}",
     )
 

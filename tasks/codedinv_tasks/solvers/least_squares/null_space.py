@@ -10,7 +10,7 @@ from scipy.sparse import csc_array, eye_array
 
 from codedinv_tasks.solvers.analysis import rank
 from codedinv_tasks.solvers.interface import Array, Problem
-from codedinv_tasks.solvers.least_squares import graded
+from codedinv_tasks.solvers.least_squares import scaled_bases
 from codedinv_tasks.solvers.least_squares.normal_equations import Factorise, NormalEquations
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms
 from codedinv_tasks.solvers.primitives.products import gaussian
@@ -72,7 +72,7 @@ def find(
             problem.checkpoint()
             # The same step, from the residual, so that the condition number is not squared.
             block = _orthonormal(block - shifted.solve(tall @ block))
-        _, values, rotation = graded.decompose(tall @ block)
+        _, values, rotation = scaled_bases.decompose(tall @ block)
         if values[0] > shifted.resolution:
             break
     else:
@@ -88,7 +88,7 @@ def find(
         return NullSpace(vectors, np.arange(columns), 0.0)
     pivots = qr(vectors.conj().T, mode="r", pivoting=True, check_finite=False)[1]
     noise = max(_NOISE, 4 * values[kept])
-    basis = graded.row_pivoted_qr(graded.staircase(vectors, scales, noise))[0]
+    basis = scaled_bases.row_pivoted_qr(scaled_bases.staircase(vectors, scales, noise))[0]
     return NullSpace(basis, np.sort(pivots[width - kept :]), float(values[kept]))
 
 

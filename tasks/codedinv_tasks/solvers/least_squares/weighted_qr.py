@@ -13,7 +13,7 @@ from codedinv_tasks.solvers.analysis import balancing, rank
 from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.dense.qr import DenseQR
 from codedinv_tasks.solvers.interface import Array, Problem
-from codedinv_tasks.solvers.least_squares import graded
+from codedinv_tasks.solvers.least_squares import scaled_bases
 from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, reciprocals, spread
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
@@ -37,7 +37,7 @@ class Spectrum:
     def of(cls, problem: Problem, factors: DenseQR, scaling: Scaling) -> "Spectrum":
         """Decompose the triangular factor, and count."""
         problem.checkpoint()
-        left, values, right = graded.decompose(factors.triangle)
+        left, values, right = scaled_bases.decompose(factors.triangle)
         kept = min(rank.count(problem, values), int(np.count_nonzero(scaling.columns)))
         return cls(factors, scaling, left, values, right.conj().T, kept)
 
@@ -79,17 +79,19 @@ def prepare(problem: Problem, tall: Array, spectrum: Spectrum, scales: Array) ->
     if kept == np.count_nonzero(live):
         right[live] = np.eye(kept)
     else:
-        row_space = graded.staircase(spectrum.right[live, :kept] * values, heights[live], noise)
-        right[live] = graded.nearest_axes(row_space)
+        row_space = scaled_bases.staircase(
+            spectrum.right[live, :kept] * values, heights[live], noise
+        )
+        right[live] = scaled_bases.nearest_axes(row_space)
     problem.checkpoint()
     if spread(widths) == 1:
-        left, triangle, pivots = graded.sorted_qr(times(tall, right))
+        left, triangle, pivots = scaled_bases.sorted_qr(times(tall, right))
     else:
         # A basis of the column space comes first, scaled to leave a core whose rows are alike.
         vectors = times(factors.basis, spectrum.left[:, :kept] * values)
-        left, sizes = graded.row_pivoted_qr(graded.staircase(vectors, widths, noise))
+        left, sizes = scaled_bases.row_pivoted_qr(scaled_bases.staircase(vectors, widths, noise))
         left /= np.abs(sizes.diagonal())
-        rotation, triangle, pivots = graded.sorted_qr(adjoint_times(left, times(tall, right)))
+        rotation, triangle, pivots = scaled_bases.sorted_qr(adjoint_times(left, times(tall, right)))
         left = times(left, rotation)
     condition = spectrum.condition * spread(widths) * spread(heights)
     discarded = float(spectrum.dropped / column_norms(factors.triangle).max())
