@@ -65,7 +65,8 @@ class Client:
     Parameters
     ----------
     url : str, optional
-        ``redis://``, ``rediss://`` or ``unix://``. The default is ``$CODEDINV_URL``.
+        ``redis://``, ``rediss://``, ``unix://`` or ``redis+sentinel://``. The default is
+        ``$CODEDINV_URL``.
     data_url : str, optional
         Where matrices, factors and panels go: ``file:///FOLDER``, ``redis+cluster://`` or
         ``rediss+cluster://``. The default is a `LocalCluster`'s own, or ``$CODEDINV_DATA_URL``.
