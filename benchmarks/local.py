@@ -29,9 +29,11 @@ def stores():
         "Shared memory": Storage(parent=private_folders.in_memory()),
         "Disk": Storage(parent=private_folders.on_disk(2**31)),
     }
+    # Your own client keeps panels in the store for a resume. That of a function does not.
     matrices = {
-        "2-D Poisson, n=10,000": poisson(100, 2),
-        "Dense, n=3,000": np.random.default_rng(0).normal(size=(3000, 3000)),
+        "2-D Poisson, n=10,000": (poisson(100, 2), False),
+        "Dense, n=3,000": (np.random.default_rng(0).normal(size=(3000, 3000)), False),
+        "2-D Poisson, by your own `Client`": (poisson(100, 2), True),
     }
     header("Inverse on two workers", *places)
     with contextlib.ExitStack() as stack:
@@ -40,7 +42,9 @@ def stores():
             cluster = stack.enter_context(codedinv.LocalCluster._with_storage(2, storage))
             clients.append(stack.enter_context(codedinv.Client(cluster.url)))
             clients[-1].inv(poisson(30, 2))
-        for name, matrix in matrices.items():
+        for name, (matrix, resumable) in matrices.items():
+            for client in clients:
+                client._resumable = resumable
             rounds = [[inverse_seconds(c, unseen(matrix)) for c in clients] for _ in range(REPEATS)]
             medians = [statistics.median(times) for times in zip(*rounds, strict=True)]
             row(name, *(f"{seconds:.2f} s, {seconds / medians[0]:.2f}×" for seconds in medians))

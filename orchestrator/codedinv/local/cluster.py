@@ -21,7 +21,7 @@ from codedinv_tasks.store.connection import Store, StoreUnavailable
 from codedinv_tasks.store.data import location
 
 _MOST_DEFAULT_WORKERS = 4
-"""Each worker repeats the factorisation, so further cores do more good as threads."""
+"""Workers repeat a factorisation or each read all of it, so further cores become threads."""
 _START_SECONDS = 120.0
 
 
