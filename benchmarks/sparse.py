@@ -31,8 +31,8 @@ from benchmarks.common import (
     verify,
 )
 
-SLOW_SECONDS = 4
-"""Whatever takes longer than this runs only once."""
+ENOUGH_SECONDS = 5
+"""A peer that has taken this long in all is not repeated. Ours may take twice as long."""
 
 
 def public(name):
@@ -76,16 +76,16 @@ def race(client, repeats, work, matrix, ours, rivals, columns=0):
         if diagonal is not None:
             spot_check(client, matrix, diagonal / abs(matrix).max())
         for _ in range(repeats):
-            if not mine or mine[0] < SLOW_SECONDS:
+            if sum(mine) < 2 * ENOUGH_SECONDS:
                 mine.append(measure(ours, matrix, columns)[0])
             for peer, times in theirs.items():
-                if not times or times[0] < SLOW_SECONDS:
+                if sum(times) < ENOUGH_SECONDS:
                     seconds, other = (
                         pools[peer].submit(measure_peer, peer, matrix, columns).result()
                     )
                     times.append(seconds)
                     if diagonal is not None:
-                        np.testing.assert_allclose(diagonal, other, rtol=1e-5)
+                        assert np.linalg.norm(diagonal - other) < 1e-6 * np.linalg.norm(other)
     seconds, peak = median(mine), f"{max(memory.peak) / 1e9:.2f}"
     for peer, times in theirs.items():
         ratio = median(times) / seconds

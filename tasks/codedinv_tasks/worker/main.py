@@ -19,7 +19,7 @@ from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._timings import Timings, positive_setting
 from codedinv_tasks.broker.celery_app import REPLICA_TASK, App, worker_queue
 from codedinv_tasks.solvers import registry
-from codedinv_tasks.solvers.sparse import sparse_lu
+from codedinv_tasks.solvers.sparse.warm_up import warm_up
 from codedinv_tasks.store import codec, keys, roster
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.connection import Store, StoreUnavailable
@@ -122,7 +122,7 @@ def _start_solving_process(**_: Any) -> None:
         # Celery would log this and carry on, with a process that fails every task.
         logger.exception("The solving process could not be set up")
         os._exit(1)
-    threading.Thread(target=sparse_lu.warm_up, daemon=True).start()
+    threading.Thread(target=warm_up, daemon=True).start()
 
 
 def _start_heartbeat(sender: Any, **_: Any) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csc_array, csgraph, csr_array
 
-from codedinv_tasks.solvers.analysis import fill
+from codedinv_tasks.solvers.analysis import fill, matching
 from codedinv_tasks.solvers.analysis.fill import FillEstimate
 from codedinv_tasks.solvers.interface import Array, Matrix
 
@@ -56,10 +56,9 @@ def find(matrix: Matrix) -> Blocks | None:
     graph = csr_array(matrix != 0)
     matched = np.arange(graph.shape[0])
     if not graph.diagonal().all():
-        matched = csgraph.maximum_bipartite_matching(graph, perm_type="column")
-        if (matched < 0).any():
+        if (found := matching.perfect(graph)) is None:
             return None
-        graph = graph[:, matched]
+        matched, graph = found, graph[:, found]
     # SciPy numbers strong components as it completes them, which is a topological order.
     block_of = csgraph.connected_components(graph, connection="strong")[1]
     return Blocks(matched, graph, block_of, np.bincount(block_of))
@@ -73,7 +72,7 @@ def worthwhile(matrix: csc_array) -> Blocks | None:
         pattern = csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
         if (
             np.bincount(csgraph.connected_components(pattern, connection="strong")[1]).max()
-            > order / 2
+            > order / 4
         ):
             return None
     blocks = find(matrix)

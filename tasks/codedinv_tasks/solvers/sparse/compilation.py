@@ -49,20 +49,24 @@ class Kernel:
     def __init__(self, source: Callable[..., int | None]) -> None:
         self._source = source
         *self._parameters, self._returns = get_annotations(source).values()
+        self._kinds = [
+            (True, get_args(kind)[1]) if get_args(kind) else (False, kind)
+            for kind in self._parameters
+        ]
+        self._typed = self._parameters.index(Values) if Values in self._parameters else None
         self._compiled: dict[np.dtype[Any], Any] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> int:
-        pairs = list(zip(self._parameters, arguments, strict=True))
-        dtype = next((value.dtype for kind, value in pairs if kind is Values), _REAL)
+        dtype = _REAL if self._typed is None else arguments[self._typed].dtype
         plain = []
-        for kind, value in pairs:
-            if get_args(kind):
-                if value.dtype != (get_args(kind)[1] or dtype) or not value.flags.forc:
-                    raise TypeError(f"{self._source.__name__} got an array of the wrong kind.")
+        for (is_array, kind), value in zip(self._kinds, arguments, strict=True):
+            if not is_array:
+                plain.append(kind(value))
+            elif value.dtype == (kind or dtype) and value.flags.forc:
                 plain.append(value.ctypes.data)
             else:
-                plain.append(kind(value))
+                raise TypeError(f"{self._source.__name__} got an array of the wrong kind.")
         return int(self.load(dtype)(*plain) or 0)
 
     def load(self, dtype: np.dtype[Any] = _REAL) -> Callable[..., int | None]:

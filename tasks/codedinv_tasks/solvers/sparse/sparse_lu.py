@@ -188,9 +188,3 @@ def _mirror_symmetry(
     if np.iscomplexobj(half) and np.abs(upper.T @ half.conj() - wanted.conj()).max() <= limit:
         return "hermitian"
     return None
-
-
-def warm_up() -> None:
-    from codedinv_tasks.solvers.sparse import warm_up
-
-    warm_up.warm_up()
