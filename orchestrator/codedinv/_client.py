@@ -352,7 +352,7 @@ class Client:
         data = self._store.data
         data.ping()
         workers = self._require_workers(options, request.work.needs, clock)
-        sharing = factor_planning.plan_sharing(request, workers, data.memory)
+        sharing = factor_planning.plan_sharing(request, workers)
         if sharing and sharing.by_own_rows:
             request = factor_planning.turned(request)
         layout, group = (sharing.layout, sharing.plan.width) if sharing else (None, 0)

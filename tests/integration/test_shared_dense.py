@@ -123,5 +123,21 @@ def test_a_worker_with_less_memory_than_the_matrix(monkeypatch):
         assert_close(client.inv(matrix), np.linalg.inv(matrix))
         tall = gaussian(9000, 40)
         assert_close(client.pinv(tall), np.linalg.pinv(tall))
+        for shape in (8000, 90), (260, 130):  # near the least that is shared, and best left whole
+            tall = gaussian(*shape)
+            assert_close(client.pinv(tall), np.linalg.pinv(tall))
         with pytest.raises(codedinv.ClusterError, match=r"needs [\d.]+ MB to work on one panel"):
             client.inv(np.ones((3000, 3000), np.int8))
+
+
+def test_a_column_of_rounding_noise_is_not_rank(client):
+    design, observed = gaussian(600, 40), gaussian(600, 1)
+    design[:, 3] = (design[:, 0] + design[:, 1]) - design[:, 0] - design[:, 1]
+    assert_close(client.lstsq(design, observed), np.linalg.pinv(design, rtol=1e-10) @ observed)
+
+
+def test_a_store_with_no_room_for_the_factors_still_takes_the_job(rig, client):
+    matrix = gaussian(1200, 1200)
+    rig.redis.config_set("maxmemory", int((rig.redis.info()["used_memory"] + 21e6) / 0.75))
+    assert_close(client.solve(matrix, matrix[:, 0]), np.eye(1200)[0])
+    assert not methods(rig)

@@ -1,8 +1,9 @@
 """Whether a job's factorisation is shared, and if so in which panels."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import median_low
 from typing import Literal
 
 import numpy as np
@@ -11,13 +12,12 @@ from codedinv.request.request import Request
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.shared_dense import survey
 from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
-from codedinv_tasks.store.data.interface import Memory
 from codedinv_tasks.store.matrices import natural_layout
 from codedinv_tasks.store.records import Heartbeat
 
 _LEAST_FLOPS = 1.5e10
 """A factorisation of less is over before sharing it could pay."""
-_WIDTHS = ((12_288, 384), (0, 192))
+_WIDTHS = ((12_288, 384), (4096, 256), (0, 192))
 """A panel's width from each order on. Wider ones multiply faster, but everyone waits longer."""
 _LEAST_WIDTH = 16
 _PANELS_IN_MEMORY = 8
@@ -33,15 +33,13 @@ class Sharing:
     stored: Array
     """S, as a view of the user's matrix."""
     budget: int
-    """The memory of the smallest worker."""
+    """The memory of a typical worker."""
     by_own_rows: bool
     """Whether the result is cut as the tall form's rows are, so that a panel needs one block."""
 
 
-def plan_sharing(
-    request: Request, workers: Sequence[Heartbeat], room: Callable[[], Memory | None]
-) -> Sharing | None:
-    """Share a factorisation that is worth it, or that some worker could not make alone."""
+def plan_sharing(request: Request, workers: Sequence[Heartbeat]) -> Sharing | None:
+    """Share a factorisation that is worth it, or that no worker could make alone."""
     matrix, settings = request.matrix, request.work.settings
     if not (
         isinstance(matrix, np.ndarray)
@@ -56,30 +54,30 @@ def plan_sharing(
     if settings.pseudo and (length < 2 * order or settings.tol is not None):
         return None
     hosts = Counter(worker.host for worker in workers)
-    budget = min(worker.memory_budget(hosts[worker.host]) or 0 for worker in workers)
-    itemsize = 16 if matrix.dtype.kind == "c" else 8
-    most = budget // (_PANELS_IN_MEMORY * order * itemsize)
+    budgets = [worker.memory_budget(hosts[worker.host]) or 0 for worker in workers]
+    budget, itemsize = median_low(budgets), 16 if matrix.dtype.kind == "c" else 8
+    columns = budget // (order * itemsize)
     layout: Literal["C", "F"]
     if settings.pseudo:
         layout = "C" if len(matrix) == length else "F"
         share = -(-length // (_LEAVES_A_WORKER * len(workers)))
+        most = (columns - 6 * order) // _PANELS_IN_MEMORY
         width = max(order, min(share, most, _LEAF_BYTES // (order * itemsize)))
     else:
-        layout = natural_layout(matrix)
-        width = panel_width(order)
-        while width > max(most, 2 * _LEAST_WIDTH - 1):
+        layout, width = natural_layout(matrix), panel_width(order)
+        while width > max(columns // _PANELS_IN_MEMORY, 2 * _LEAST_WIDTH - 1):
             width //= 2
     edges = (*range(0, length, width), length)
     plan = FactorPlan("gram" if settings.pseudo else "lu", order, edges, itemsize)
-    if plan.whole_bytes <= budget:
-        flops = order**2 * length * (itemsize // 8) ** 2 * (1 if settings.pseudo else 2 / 3)
-        if len(workers) < 2 or flops < _LEAST_FLOPS:
+    plan = replace(plan, optional=plan.whole_bytes <= max(budgets))
+    flops = order**2 * length * (itemsize // 8) ** 2 * (1 if settings.pseudo else 2 / 3)
+    pays = len(workers) > 1 and flops >= _LEAST_FLOPS
+    if plan.spare_bytes + 4 * plan.panel_bytes > budget:
+        # A tall form that is nearly square takes less memory whole.
+        if plan.whole_bytes <= max(*budgets, plan.spare_bytes + 4 * plan.panel_bytes):
             return None
-        # TSQR, to which a Gram matrix may give way, has the longer log.
-        if (store := room()) and not store.takes_input(
-            matrix.nbytes + (plan.fallback or plan).log_bytes
-        ):
-            return None
+    elif plan.optional and not pays:
+        return None
     stored = matrix.T if layout == "C" else matrix
     if not settings.pseudo:
         plan = _with_symmetry(plan, stored)

@@ -5,6 +5,7 @@ missing, take in what was delivered, and encode the rest for the workers that ar
 """
 
 import contextlib
+import functools
 import logging
 import time
 from collections.abc import Sequence
@@ -221,16 +222,22 @@ class Orchestrator:
         server_time, receipts = self._record.open(round_id, window, fetcher.capped)
         self._history.start_round(server_time, self.clock.elapsed())
         fetcher.catch_up(receipts)
-        matrices.send(
-            self._store,
-            self._uploads if fetcher.missing else (),
-            self.spec.id,
-            verify=verify,
-            check=self.clock.check,
-            panel=self.spec.panel_bytes,
-            further=self._factors.look() if fetcher.missing else 0,
-        )
         if fetcher.missing:
+            send = functools.partial(
+                matrices.send,
+                self._store,
+                self._uploads,
+                self.spec.id,
+                verify=verify,
+                check=self.clock.check,
+                panel=self.spec.panel_bytes,
+            )
+            try:
+                send(further=self._factors.look())
+            except matrices.NoRoom:
+                if not self._factors.forgo():
+                    raise
+                send()
             self._factors.begin(self.clock.check, trust_matrix=not verify)
         return round_id
 

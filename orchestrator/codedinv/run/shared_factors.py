@@ -79,3 +79,10 @@ class SharedFactors:
         self.plan = self.plan.fallback
         if self.plan is None:
             self.remark = f" The workers cannot share this matrix's factorisation, since {reason}."
+
+    def forgo(self) -> bool:
+        """Share nothing, for lack of room in the store. Return False if sharing is needed."""
+        if not (self.plan and self.plan.optional):
+            return False
+        self.plan = None
+        return True

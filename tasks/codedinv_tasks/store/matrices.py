@@ -37,6 +37,10 @@ class InputLost(ClusterError):
     """A chunk of a matrix is missing or fails its checksum."""
 
 
+class NoRoom(ClusterError):
+    """The data store cannot take what a job would put in it."""
+
+
 class Upload:
     """A matrix of the user's, cut into chunks without being copied whole.
 
@@ -313,7 +317,7 @@ def _make_room(store: Store, size: int, further: int, panel: int) -> None:
         shortage = _shortage(store, size, further, panel)
     if shortage:
         elsewhere = "name another store" if store.data.url else "keep the data elsewhere"
-        raise ClusterError(
+        raise NoRoom(
             f"{shortage} {store.data.remedy}, let other jobs finish, {elsewhere} with --data-url, "
             "or pass workers=0."
         )

@@ -33,7 +33,7 @@ class Speedometer:
         """An operation that drags on counts before it ends."""
         pairs = (self._totals, self._with_current())
         speeds = [flops / seconds for flops, seconds in pairs if seconds > _LEAST_SECONDS]
-        return min(speeds) if self._totals[1] and speeds else None
+        return min(speeds, default=None)
 
     def _with_current(self) -> tuple[float, float]:
         (flops, seconds), current = self._totals, self._current

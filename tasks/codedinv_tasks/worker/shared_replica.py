@@ -10,7 +10,7 @@ import numpy as np
 from codedinv_tasks import _machine, _work
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.shared_dense import methods
-from codedinv_tasks.solvers.shared_dense.log import Factoriser
+from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Factoriser
 from codedinv_tasks.solvers.shared_dense.plan import RESULT_WIDTH, FactorPlan
 from codedinv_tasks.solvers.shared_dense.streamed import StreamedSolver, Task
 from codedinv_tasks.store import matrices
@@ -48,9 +48,7 @@ class SharedReplica(Replica):
         plan, store = replace(spec.shared, method=self._order.method), self._process.store
         self._process.cache.clear()
         budget = _machine.memory_budget(self._order.neighbours)
-        needed = plan.spare_bytes + max(
-            plan.panel_bytes, _panel_columns(spec) * _column_bytes(spec)
-        )
+        needed = plan.spare_bytes + max(plan.held_bytes, _panel_columns(spec) * _column_bytes(spec))
         if needed > budget:
             raise MemoryError(
                 f"It needs {_machine.size_text(needed)} to work on one panel at a time, and may "
@@ -90,7 +88,6 @@ class SharedReplica(Replica):
         task = Task(
             spec.work.settings,
             transposed=(spec.matrix.layout == "C") != spec.work.transposed,
-            whole_fits=plan.whole_bytes <= budget,
             mirror_edges=spec.edges if spec.mirror else None,
         )
         self._persist(self._record.ready)
@@ -123,9 +120,9 @@ class SharedReplica(Replica):
         started, spans = time.monotonic(), [spec.span(claim.panel) for claim in claims]
         rhs = self._right_hand_sides(spec)
         solved = _work.solve_together(spec.work, solver, rhs, spans, self._reporter.check)
-        self._speedometer.rest()
         seconds = (time.monotonic() - started) / len(claims)
         for claim, panel in zip(claims, solved, strict=True):
+            self._speedometer.begin(2 * FLOPS_A_BYTE * panel.values.nbytes)
             self._send(spec, claim, panel, seconds)
             self.columns += spec.width(claim.panel)
 

@@ -70,6 +70,11 @@ def has_noise(matrix: Matrix, settings: Settings) -> bool:
     return any(_is_noise(side, column_norms(side), settings).any() for side in (matrix, matrix.T))
 
 
+def may_have_noise(scales: Array, settings: Settings) -> bool:
+    """Return whether columns that these powers of two bring near unit length could hold noise."""
+    return settings.rtol is None and bool(_below_gap(1 / scales, 2 * noise_level(settings)).any())
+
+
 def column_scales(tall: Matrix, settings: Settings) -> Array:
     """Return the powers of two that bring the columns near unit length, and zero for noise.
 

@@ -17,9 +17,8 @@ from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import solve_by_halves, subtract_product
 from codedinv_tasks.solvers.primitives.products import gaussian
 from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
+from codedinv_tasks.solvers.shared_dense.plan import PROBES, SCALES, FactorPlan
 
-PROBES = 4
 _SLAB_ENTRIES = 2**16
 
 
@@ -68,7 +67,7 @@ class Elimination:
         self._dtype = plan.dtype
         self._rows, self._columns = (log.read(SCALES, part) for part in (0, 1))
         self._probes = probes(self._rows, self._dtype), probes(self._columns, self._dtype)
-        self._room = (memory - plan.spare_bytes) // plan.panel_bytes
+        self._room = (memory - plan.spare_bytes) // plan.held_bytes
         self._held: dict[int, _Panel] = {}
         self._buffers = [np.empty(plan.height * plan.width, self._dtype) for _ in range(2)]
         self._own: tuple[int, Array, Array | None] | None = None

@@ -16,6 +16,9 @@ SCALES = -1
 RESULT_WIDTH = 128
 """The columns in a result panel. For fewer, reading the factors costs more than using them."""
 
+PROBES = 4
+"""How many Gaussian vectors test each answer."""
+
 _GRAM_FAN_IN = 16
 
 
@@ -34,6 +37,8 @@ class FactorPlan:
     itemsize: int
     symmetry: Symmetry | None = None
     """What S has to within rounding."""
+    optional: bool = False
+    """Whether some worker could factorise all of the matrix by itself."""
 
     @property
     def name(self) -> str:
@@ -100,10 +105,15 @@ class FactorPlan:
         return self.height * self.width * self.itemsize
 
     @property
+    def held_bytes(self) -> int:
+        """What a worker needs for each panel that it holds, with its products by the probes."""
+        return self.panel_bytes + (self.height + self.width) * (2 * PROBES + 1) * self.itemsize
+
+    @property
     def spare_bytes(self) -> int:
         """What a worker needs beside the panels that it holds."""
-        squares = 0 if self.is_square else 6 * self.height**2 * self.itemsize
-        return 2 * self.panel_bytes + squares
+        columns = 8 * PROBES if self.is_square else 6 * self.height
+        return 2 * self.panel_bytes + columns * self.height * self.itemsize
 
     def span(self, panel: int) -> tuple[int, int]:
         return self.edges[panel], self.edges[panel + 1]

@@ -16,9 +16,7 @@ from codedinv_tasks.solvers.least_squares.gram import SAFE_CONDITION
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms
 from codedinv_tasks.solvers.primitives.products import adjoint_times, gaussian
 from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
-
-PROBES = 4
+from codedinv_tasks.solvers.shared_dense.plan import PROBES, SCALES, FactorPlan
 
 
 class Part(IntEnum):

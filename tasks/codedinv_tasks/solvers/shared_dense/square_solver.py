@@ -239,7 +239,7 @@ class SquareSolver(StreamedSolver):
         inverse_norm = condition.one_norm(self._sweeps.solve, other.solve, plan.height, plan.dtype)
         estimate = sums.max() * inverse_norm if sums.any() else np.inf
         regular = estimate < equilibrated_solver.SINGULAR_CONDITION
-        if self._may_rescale(estimate) and (self._task.whole_fits or not regular):
+        if self._may_rescale(estimate) and (plan.optional or not regular):
             raise Unsuited("it needs a more careful scaling")
         if not regular and not (above and below):
             raise Unsuited("it is triangular and ill-conditioned")

@@ -28,8 +28,6 @@ class Task:
     settings: Settings
     transposed: bool
     """Whether the matrix M to solve with is Sᵀ."""
-    whole_fits: bool
-    """Whether a worker could factorise all of M by itself, where this method gives up."""
     mirror_edges: tuple[int, ...] | None = None
     """The edges of the result's panels, if their tops may be mirrored from other panels."""
 
@@ -83,7 +81,7 @@ class StreamedSolver(ABC):
         reason = f"its relative residual of {residual:.1e} is " + (
             "not rounding" if tol is None else f"above tol={tol:g}"
         )
-        if self._task.whole_fits:
+        if self._plan.optional:
             raise Unsuited(reason)
         raise NotConvergedError(
             f"The answer of the shared factorisation failed the check: {reason}. The matrix may be "

@@ -37,6 +37,8 @@ class TallSolver(StreamedSolver):
         problem = Problem(shape_only, task.settings, 0, 1, 0)
         if not rank.is_clearly_full(problem, estimate, Scaling(np.ones(1), self._scales)):
             raise Unsuited("its rank may be deficient")
+        if rank.may_have_noise(self._scales, task.settings):
+            raise Unsuited("a column may be rounding noise")
         if estimate > WIDE_SPREAD and longest > WIDE_SPREAD * shortest:
             raise Unsuited("its rows differ widely in size")
         self._square = log.read(self._root, Part.SQUARE)

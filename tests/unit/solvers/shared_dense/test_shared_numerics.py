@@ -1,5 +1,7 @@
 """The numerics of a shared factorisation, with the log in a dict and the workers taking turns."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -64,7 +66,7 @@ class DictLog:
     def factorise(self, workers=3, panels_held=99, seed=0):
         """Let workers take turns at random, and now and then copy a step to a second worker."""
         rng, plan = np.random.default_rng(seed), self.plan
-        memory = plan.spare_bytes + panels_held * plan.panel_bytes
+        memory = plan.spare_bytes + panels_held * plan.held_bytes
         team = [methods.factoriser(plan, self, carry_on, memory) for _ in range(workers)]
         deals = [set(range(first, plan.steps, workers)) for first in range(workers)]
         while not self.has(plan.steps - 1):
@@ -75,10 +77,10 @@ class DictLog:
             assert len(team[turn].started) <= panels_held
         return self
 
-    def solver(self, transposed=False, edges=None, whole_fits=True, **settings):
+    def solver(self, transposed=False, edges=None, optional=True, **settings):
         settings = Settings(pseudo=not self.plan.is_square, **settings)
         return methods.solver(
-            self.plan, self, carry_on, Task(settings, transposed, whole_fits, edges)
+            replace(self.plan, optional=optional), self, carry_on, Task(settings, transposed, edges)
         )
 
 
@@ -207,6 +209,7 @@ WILD = np.geomspace(1e-12, 1e12, ORDER)
         ("lu", conditioned((ORDER, ORDER), 1e10) * np.outer(WILD, WILD), "scaling"),
         ("lu", gaussian((ORDER, ORDER)) * 1e200, "extreme"),
         ("cholesky", np.eye(ORDER) - 0.1, "definite"),
+        ("gram", (gaussian((ORDER, 7)) * [1, 1, 1e-16, 1, 1, 1, 1]).T, "noise"),
         ("gram", conditioned((ORDER, 7), 1e3).T, "Gram"),
         ("tsqr", conditioned((ORDER, 7), 1e17).T, "rank"),
     ],
