@@ -35,6 +35,7 @@ lint: .venv/installed-lint
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.dense
 	$(BIN)/python -m benchmarks.sparse
 	$(BIN)/python -m benchmarks.least_squares
 	$(BIN)/python -m benchmarks.factorisers

@@ -40,7 +40,7 @@ def cut(
     if memory and memory.capped:
         most_bytes = min(most_bytes, memory.limit // (16 * max(4, workers)))
     if request.work.solves is None and sharing:
-        return _for_passes(request, sharing, most_bytes)
+        return _for_passes(request, sharing, workers, most_bytes)
     if request.work.solves is None and _inverts_selectively(request):
         panels = max(workers, _SELECTED_PANELS * (stragglers + 1))
         return panel_edges(code.edges, max(_LEAST_SELECTED, -(-request.work.count // panels)))
@@ -62,7 +62,9 @@ def window(panel_bytes: int, workers: int, memory: Memory | None) -> int:
     return max(1 if tight else workers, room // panel_bytes)
 
 
-def _for_passes(request: Request, sharing: Sharing, most_bytes: int) -> tuple[int, ...]:
+def _for_passes(
+    request: Request, sharing: Sharing, workers: int, most_bytes: int
+) -> tuple[int, ...]:
     """Cut the panels of a shared factorisation's job, of which a worker solves many in one pass."""
     work, plan = request.work, sharing.plan
     most = max(1, most_bytes // work.column_bytes)
@@ -70,7 +72,9 @@ def _for_passes(request: Request, sharing: Sharing, most_bytes: int) -> tuple[in
         return panel_edges(plan.edges, most)
     room = max(0, sharing.budget - plan.spare_bytes) // 6
     solved_bytes = max(request.matrix.shape) * work.dtype.itemsize
-    return panel_edges((0, work.count), max(1, min(RESULT_WIDTH, most, room // solved_bytes)))
+    # Where each worker gets several anyway, narrower ones even the shares out.
+    width = RESULT_WIDTH // (2 if 2 <= work.count // (workers * RESULT_WIDTH) < 16 else 1)
+    return panel_edges((0, work.count), max(1, min(width, most, room // solved_bytes)))
 
 
 def _inverts_selectively(request: Request) -> bool:
