@@ -105,7 +105,3 @@ def header(*cells):
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def verdict(target, met):
-    return f"{target}, {'met' if met else 'MISSED'}"

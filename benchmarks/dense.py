@@ -180,7 +180,7 @@ def cpu_cases(order, repeats):
     print(f"\nThe largest growth of one of 8 workers: {max(memory.above) / matrix.nbytes:.2f}× A")
 
 
-def throttled_seconds(client, matrix, fault=None, after=0.0):
+def throttled_seconds(client, matrix, fault=None, after=0.0, timeline=None):
     groups, fresh = [worker.pid for worker in client.workers()], unseen(matrix)
     with throttled(groups) as slowdowns:
 
@@ -191,8 +191,16 @@ def throttled_seconds(client, matrix, fault=None, after=0.0):
                 slowdowns[3] = 0 if fault == "frozen" else 20
 
         timer = threading.Timer(after, harm)
-        seconds, result = timed(lambda: (timer.start(), client.inv(fresh))[1])
+
+        def invert():
+            timer.start()
+            job = client.submit("inv", fresh)
+            return job.result(), job.report
+
+        seconds, (result, report) = timed(invert)
     verify(fresh, result)
+    if timeline:
+        report.plot(timeline)
     return seconds
 
 
@@ -221,7 +229,12 @@ CASES = {"peers": peer_cases, "cpu": cpu_cases, "throttled": throttled_cases}
 @click.argument("cases", nargs=-1, type=click.Choice(list(CASES)))
 @click.option("--order", default=6000)
 @click.option("--repeats", default=3)
-def main(cases, order, repeats):
+@click.option("--timeline", help="Only draw four throttled workers, of which one is frozen.")
+def main(cases, order, repeats, timeline):
+    if timeline:
+        with cluster_of(4) as client:
+            throttled_seconds(client, gaussian(4000, 4000), "frozen", 1.0, timeline)
+        return
     describe_machine()
     for case in cases or CASES:
         CASES[case](order, repeats)

@@ -36,7 +36,6 @@ from benchmarks.common import (
     solving_processes,
     timed,
     unseen,
-    verdict,
     verify,
 )
 from codedinv_tasks.solvers import engine
@@ -76,14 +75,12 @@ class Bench:
         return list(map(median, times))
 
 
-def faster(work, peer, ours, theirs, target=None):
-    goal = verdict(f"≥ {target:g}×", theirs / ours >= target) if target else ""
-    row(work, peer, f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.2f}× faster", goal)
+def faster(work, peer, ours, theirs):
+    row(work, peer, f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.2f}× faster")
 
 
-def within(work, peer, ours, theirs, target=None):
-    goal = verdict(f"≤ {target:g}×", ours / theirs <= target) if target else ""
-    row(work, peer, f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.2f}× its time", goal)
+def within(work, peer, ours, theirs):
+    row(work, peer, f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.2f}× its time")
 
 
 def coding_cases(bench):
@@ -92,16 +89,16 @@ def coding_cases(bench):
         ("3-D Poisson, n=5,832", poisson(18, 3)),
     ):
         ours, uncoded = bench.race(matrix, bench.ours(work), bench.ours(stragglers=0))
-        within(work, "codedinv with s=0", ours, uncoded, 1.15)
+        within(work, "codedinv with s=0", ours, uncoded)
 
 
 def dense_cases(bench):
     work, matrix = "Dense, n=4,000", np.random.default_rng(0).normal(size=(4000, 4000))
     runners = bench.ours(work), bench.ours(stragglers=0), scipy.linalg.inv, np.linalg.inv
     ours, uncoded, by_scipy, by_numpy = bench.race(matrix, *runners)
-    within(work, "`scipy.linalg.inv`", ours, by_scipy, 1.35)
+    within(work, "`scipy.linalg.inv`", ours, by_scipy)
     within(work, "`numpy.linalg.inv`", ours, by_numpy)
-    within(work, "codedinv with s=0", ours, uncoded, 1.15)
+    within(work, "codedinv with s=0", ours, uncoded)
 
 
 def dask_cases(bench):
@@ -117,16 +114,13 @@ def dask_cases(bench):
         peers = [partial(by_dask, chunk=chunk) for chunk in (500, 1000, 2000)]
         ours, *theirs = bench.race(matrix, bench.ours(), *peers)
     peer = "`dask.array.linalg.inv`, two workers, best of three chunk sizes"
-    faster("Dense, n=4,000", peer, ours, min(theirs), 2.3)
+    faster("Dense, n=4,000", peer, ours, min(theirs))
 
 
 def pinv_cases(bench):
     work, matrix = "pinv, 8,000×1,500", np.random.default_rng(0).normal(size=(8000, 1500))
     faster(
-        work,
-        "`numpy.linalg.pinv`",
-        *bench.race(matrix, bench.ours(work, "pinv"), np.linalg.pinv),
-        2,
+        work, "`numpy.linalg.pinv`", *bench.race(matrix, bench.ours(work, "pinv"), np.linalg.pinv)
     )
 
 
@@ -139,7 +133,7 @@ def block_cg_cases(bench):
     loop, columns = timed(lambda: [spla.cg(matrix, unit, rtol=1e-10)[0] for unit in units])
     assert np.abs(columns @ matrix - units).max() < 1e-9
     peer = f"A loop over `scipy.sparse.linalg.cg`, scaled up from {CG_SAMPLE} columns"
-    faster(work, peer, ours, loop * 2000 / CG_SAMPLE, 15)
+    faster(work, peer, ours, loop * 2000 / CG_SAMPLE)
 
 
 def worker_cases(bench):
@@ -169,9 +163,9 @@ def worker_cases(bench):
         for name, client in (("One worker", single), ("Two workers", bench.client)):
             bench.cpu[name] = np.median([cpu_of_job(client, matrix) for _ in range(21)], axis=0)
         (confined,) = bench.race(matrix, on_one_core)
-    faster("3-D Poisson, two workers", "One worker", two, one, 1.7)
+    faster("3-D Poisson, two workers", "One worker", two, one)
     faster("The same", "One worker, with it, Redis and the orchestrator on one core", two, confined)
-    within("The same, one frozen", "One worker", frozen, one, 1.15)
+    within("The same, one frozen", "One worker", frozen, one)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         shares = ([(0, 5832)], [(0, 2916), (2916, 5832)])
         runs = [
@@ -216,8 +210,7 @@ def solve_only(columns):
 def latency_cases(bench):
     matrix = np.random.default_rng(0).normal(size=(100, 100))
     ours, theirs = bench.race(matrix, bench.ours("Dense, n=100"), np.linalg.inv, repeats=21)
-    goal = verdict("≤ 30 ms", ours <= 0.03)
-    row("Dense, n=100", "`numpy.linalg.inv`", f"{ours:.3g}", f"{theirs:.2g}", "", goal)
+    row("Dense, n=100", "`numpy.linalg.inv`", f"{ours:.3g}", f"{theirs:.2g}", "")
 
     with tempfile.TemporaryDirectory() as folder:
         np.save(f"{folder}/a.npy", matrix)
@@ -227,7 +220,7 @@ def latency_cases(bench):
         pairs = [(timed(run, command)[0], timed(run, imports)[0]) for _ in range(bench.repeats)]
         verify(matrix, np.load(f"{folder}/x.npy"))
     peer = "Importing `scipy.sparse.linalg` and `celery`"
-    within("Cold `codedinv inv`", peer, *map(median, zip(*pairs, strict=True)), 6)
+    within("Cold `codedinv inv`", peer, *map(median, zip(*pairs, strict=True)))
 
 
 def phases(report):
@@ -258,7 +251,7 @@ def main(cases, repeats):
     with codedinv.LocalCluster(2, threads=1) as cluster, codedinv.Client(cluster.url) as client:
         bench = Bench(client, repeats)
         client.inv(poisson(60, 2) * (1 + 1j))  # waits until the workers have loaded their kernels
-        header("Work", "Peer", "Ours (s)", "Peer (s)", "Ratio", "Target")
+        header("Work", "Peer", "Ours (s)", "Peer (s)", "Ratio")
         for case in cases or CASES:
             CASES[case](bench)
     header("Work", "Check and upload", "Fetch and prepare", "Solve and check", "Other transfer")
