@@ -130,7 +130,9 @@ def peer_cases(order, repeats):
         if seconds := scalapack_seconds(order, repeats):
             compare("Inverse", "ScaLAPACK's `pdgetrf` and `pdgetri`, two ranks", ours, seconds)
         else:
-            print("ScaLAPACK is skipped. Debian has it as libscalapack-openmpi-dev.")
+            print(
+                "ScaLAPACK is skipped. On Debian, add libscalapack-openmpi-dev and libopenmpi-dev."
+            )
         times = race(definite, verify_lower, repeats, client.inv, definite_inverse)
         compare("Positive definite inverse", "`potrf` and `potri`", *times)
         times = race(definite, verify_diagonal, repeats, client.inv_diagonal, definite_diagonal)

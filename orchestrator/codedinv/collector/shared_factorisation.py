@@ -153,19 +153,41 @@ class FactorisationCollector(Collector):
             self._unsettled = True
 
     def _cover(self) -> None:
-        """Give each piece that no fit worker holds to whoever would be done soonest."""
+        """Deal the pieces that no fit worker holds."""
         self._unsettled, holdings = False, self._holdings
         fit = list(filter(self._is_fit, self._running))
         # With no fit worker to copy to, only what nobody holds is dealt.
         safe = self._is_fit if fit else self._running.__contains__
         bare = [piece for piece in self._open if not any(map(safe, holdings.holders(piece)))]
-        queue = [(self._seconds(worker), worker) for worker in fit or self._running]
-        heapq.heapify(queue)
-        for piece in sorted(bare) if queue else ():
+        if workers := fit or list(self._running):
+            self._deal_in_turn(sorted(piece for piece in bare if piece < self._steps), workers)
+            self._deal_in_runs(sorted(piece for piece in bare if piece >= self._steps), workers)
+
+    def _deal_in_turn(self, pieces: Sequence[int], workers: Sequence[str]) -> None:
+        """Give each piece to whoever would be done soonest, so that neighbours are apart."""
+        queue = sorted((self._seconds(worker), worker) for worker in workers)
+        for piece in pieces:
             seconds, worker = queue[0]
-            holdings.give(worker, piece)
-            seconds += holdings.costs[piece] / self._monitor.weight(worker)
+            self._holdings.give(worker, piece)
+            seconds += self._holdings.costs[piece] / self._monitor.weight(worker)
             heapq.heapreplace(queue, (seconds, worker))
+
+    def _deal_in_runs(self, pieces: Sequence[int], workers: Sequence[str]) -> None:
+        """Even the workers out with runs of neighbours, which are solved best together."""
+        costs, weight = self._holdings.costs, self._monitor.weight
+        takers = sorted(workers, key=self._seconds)
+        work, speed = sum(costs[piece] for piece in pieces), 0.0
+        for count, worker in enumerate(takers):
+            if speed and self._seconds(worker) >= work / speed:
+                del takers[count:]  # It would not be free before the others are done.
+                break
+            work, speed = work + self._holdings.load(worker), speed + weight(worker)
+        rest, credit = deque(pieces), 0.0
+        for worker in takers:
+            credit += (work / speed - self._seconds(worker)) * weight(worker)
+            while rest and (credit >= costs[rest[0]] / 2 or worker == takers[-1]):
+                credit -= costs[rest[0]]
+                self._holdings.give(worker, rest.popleft())
 
     def _employ_idle(self) -> None:
         """Move pieces from the busiest workers to those with none, where little work is lost."""

@@ -15,10 +15,10 @@ from codedinv_tasks.store.deals import Deals, Pieces
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import Event, Heartbeat, JobSpec, ReplicaSpec
 
-_INTERVAL = 0.05
+_INTERVAL = 0.1
 _REPORTS_A_SECOND = 2000
 """From all workers together, which Redis and the orchestrator take in their stride."""
-_SILENCE = 0.3
+_SILENCE = 0.2
 """Beyond two intervals. An idle Redis ends a worker's wait for news up to 0.1 s late."""
 
 
