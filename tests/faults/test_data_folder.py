@@ -143,6 +143,7 @@ def test_damaged_factors_are_computed_again(rig, client, dense, damage):
 
 def test_room_for_the_factors_is_counted(rig, dense, monkeypatch):
     monkeypatch.setitem(rig.settings, "CODEDINV_MEMORY", "10M")
+    rig.resize(0)  # A worker that could hold the whole would do without the factors' room.
     small = rig.add_worker()
     with (
         codedinv.Client(rig.url, data_url=f"{rig.data_url}&max=15M") as client,
