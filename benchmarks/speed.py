@@ -226,7 +226,9 @@ def latency_cases(bench):
 def phases(report):
     """Share out a job's time, following the worker that supplied most."""
     spans = max(report.workers, key=lambda worker: worker.columns).spans
-    preparing = sum(span.end - span.start for span in spans if span.kind == "prepare")
+    preparing = sum(
+        span.end - span.start for span in spans if span.kind in ("prepare", "factorise")
+    )
     solving = max(worker.solving_seconds for worker in report.workers)
     parts = report.upload_seconds, preparing, solving
     return [part / report.seconds for part in (*parts, report.seconds - sum(parts))]

@@ -15,8 +15,10 @@ from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
 from codedinv_tasks.store.matrices import natural_layout
 from codedinv_tasks.store.records import Heartbeat
 
-_LEAST_FLOPS = 1.5e10
-"""A factorisation of less is over before sharing it could pay."""
+_LEAST_FLOPS = 4e10
+"""The repeated work that sharing must save to pay for its traffic."""
+_MOST_REPEATS = 3
+"""Further workers do not make a small factorisation worth sharing: they wait for each other."""
 _WIDTHS = ((12_288, 384), (4096, 256), (0, 192))
 """A panel's width from each order on. Wider ones multiply faster, but everyone waits longer."""
 _LEAST_WIDTH = 16
@@ -71,7 +73,7 @@ def plan_sharing(request: Request, workers: Sequence[Heartbeat]) -> Sharing | No
     plan = FactorPlan("gram" if settings.pseudo else "lu", order, edges, itemsize)
     plan = replace(plan, optional=plan.whole_bytes <= max(budgets))
     flops = order**2 * length * (itemsize // 8) ** 2 * (1 if settings.pseudo else 2 / 3)
-    pays = len(workers) > 1 and flops >= _LEAST_FLOPS
+    pays = flops * min(len(workers) - 1, _MOST_REPEATS) > _LEAST_FLOPS
     if plan.spare_bytes + 4 * plan.panel_bytes > budget:
         # A tall form that is nearly square takes less memory whole.
         if plan.whole_bytes <= max(*budgets, plan.spare_bytes + 4 * plan.panel_bytes):
