@@ -28,7 +28,8 @@ from codedinv.paper.measures import (
     err_relative_frobenius,
     proposition1_bound,
 )
-from codedinv.report.report import Report, Span, WorkerReport
+from codedinv.report.report import Report
+from codedinv.report.timeline import Span, WorkerReport
 from codedinv_tasks._errors import (
     ClusterError,
     CodedInvError,

@@ -2,64 +2,12 @@
 
 import os
 from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from typing import Any
 
 from codedinv.report import timeline
+from codedinv.report.timeline import WorkerReport
 
 _FORMAT = 1
-
-SpanKind = Literal["prepare", "factorise", "panel", "spare", "unfinished"]
-
-
-@dataclass(frozen=True)
-class Span:
-    """A stretch of one worker's time, in seconds from the start of the job.
-
-    Attributes
-    ----------
-    kind : str
-        ``"prepare"``; ``"factorise"`` for a share of a factorisation, up to a step of its own or to
-        the end; ``"panel"`` for a panel that went into the result; ``"spare"`` for a copy that was
-        not needed; ``"unfinished"`` for work that was still open at the end.
-    start, end : float
-    block : int or None
-        None for work from before a resume.
-    columns : int
-    """
-
-    kind: SpanKind
-    start: float
-    end: float
-    block: int | None
-    columns: int
-
-
-@dataclass(frozen=True)
-class WorkerReport:
-    """What one worker did.
-
-    Attributes
-    ----------
-    name : str
-    block, residue_class : int or None
-        Its place in the code. None if it joined later.
-    columns : int
-        How many columns of the result it supplied.
-    solving_seconds : float
-        Its time spent solving and checking the panels that were collected, without sending them.
-    straggled : bool
-        Whether it was lost, still held overdue work at the end, or was overdue for a quarter of
-        the job. Work is overdue once it has taken four times as long as usual.
-    spans : tuple of Span
-    """
-
-    name: str
-    block: int | None
-    residue_class: int | None
-    columns: int
-    solving_seconds: float
-    straggled: bool
-    spans: tuple[Span, ...]
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,16 @@
-"""Drawing a report: each worker's panels over time."""
+"""A job's timeline: what each worker did when, and its drawing."""
 
 import importlib.util
 import io
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 from codedinv import files
 from codedinv._extras import how_to_install
 from codedinv_tasks._errors import InputError
-
-if TYPE_CHECKING:
-    from codedinv.report.report import WorkerReport
 
 _FORMATS = (".png", ".svg", ".pdf")
 _BLOCK_COLOURS = ("#4477aa", "#44aa99", "#ddaa33", "#aa4499", "#66ccee", "#999933")
@@ -31,6 +29,60 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
+SpanKind = Literal["prepare", "factorise", "panel", "spare", "unfinished"]
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of one worker's time, in seconds from the start of the job.
+
+    Attributes
+    ----------
+    kind : str
+        ``"prepare"``; ``"factorise"`` for a share of a factorisation, up to a step of its own or to
+        the end; ``"panel"`` for a panel that went into the result; ``"spare"`` for a copy that was
+        not needed; ``"unfinished"`` for work that was still open at the end.
+    start, end : float
+    block : int or None
+        None for work from before a resume.
+    columns : int
+    """
+
+    kind: SpanKind
+    start: float
+    end: float
+    block: int | None
+    columns: int
+
+
+@dataclass(frozen=True)
+class WorkerReport:
+    """What one worker did.
+
+    Attributes
+    ----------
+    name : str
+    block, residue_class : int or None
+        Its place in the code. None if it joined later.
+    columns : int
+        How many columns of the result it supplied.
+    solving_seconds : float
+        Its time spent solving and checking the panels that were collected, without sending them.
+    straggled : bool
+        Whether it was lost, still held overdue work at the end, or was overdue for a quarter of
+        the job. Work is overdue once it has taken four times as long as usual.
+    spans : tuple of Span
+    """
+
+    name: str
+    block: int | None
+    residue_class: int | None
+    columns: int
+    solving_seconds: float
+    straggled: bool
+    spans: tuple[Span, ...]
+
+
 def check(path: str | os.PathLike[str] | None) -> None:
     if importlib.util.find_spec("matplotlib") is None:
         raise InputError(f"A timeline needs matplotlib. {how_to_install('plot')}")
@@ -39,7 +91,7 @@ def check(path: str | os.PathLike[str] | None) -> None:
 
 
 def draw(
-    workers: Sequence["WorkerReport"],
+    workers: Sequence[WorkerReport],
     title: str,
     residue_class: int | None,
     seconds: float,

@@ -4,7 +4,8 @@ import statistics
 from dataclasses import dataclass, field, replace
 
 from codedinv.collector.messages import Decode, Dispatch
-from codedinv.report.report import Report, Span, SpanKind, WorkerReport
+from codedinv.report.report import Report
+from codedinv.report.timeline import Span, SpanKind, WorkerReport
 from codedinv_tasks._work import require_one_rank
 from codedinv_tasks.store.records import Event, JobSpec, Receipt
 

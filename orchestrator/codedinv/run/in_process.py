@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from codedinv.report.progress import Progress
-from codedinv.report.report import Report, Span, WorkerReport
+from codedinv.report.report import Report
+from codedinv.report.timeline import Span, WorkerReport
 from codedinv.request.options import choose
 from codedinv.request.request import Request
 from codedinv.result.file_sink import OutputError

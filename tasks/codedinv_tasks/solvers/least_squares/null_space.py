@@ -88,7 +88,7 @@ def find(
         return NullSpace(vectors, np.arange(columns), 0.0)
     pivots = qr(vectors.conj().T, mode="r", pivoting=True, check_finite=False)[1]
     noise = max(_NOISE, 4 * values[kept])
-    basis = scaled_bases.row_pivoted_qr(scaled_bases.staircase(vectors, scales, noise))[0]
+    basis = scaled_bases.row_pivoted_qr(scaled_bases.echelon_basis(vectors, scales, noise))[0]
     return NullSpace(basis, np.sort(pivots[width - kept :]), float(values[kept]))
 
 

@@ -8,12 +8,12 @@ from codedinv_tasks.solvers.interface import Array
 _BAND_BITS = 8
 
 
-def staircase(vectors: Array, weights: Array, noise: float) -> Array:
+def echelon_basis(vectors: Array, weights: Array, noise: float) -> Array:
     """Return a basis of the span of diag(weights) `vectors`, fit for `row_pivoted_qr`.
 
     The vectors are known to within `noise`. A direction that is truly zero on the heavy rows has
     such errors there, which the weights would raise above its entries on the light rows. So the
-    vectors are first rotated into a staircase, heaviest rows first, with exact zeros for noise.
+    vectors are first rotated into echelon form, heaviest rows first, with exact zeros for noise.
     """
     bands = np.frexp(weights.max() / np.where(weights > 0, weights, np.nan))[1] // _BAND_BITS
     steps, rest = [], vectors

@@ -79,7 +79,7 @@ def prepare(problem: Problem, tall: Array, spectrum: Spectrum, scales: Array) ->
     if kept == np.count_nonzero(live):
         right[live] = np.eye(kept)
     else:
-        row_space = scaled_bases.staircase(
+        row_space = scaled_bases.echelon_basis(
             spectrum.right[live, :kept] * values, heights[live], noise
         )
         right[live] = scaled_bases.nearest_axes(row_space)
@@ -89,7 +89,9 @@ def prepare(problem: Problem, tall: Array, spectrum: Spectrum, scales: Array) ->
     else:
         # A basis of the column space comes first, scaled to leave a core whose rows are alike.
         vectors = times(factors.basis, spectrum.left[:, :kept] * values)
-        left, sizes = scaled_bases.row_pivoted_qr(scaled_bases.staircase(vectors, widths, noise))
+        left, sizes = scaled_bases.row_pivoted_qr(
+            scaled_bases.echelon_basis(vectors, widths, noise)
+        )
         left /= np.abs(sizes.diagonal())
         rotation, triangle, pivots = scaled_bases.sorted_qr(adjoint_times(left, times(tall, right)))
         left = times(left, rotation)
