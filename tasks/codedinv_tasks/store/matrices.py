@@ -81,10 +81,14 @@ class Upload:
 
     @classmethod
     def of_stored(cls, store: Store, header: MatrixHeader) -> "Upload":
-        """Stand in for the upload of another process. Only a small matrix is downloaded."""
+        """Stand in for the upload of another process, with a copy in case the store loses it.
+
+        A store of its own is for matrices that may not fit here, so only a small one is copied.
+        """
         upload = cls.__new__(cls)
         upload.header, upload._cuts, upload._parts = header, _cuts(header), None
-        if header.nbytes <= _HELD_BYTES:
+        room = 0 if store.data.url else _machine.free_memory() // 4
+        if header.nbytes <= max(_HELD_BYTES, room):
             try:
                 upload._parts = [part[:, None] for part in _fetch_parts(store, header)]
             except InputLost as error:
