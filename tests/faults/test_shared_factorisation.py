@@ -132,6 +132,23 @@ def test_a_damaged_step_is_computed_again(rig, client, matrix, damage):
     assert published(rig).count(0) > 1
 
 
+def test_redis_is_away_when_a_method_gives_way_to_the_next(rig, client, matrix, monkeypatch):
+    cut = FactorLog.cut
+
+    def cut_in_an_outage(log, step):
+        rig.supervisor.end(rig.server)
+        try:
+            cut(log, step)
+        finally:
+            rig.start_server()
+
+    monkeypatch.setattr(FactorLog, "cut", cut_in_an_outage)
+    indefinite = matrix + matrix.T + 9 * np.eye(ORDER)
+    server = rig.server
+    assert_right(indefinite, client.submit("inv", indefinite))
+    assert rig.server is not server
+
+
 def test_cancelling_stops_the_steps(rig, client, matrix):
     job, _ = submit_with_fault(rig, client, matrix, "before", "hold")
     assert job.cancel()

@@ -1,8 +1,10 @@
 """The orchestrator's side of a shared factorisation: which method is tried, and its scales."""
 
+import contextlib
 import logging
 from collections.abc import Callable
 
+from codedinv_tasks._errors import ClusterError
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.shared_dense import survey
 from codedinv_tasks.solvers.shared_dense.log import Unsuited
@@ -75,7 +77,8 @@ class SharedFactors:
         assert self.plan is not None
         logger.info("The shared %s factorisation does not suit: %s", self.plan.method, reason)
         if self.plan.fallback and SCALES in self.log.steps:
-            self.log.cut(SCALES)
+            with contextlib.suppress(ClusterError):  # It then takes up room, and does no more.
+                self.log.cut(SCALES)
         self.plan = self.plan.fallback
         if self.plan is None:
             self.remark = f" The workers cannot share this matrix's factorisation, since {reason}."
