@@ -18,6 +18,7 @@ from codedinv_tasks.solvers.interface import (
     Settings,
     UnitColumns,
 )
+from codedinv_tasks.solvers.primitives.magnitudes import widened
 
 if TYPE_CHECKING:
     from codedinv_tasks.solvers.engine import Prepared
@@ -96,7 +97,7 @@ def prepare(
     """Factorise or precondition the user's matrix, which may be of any numeric type."""
     from codedinv_tasks.solvers import engine
 
-    matrix = _widened(matrix.T if work.transposed else matrix)
+    matrix = widened(matrix.T if work.transposed else matrix)
     if sparse.issparse(matrix):
         matrix = sparse.csc_array(matrix)
     elif not matrix.flags.forc:
@@ -130,7 +131,7 @@ def solve_panel(
     elif work.kind != "columns":
         panel = _entries(work, prepared, np.asarray(rhs(start, stop), np.intp), checkpoint)
     else:
-        panel = prepared.solve(_dense(_widened(rhs(start, stop))), checkpoint)
+        panel = prepared.solve(_dense(widened(rhs(start, stop))), checkpoint)
     values = panel.values if work.keep is None else panel.values[list(work.keep)]
     return replace(panel, values=values.astype(work.dtype, copy=False))
 
@@ -187,7 +188,3 @@ def _entries(
 
 def _dense(columns: Matrix) -> Array:
     return columns if isinstance(columns, np.ndarray) else np.asarray(columns.toarray())
-
-
-def _widened(matrix: Matrix) -> Matrix:
-    return matrix.astype(np.complex128 if matrix.dtype.kind == "c" else np.float64, copy=False)

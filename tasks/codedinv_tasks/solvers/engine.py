@@ -108,10 +108,7 @@ class Prepared:
             return self._restore(self._run(lambda s, poll: s.solve(rhs, poll), checkpoint), 0)
         dtype = self._problem.matrix.dtype
         if rhs.dtype.kind == "c" and dtype.kind != "c":
-            panel = self.solve(np.hstack([rhs.real, rhs.imag]), checkpoint)
-            values = np.empty((len(panel.values), rhs.shape[1]), np.complex128, order="F")
-            values.real, values.imag = np.hsplit(panel.values, 2)
-            return replace(panel, values=values)
+            return float_range.solve_by_parts(lambda parts: self.solve(parts, checkpoint), rhs)
         columns = np.asarray(rhs, dtype)
         exponents = float_range.column_exponents(columns) if self._normalise else 0
         if np.any(exponents):

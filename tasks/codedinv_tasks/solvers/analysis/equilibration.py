@@ -7,7 +7,11 @@ from scipy.sparse import csc_array
 
 from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix
-from codedinv_tasks.solvers.primitives.magnitudes import power_of_two, reciprocal_power
+from codedinv_tasks.solvers.primitives.magnitudes import (
+    power_of_two,
+    reciprocal_power,
+    reciprocal_root,
+)
 
 _SLAB_ENTRIES = 1 << 16
 _TILE = 256
@@ -42,7 +46,7 @@ def by_diagonal(matrix: Matrix) -> Equilibrated:
 
     For a definite matrix no diagonal scaling does much better (van der Sluis).
     """
-    scales = _reciprocal_root(matrix.diagonal().real)
+    scales = reciprocal_root(matrix.diagonal().real)
     return _scale(matrix, scales, scales)
 
 
@@ -51,7 +55,7 @@ def symmetrically(matrix: csc_array) -> Equilibrated:
     scales = np.ones(matrix.shape[0])
     scaled = _scale(matrix, scales, scales)
     for _ in range(_RUIZ_SWEEPS):
-        step = _reciprocal_root(_row_maxima(scaled.matrix))
+        step = reciprocal_root(_row_maxima(scaled.matrix))
         if (step == 1).all():
             break
         scales = scales * step
@@ -95,10 +99,6 @@ def geometric_column_scales(matrix: Matrix) -> Array:
         maxiter=500,
     )
     return power_of_two(np.rint(shifts[size:]))
-
-
-def _reciprocal_root(sizes: Array) -> Array:
-    return power_of_two(-(np.frexp(sizes)[1] // 2))
 
 
 def _row_maxima(matrix: Matrix) -> Array:

@@ -9,6 +9,14 @@ from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
 
 
+def positions_after(swaps: Array) -> Array:
+    """Return where each row ends up, once row i has been swapped with ``swaps[i]`` in turn."""
+    order = list(range(len(swaps)))
+    for row, other in enumerate(swaps.tolist()):
+        order[row], order[other] = order[other], order[row]
+    return np.argsort(order)
+
+
 class DenseLU:
     """The factors of an equilibrated, Fortran-ordered matrix K, which they overwrite.
 
@@ -18,10 +26,7 @@ class DenseLU:
     def __init__(self, matrix: Array) -> None:
         getrf = get_lapack_funcs("getrf", (matrix,))
         self._factors, swaps, _ = getrf(matrix, overwrite_a=True)
-        order = list(range(len(matrix)))
-        for row, other in enumerate(swaps.tolist()):
-            order[row], order[other] = order[other], order[row]
-        self._positions = np.argsort(order)
+        self._positions = positions_after(swaps)
         self.nbytes = matrix.nbytes
 
     def is_stable(self) -> bool:

@@ -51,15 +51,20 @@ def shifted_matrix(matrix: Matrix, exponent: int) -> Matrix:
     return result
 
 
+def solve_by_parts(solve: Callable[[Array], CheckedPanel], rhs: Array) -> CheckedPanel:
+    """Solve for complex columns with a real matrix, their two parts side by side."""
+    panel = solve(np.hstack([rhs.real, rhs.imag]))
+    values = np.empty((len(panel.values), rhs.shape[1]), np.complex128, order="F")
+    values.real, values.imag = np.hsplit(panel.values, 2)
+    return replace(panel, values=values)
+
+
 def solve_in_range(
     solve: Callable[[Array], CheckedPanel], rhs: Array, dtype: np.dtype[Any]
 ) -> CheckedPanel:
     """Call a `solve` that takes only columns of moderate size and of the matrix's `dtype`."""
     if rhs.dtype.kind == "c" and dtype.kind != "c":
-        panel = solve_in_range(solve, np.hstack([rhs.real, rhs.imag]), dtype)
-        values = np.empty((len(panel.values), rhs.shape[1]), np.complex128, order="F")
-        values.real, values.imag = np.hsplit(panel.values, 2)
-        return replace(panel, values=values)
+        return solve_by_parts(lambda parts: solve_in_range(solve, parts, dtype), rhs)
     columns = np.asarray(rhs, dtype)
     exponents = column_exponents(columns)
     if not exponents.any():

@@ -12,6 +12,16 @@ def reciprocal_power(sizes: Array | float) -> Array:
     return power_of_two(-np.frexp(sizes)[1])
 
 
+def reciprocal_root(sizes: Array) -> Array:
+    """Return the powers of two whose squares bring each size near 1."""
+    return power_of_two(-(np.frexp(sizes)[1] // 2))
+
+
+def widened(matrix: Matrix) -> Matrix:
+    """Return a matrix of any numeric type in double precision, copying only if need be."""
+    return matrix.astype(np.complex128 if matrix.dtype.kind == "c" else np.float64, copy=False)
+
+
 def power_of_two(exponents: Array) -> Array:
     """Return 2 to each whole exponent, kept to numbers whose reciprocals exist."""
     return np.asarray(np.ldexp(1.0, np.minimum(np.maximum(exponents, -1022), 1022).astype(np.intc)))

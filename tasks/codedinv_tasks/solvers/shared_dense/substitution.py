@@ -6,6 +6,7 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
+from codedinv_tasks.solvers.dense.lu import positions_after
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import solve_by_halves, subtract_product
 from codedinv_tasks.solvers.shared_dense.elimination import Part, swap_rows
@@ -32,10 +33,7 @@ class Substitution:
         """Return the row in which to put the 1 of each of these columns of the identity."""
         if self._adjoint or not self._pivoted:
             return indices
-        order = list(range(self._plan.height))
-        for row, other in enumerate(np.concatenate(self.pivots).tolist()):
-            order[row], order[other] = order[other], order[row]
-        return np.argsort(order)[indices]
+        return positions_after(np.concatenate(self.pivots))[indices]
 
     def solve(self, columns: Array) -> Array:
         """Return the solution for dense columns, which are left alone."""

@@ -8,7 +8,11 @@ import numpy as np
 
 from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
 from codedinv_tasks.solvers.interface import Array, Symmetry
-from codedinv_tasks.solvers.primitives.magnitudes import power_of_two, reciprocal_power
+from codedinv_tasks.solvers.primitives.magnitudes import (
+    reciprocal_power,
+    reciprocal_root,
+    widened,
+)
 from codedinv_tasks.solvers.primitives.products import gaussian
 from codedinv_tasks.solvers.shared_dense.log import Unsuited
 from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
@@ -32,9 +36,9 @@ def symmetry_of(matrix: Array) -> Symmetry | None:
     if kind is None:
         return None
     size = len(matrix)
-    scales = _reciprocal_root(np.abs(_double(matrix.diagonal())))
+    scales = reciprocal_root(np.abs(widened(matrix.diagonal())))
     probe = scales * gaussian(size, 1, np.dtype(float), stream=10)[:, 0]
-    right = np.zeros(size, _double(corner).dtype)
+    right = np.zeros(size, widened(corner).dtype)
     left = np.empty_like(right)
     with np.errstate(all="ignore"):
         for lines, slab in _slabs(lambda start, stop: matrix[:, start:stop], (0, size)):
@@ -57,7 +61,7 @@ def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:
         if plan.method == "cholesky":
             blocks = (columns(*span)[slice(*span)] for span in pairwise(plan.edges))
             diagonal = np.concatenate([block.diagonal().real.astype(float) for block in blocks])
-            found = (_reciprocal_root(diagonal),) * 2
+            found = (reciprocal_root(diagonal),) * 2
         elif plan.method == "lu":
             found = _by_largest_entries(columns, plan.edges)
         else:
@@ -89,13 +93,5 @@ def _slabs(columns: Columns, edges: Sequence[int]) -> Iterator[tuple[slice, Arra
         run = columns(first, stop)
         width = max(1, _SLAB_ENTRIES // len(run))
         for start in range(0, run.shape[1], width):
-            slab = _double(run[:, start : start + width])
+            slab = widened(run[:, start : start + width])
             yield slice(first + start, first + start + slab.shape[1]), slab
-
-
-def _double(values: Array) -> Array:
-    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
-
-
-def _reciprocal_root(sizes: Array) -> Array:
-    return power_of_two(-(np.frexp(sizes)[1] // 2))
