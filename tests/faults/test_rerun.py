@@ -74,7 +74,9 @@ def run_half(*arguments, number=signal.SIGKILL):
     with start(*arguments, **{"hang at": 120}) as process:
         try:
             (partial,) = wait_until(lambda: set(Path().glob("*.partial")) - earlier)
-            wait_until(lambda: np.fromfile(partial, offset=128)[240 * 110 : 240 * 111].any())
+            # The file is empty when it appears, and holds zeros where no column has come.
+            start_of = [128 + 8 * 240 * column for column in (110, 111)]
+            wait_until(lambda: any(partial.read_bytes()[slice(*start_of)]))
         finally:
             said = interrupt(process, number)
     return said
