@@ -9,6 +9,7 @@ CHUNK_BYTES = 4 * 2**20 - 4096
 
 Matrices are cut by this size, so it is part of the stored format.
 """
+_TILE = 256
 
 
 def raw_bytes(array: Array) -> memoryview:
@@ -18,5 +19,35 @@ def raw_bytes(array: Array) -> memoryview:
 
 def cut(array: Array) -> list[Array]:
     """View a C-contiguous array as flat chunks."""
-    flat, step = array.reshape(-1), CHUNK_BYTES // array.itemsize
-    return [flat[start : start + step] for start in range(0, len(flat), step)]
+    flat = array.reshape(-1)
+    return [flat[start:stop] for start, stop in spans(array)]
+
+
+def spans(array: Array) -> list[tuple[int, int]]:
+    """List the range of entries in each chunk."""
+    step = CHUNK_BYTES // array.itemsize
+    return [(start, min(start + step, array.size)) for start in range(0, array.size, step)]
+
+
+def flat_range(array: Array, start: int, stop: int) -> Array:
+    """Return ``array.reshape(-1)[start:stop]``, and copy no more than that of a matrix."""
+    if array.flags.c_contiguous or array.ndim != 2:
+        return np.ascontiguousarray(array).reshape(-1)[start:stop]
+    flat, length, at = np.empty(stop - start, array.dtype), array.shape[1], start
+    while at < stop:
+        line, offset = divmod(at, length)
+        lines = 1 if offset else max(1, (stop - at) // length)
+        source = array[line : line + lines, offset : offset + stop - at]
+        _copy(source, flat[at - start : at - start + source.size].reshape(source.shape))
+        at += source.size
+    return flat
+
+
+def _copy(source: Array, target: Array) -> None:
+    """Copy lines. If that transposes them, go by tiles that stay in the cache."""
+    if len(source) == 1 or abs(source.strides[0]) >= abs(source.strides[1]):
+        target[...] = source
+        return
+    step = max(_TILE, _TILE**2 // 8 // len(source))
+    for start in range(0, source.shape[1], step):
+        target[:, start : start + step] = source[:, start : start + step]

@@ -14,7 +14,7 @@ import numpy as np
 
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store import codec, keys, matrices
-from codedinv_tasks.store.chunks import cut, raw_bytes
+from codedinv_tasks.store.chunks import cut, flat_range, raw_bytes, spans
 from codedinv_tasks.store.connection import Store, StoreFull
 from codedinv_tasks.store.matrices import InputLost
 
@@ -27,6 +27,11 @@ class Step:
     attempt: str
     parts: tuple[tuple[str, tuple[int, ...], tuple[bytes, ...]], ...]
     """Each array's type, its shape in Fortran order, and the checksums of its pieces."""
+
+    @property
+    def chunks(self) -> list[int]:
+        """How many pieces each array has."""
+        return [len(checksums) for *_, checksums in self.parts]
 
 
 class FactorLog:
@@ -47,12 +52,14 @@ class FactorLog:
         with self._lock:
             self._exchange("log_read")
 
-    def wait(self, seconds: float) -> None:
-        """Return when there is news since the last call, or after about so long."""
+    def wait(self, seconds: float) -> bool:
+        """Return True when there is news since the last call, or False after about so long."""
+        milliseconds = max(1, round(1000 * seconds))  # 0 would be for ever.
         with self._store.client() as client:
-            reply = client.xread({f"{self._key}:news": self._news}, block=round(1000 * seconds))
+            reply = client.xread({f"{self._key}:news": self._news}, block=milliseconds)
         if reply:
             self._news = reply[0][1][-1][0]
+        return bool(reply)
 
     def announce(self) -> None:
         """Wake whoever waits."""
@@ -62,20 +69,22 @@ class FactorLog:
         """Offer a step. Return whether this copy is the one that counts."""
         if number in self.steps:
             return False
-        pieces = [cut(np.asarray(array, _stored_type(array)).ravel(order="F")) for array in arrays]
-        parts = tuple(
-            (_stored_type(array), array.shape, tuple(codec.checksum(raw_bytes(p)) for p in some))
-            for array, some in zip(arrays, pieces, strict=True)
-        )
-        step = Step(number, keys.new_id(), parts)
-        names, store = self._names(step), self._store
+        store, attempt, parts = self._store, keys.new_id(), []
+        names = self._names(attempt, [len(spans(array)) for array in arrays])
         matrices.attach(store, self._digest, names, [self._key, f"{self._key}:news"])
         try:
-            for name, piece in zip(names, (p for some in pieces for p in some), strict=True):
-                store.data.put(name, raw_bytes(piece))
+            unused = iter(names)
+            for array in arrays:
+                stored, checksums = array.dtype.newbyteorder("<"), []
+                for span in spans(array):
+                    piece = raw_bytes(np.asarray(flat_range(array.T, *span), stored))
+                    checksums.append(codec.checksum(piece))
+                    store.data.put(next(unused), piece)
+                parts.append((stored.str, array.shape, tuple(checksums)))
         except StoreFull:
             matrices.detach(store, self._digest, names)
             raise
+        step = Step(number, attempt, tuple(parts))
         with self._lock:
             if number not in self.steps:
                 self._exchange(
@@ -96,7 +105,8 @@ class FactorLog:
         size = math.prod(shape)
         fits = buffer is not None and buffer.dtype == dtype and buffer.size >= size
         flat = buffer[:size] if buffer is not None and fits else np.empty(size, dtype)
-        pieces = zip(self._names(step, part), cut(flat), checksums, strict=True)
+        names = self._names(step.attempt, step.chunks, part)
+        pieces = zip(names, cut(flat), checksums, strict=True)
         if not all(self._store.data.read_into(*piece) for piece in pieces):
             self.cut(number)
             raise InputLost(f"A step of the factors in {self._store.data} is missing or corrupt.")
@@ -107,7 +117,7 @@ class FactorLog:
         place, attempt = list(self.steps).index(number) + 1, self.steps[number].attempt
         dropped = map(_step, self._store.script("log_cut", self._key, place, attempt))
         for step in dropped:
-            matrices.detach(self._store, self._digest, self._names(step))
+            matrices.detach(self._store, self._digest, self._names(step.attempt, step.chunks))
 
     def _exchange(self, script: str, *arguments: bytes) -> None:
         last = next(reversed(self.steps.values())).attempt if self.steps else ""
@@ -118,17 +128,13 @@ class FactorLog:
         if fresh:
             self.steps = self.steps | {step.number: step for step in map(_step, fresh)}
 
-    def _names(self, step: Step, part: int | None = None) -> list[str]:
+    def _names(self, attempt: str, chunks: Sequence[int], part: int | None = None) -> list[str]:
         return [
-            f"{self._key}:{step.attempt}:{number}-{index}"
-            for number, (*_, checksums) in enumerate(step.parts)
+            f"{self._key}:{attempt}:{number}-{index}"
+            for number, count in enumerate(chunks)
             if part in (None, number)
-            for index in range(len(checksums))
+            for index in range(count)
         ]
-
-
-def _stored_type(array: Array) -> str:
-    return array.dtype.newbyteorder("<").str
 
 
 def _step(entry: bytes) -> Step:

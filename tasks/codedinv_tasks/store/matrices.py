@@ -16,7 +16,7 @@ from codedinv_tasks._errors import ClusterError, InputError
 from codedinv_tasks._machine import size_text
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Matrix
 from codedinv_tasks.store import codec, keys
-from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes
+from codedinv_tasks.store.chunks import CHUNK_BYTES, flat_range, raw_bytes
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.errors import StoreFull
 from codedinv_tasks.store.records import MatrixHeader
@@ -28,7 +28,6 @@ _HELD_BYTES = 32 * 2**20
 """Up to this size, a resume keeps a copy of an input, in case the store loses it."""
 _MOST_THREADS = 4
 _CHUNKS_A_THREAD = 2
-_TILE = 256
 
 Result = TypeVar("Result")
 
@@ -129,17 +128,7 @@ class Upload:
     def _chunk(self, index: int) -> memoryview:
         assert self._parts is not None
         part, start, stop = self._cuts[index]
-        array = self._parts[part]
-        if array.flags.c_contiguous:
-            return raw_bytes(array.reshape(-1)[start:stop])
-        flat, length, at = np.empty(stop - start, array.dtype), array.shape[1], start
-        while at < stop:
-            line, offset = divmod(at, length)
-            lines = 1 if offset else max(1, (stop - at) // length)
-            source = array[line : line + lines, offset : offset + stop - at]
-            _copy(source, flat[at - start : at - start + source.size].reshape(source.shape))
-            at += source.size
-        return raw_bytes(flat)
+        return raw_bytes(flat_range(self._parts[part], start, stop))
 
 
 def send(
@@ -283,16 +272,6 @@ def _digest(header: MatrixHeader, data_url: str) -> str:
     """Name a matrix. In another store it has another name, so that the broker keeps them apart."""
     fields = {name: value for name, value in vars(header).items() if name != "group" or value}
     return codec.checksum(codec.encode(SimpleNamespace(**fields)) + data_url.encode()).hex()
-
-
-def _copy(source: Array, target: Array) -> None:
-    """Copy lines. If that transposes them, go by tiles that stay in the cache."""
-    if len(source) == 1 or natural_layout(source) == "C":
-        target[...] = source
-        return
-    step = max(_TILE, _TILE**2 // 8 // len(source))
-    for start in range(0, source.shape[1], step):
-        target[:, start : start + step] = source[:, start : start + step]
 
 
 def _each(

@@ -12,6 +12,8 @@ from codedinv_tasks.store.records import Outcome, ReplicaSpec
 
 _MEMORY_SECONDS = 2.0
 _LEAST_SECONDS = 0.25
+_REPORTS_A_LOOK = 10
+"""The log is read this often without news of it, which an outage can lose."""
 
 
 class Speedometer:
@@ -97,7 +99,15 @@ class PaceReporter(threading.Thread):
         answer = self._deals.report(order.worker, PaceReport(order.replica, count, *self._pace()))
         if not isinstance(answer, Pieces):
             raise Stopped(answer)
-        self._log.refresh()
+        if count % _REPORTS_A_LOOK == 0:
+            self._log.refresh()
         self.deal = answer
         self.news.set()
-        self._log.wait(order.interval)
+        # Everyone waits for a new step, so it is passed on at once. Other news may be of a deal.
+        due = time.monotonic() + order.interval
+        while self._log.wait(due - time.monotonic()):
+            known = len(self._log.steps)
+            self._log.refresh()
+            self.news.set()
+            if len(self._log.steps) == known or time.monotonic() > due:
+                break

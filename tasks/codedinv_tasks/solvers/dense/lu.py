@@ -17,6 +17,15 @@ def positions_after(swaps: Array) -> Array:
     return np.argsort(order)
 
 
+def has_grown(columns: Array, order: int) -> bool:
+    """Return whether entries of U are far above the order, as they are for hardly any matrix.
+
+    They can reach 2ⁿ⁻¹, and the backward error grows with them.
+    """
+    parts, limit = columns.T.view(np.float64), 4 * order + 64
+    return not (parts.max() <= limit and parts.min() >= -limit)
+
+
 class DenseLU:
     """The factors of an equilibrated, Fortran-ordered matrix K, which they overwrite.
 
@@ -30,13 +39,7 @@ class DenseLU:
         self.nbytes = matrix.nbytes
 
     def is_stable(self) -> bool:
-        """Return whether the entries of U stayed of order n, as they do for nearly all matrices.
-
-        They can reach 2ⁿ⁻¹, and the backward error grows with them.
-        """
-        parts = self._factors.ravel(order="K").view(np.float64)
-        limit = 4 * len(self._factors) + 64
-        return bool(parts.max() <= limit and parts.min() >= -limit)
+        return not has_grown(self._factors, len(self._factors))
 
     def solve(
         self,

@@ -1,4 +1,4 @@
-"""BLAS on parts of Fortran-ordered arrays, in place.
+"""BLAS and LAPACK on parts of Fortran-ordered arrays, in place.
 
 SciPy's Python wrappers copy any argument that is not contiguous. Its Cython ones take a leading
 dimension, and ctypes can call them.
@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas
+from scipy.linalg import cython_blas, cython_lapack
 
 from codedinv_tasks.solvers.interface import Array
 
@@ -82,9 +82,31 @@ def solve_by_halves(
     solve_by_halves(triangle[second, second], target[second], **form)
 
 
+def divide_by_adjoint(target: Array, lower: Array) -> None:
+    """Replace `target` by ``target @ inv(L)ᴴ``, for the triangle L of `lower`."""
+    if lower.shape != (target.shape[1], target.shape[1]):
+        raise ValueError("The shapes do not fit a triangular system.")
+    if target.size:
+        dtype, shape = target.dtype, map(_integer, target.shape)
+        _routine("trsm", dtype.kind)(
+            b"R", b"L", b"C", b"N", *shape, _ONE, *_operand(lower, dtype), *_operand(target, dtype)
+        )
+
+
+def overwrite_by_lu(panel: Array) -> Array:
+    """Replace `panel` by its factors L and U, and return the row that each was swapped with."""
+    pivots = np.empty(min(panel.shape), np.int32)
+    _routine("getrf", panel.dtype.kind)(
+        *(*map(_integer, panel.shape), *_operand(panel, panel.dtype)),
+        *(ctypes.c_void_p(pivots.ctypes.data), _integer(0)),
+    )
+    return pivots - 1
+
+
 @cache
 def _routine(name: str, kind: str) -> Callable[..., None]:
-    capsule = cython_blas.__pyx_capi__[("z" if kind == "c" else "d") + name]
+    name = ("z" if kind == "c" else "d") + name
+    capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
     return ctypes.CFUNCTYPE(None)(_capsule_pointer(capsule, _capsule_name(capsule)))
 
 

@@ -11,10 +11,16 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.linalg import get_lapack_funcs
 
+from codedinv_tasks.solvers.dense.lu import has_grown
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.solvers.primitives.blas import solve_by_halves, subtract_product
+from codedinv_tasks.solvers.primitives.blas import (
+    divide_by_adjoint,
+    overwrite_by_lu,
+    solve_by_halves,
+    subtract_product,
+)
 from codedinv_tasks.solvers.primitives.products import gaussian
 from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
 from codedinv_tasks.solvers.shared_dense.plan import PROBES, SCALES, FactorPlan
@@ -55,6 +61,7 @@ def swap_rows(columns: Array, start: int, pivots: Array, *, undo: bool = False) 
 @dataclass
 class _Panel:
     values: Array
+    """For Cholesky, only from the diagonal block down."""
     sketch: Array
     applied: int = 0
 
@@ -67,11 +74,11 @@ class Elimination:
         self._dtype = plan.dtype
         self._rows, self._columns = (log.read(SCALES, part) for part in (0, 1))
         self._probes = probes(self._rows, self._dtype), probes(self._columns, self._dtype)
-        self._room = (memory - plan.spare_bytes) // plan.held_bytes
+        self.memory = memory
         self._held: dict[int, _Panel] = {}
-        self._buffers = [np.empty(plan.height * plan.width, self._dtype) for _ in range(2)]
+        self._buffer = np.empty(plan.height * plan.width, self._dtype)
         self._own: tuple[int, Array, Array | None] | None = None
-        """This worker's latest step, which is still in the second buffer."""
+        """This worker's latest step, until it has been applied."""
 
     @property
     def started(self) -> Sequence[int]:
@@ -79,7 +86,8 @@ class Elimination:
 
     def advance(self, steps: Sequence[int]) -> bool:
         """Apply the oldest step that a held panel lacks to all that lack it, or load a panel."""
-        wanted = sorted(steps)[: self._room]
+        room = (self.memory - self._plan.spare_bytes) // self._plan.held_bytes
+        wanted = sorted(steps)[:room]
         self._held = held = {step: self._held[step] for step in wanted if step in self._held}
         absent = [step for step in wanted if step not in held]
         if held and self._is_ready(min(held)):
@@ -87,7 +95,7 @@ class Elimination:
             return True
         # Each late load means reading the log from its start, so they come many at a time.
         behind = min((panel.applied for panel in held.values()), default=0)
-        enough = 2 * len(absent) >= self._room or len(steps) <= self._room
+        enough = 2 * len(absent) >= room or len(steps) <= room
         if absent and (behind == 0 or enough or absent[0] < min(held)):
             held[absent[0]] = self._load(absent[0])
             return True
@@ -106,26 +114,27 @@ class Elimination:
     def _load(self, step: int) -> _Panel:
         size, (start, stop) = self._plan.height, self._plan.span(step)
         self._meter(2 * FLOPS_A_BYTE * self._plan.panel_bytes)
-        values = self._log.columns(start, np.empty((size, stop - start), self._dtype, order="F"))
-        sketch = np.zeros((size + stop - start, 2 * PROBES + 1), self._dtype, order="F")
-        sketch[:size, :-1] = values @ self._probes[1][start:stop]
-        sketch[size:, :-1] = values.T @ self._probes[0]
         top = start if self._plan.method == "cholesky" else 0
+        values = np.empty((size - top, stop - start), self._dtype, order="F")
+        whole = self._buffer[: size * (stop - start)].reshape((size, -1), order="F")
+        whole = self._log.columns(start, whole if top else values)
+        sketch = np.zeros((size + stop - start, 2 * PROBES + 1), self._dtype, order="F")
+        sketch[:size, :-1] = whole @ self._probes[1][start:stop]
+        sketch[size:, :-1] = whole.T @ self._probes[0]
         rows, scales = self._rows[top:, None], self._columns[start:stop]
         width = max(1, _SLAB_ENTRIES // size)
         for first in range(0, stop - start, width):
-            slab = values[top:, first : first + width]
-            slab *= rows
-            slab *= scales[first : first + width]
+            slab = slice(first, first + width)
+            np.multiply(whole[top:, slab], rows, out=values[:, slab])
+            values[:, slab] *= scales[slab]
         return _Panel(values, sketch)
 
     def _fetch(self, step: int) -> tuple[Array, Array | None]:
         if self._own and self._own[0] == step:
-            self._buffers.reverse()
             (_, lower, pivots), self._own = self._own, None
             return lower, pivots
         self._meter(FLOPS_A_BYTE * self._plan.panel_bytes / 2)
-        lower = self._log.read(step, Part.LOWER, self._buffers[0])
+        lower = self._log.read(step, Part.LOWER, self._buffer)
         return lower, self._log.read(step, Part.PIVOTS) if self._plan.method == "lu" else None
 
     def _apply(self, step: int, lower: Array, pivots: Array | None) -> None:
@@ -133,10 +142,9 @@ class Elimination:
         values, (start, stop) = panel.values, self._plan.span(panel.applied)
         width = stop - start
         if pivots is None:
-            top = self._plan.edges[step]
-            below = lower[top - start :]
+            below = lower[-len(values) :]
             self._meter(2.0 * below.size * values.shape[1])
-            subtract_product(values[top:], below, below[: values.shape[1]], adjoint_right=True)
+            subtract_product(values, below, below[: values.shape[1]], adjoint_right=True)
         else:
             self._meter(2.0 * lower.size * values.shape[1])
             swap_rows(values, start, pivots)
@@ -147,22 +155,18 @@ class Elimination:
     def _factorise(self, step: int) -> None:
         panel, (start, stop) = self._held.pop(step), self._plan.span(step)
         values, width = panel.values, stop - start
-        self._own = None
-        lower = self._buffers[1][: values[start:].size].reshape((-1, width), order="F")
+        lower, pivots, self._own = values[start - self._plan.height :], None, None
         self._meter(2.0 * lower.size * width + 2 * FLOPS_A_BYTE * values.nbytes)
-        lower[:] = values[start:]
-        pivots = None
         if self._plan.method == "cholesky":
             _cholesky_panel(lower)
             parts = [lower, panel.sketch]
         else:
-            pivots = get_lapack_funcs("getrf", (lower,))(lower, overwrite_a=True)[1] + start
-            values[start:stop] = lower[:width]
-            upper = _packed_top(values, stop)
-            _require_little_growth(upper, self._plan.height)
-            parts = [lower, panel.sketch, upper, pivots]
+            pivots = overwrite_by_lu(lower) + start
+            if has_grown(values[:stop], self._plan.height):
+                raise Unsuited("the entries of U grow too much")
+            parts = [lower, panel.sketch, values[:stop], pivots]
         panel.sketch[-width:, -1] = lower.diagonal()
-        if self._log.publish(step, parts):
+        if self._log.publish(step, parts) and self._held:
             self._own = step, lower, pivots
 
 
@@ -171,21 +175,5 @@ def _cholesky_panel(lower: Array) -> None:
     triangle, failed = get_lapack_funcs("potrf", (lower,))(lower[:width], lower=True)
     if failed or not np.isfinite(triangle).all():
         raise Unsuited("it is not positive definite")
-    trsm = get_blas_funcs("trsm", (lower,))
-    trsm(1.0, triangle, lower, side=1, lower=True, trans_a=2, overwrite_b=True)
     lower[:width] = triangle
-
-
-def _packed_top(values: Array, rows: int) -> Array:
-    """Return ``values[:rows]`` as a contiguous array in the same memory."""
-    flat = values.reshape(-1, order="F")
-    for column in range(1, values.shape[1]):
-        flat[column * rows : (column + 1) * rows] = values[:rows, column]
-    return flat[: rows * values.shape[1]].reshape((rows, -1), order="F")
-
-
-def _require_little_growth(upper: Array, size: int) -> None:
-    """Hold U to the limit of `DenseLU.is_stable`."""
-    parts, limit = upper.ravel(order="K").view(np.float64), 4 * size + 64
-    if parts.max() > limit or parts.min() < -limit:
-        raise Unsuited("the entries of U grow too much")
+    divide_by_adjoint(lower[width:], triangle)
