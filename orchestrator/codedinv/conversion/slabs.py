@@ -27,7 +27,7 @@ def slabs(array: Array) -> list[Array]:
 
 def as_type(array: Array, dtype: DTypeLike) -> Array:
     """Convert an array if need be. A mapped one goes into a nameless file, which is mapped too."""
-    if array.dtype == dtype or array.size <= _SLAB_ENTRIES or not _is_mapped(array):
+    if array.dtype == dtype or array.size <= _SLAB_ENTRIES or not is_mapped(array):
         return array.astype(dtype, copy=False)
     try:
         with tempfile.TemporaryFile() as file:
@@ -44,7 +44,7 @@ def as_type(array: Array, dtype: DTypeLike) -> Array:
         ) from error
 
 
-def _is_mapped(array: Any) -> bool:
+def is_mapped(array: Any) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
     return isinstance(array, mmap.mmap)

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from codedinv.conversion.slabs import is_mapped
 from codedinv.request.request import Request
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.shared_dense import survey
@@ -80,9 +81,12 @@ def plan_sharing(request: Request, workers: Sequence[Heartbeat]) -> Sharing | No
             return None
     elif plan.optional and not pays:
         return None
-    stored = matrix.T if layout == "C" else matrix
     if not settings.pseudo:
-        plan = _with_symmetry(plan, stored)
+        plan = _with_symmetry(plan, matrix.T if layout == "C" else matrix)
+        # Sweeps with an adjoint LU take a fifth longer, which is far more than transposing does.
+        # A file is left as it is, since its columns would be gathered from all over the disk.
+        layout = "F" if plan.method == "lu" and not is_mapped(matrix) else layout
+    stored = matrix.T if layout == "C" else matrix
     whole = request.operation == "pinv" and not (request.work.units or request.work.keep)
     return Sharing(plan, layout, stored, budget, by_own_rows=whole)
 

@@ -77,7 +77,11 @@ def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:
 
 
 def _by_largest_entries(columns: Columns, edges: Sequence[int]) -> tuple[Array, Array]:
-    """Bring the largest entry of each column, and then of each row, into [1/2, 1)."""
+    """Bring the largest entries of all lines into [1/2, 1), first those that lie along memory."""
+    down, across = map(abs, columns(0, min(2, edges[-1])).strides)
+    if down > across:
+        whole = columns(0, edges[-1])
+        return _by_largest_entries(lambda start, stop: whole[start:stop].T, edges)[::-1]
     maxima, chosen = np.zeros(edges[-1]), np.empty(edges[-1])
     for lines, slab in _slabs(columns, edges):
         magnitudes = np.abs(slab)
