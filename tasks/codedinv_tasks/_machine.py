@@ -38,6 +38,11 @@ def cores(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
     return max(1, count)
 
 
+def has_idled() -> bool:
+    """Say whether a fifth of a core was idle since this thread last asked."""
+    return bool((100 - psutil.cpu_percent()) * (psutil.cpu_count() or 1) > 20)
+
+
 def free_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
     """Count the bytes that can still be had, within cgroup limits."""
     memory = psutil.virtual_memory()

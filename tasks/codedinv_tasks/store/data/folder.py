@@ -19,10 +19,11 @@ from dataclasses import dataclass
 
 import xxhash
 
+from codedinv_tasks import _machine
 from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._timings import Timings
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.store.chunks import raw_bytes
+from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes
 from codedinv_tasks.store.data.interface import RENEWALS, DataStore, Memory
 from codedinv_tasks.store.data.marks import Marks
 from codedinv_tasks.store.data.spare_files import SpareFiles
@@ -66,6 +67,8 @@ class FolderData(DataStore):
         self._marks = Marks(self._tend)
         self._spares = SpareFiles(folder.path) if folder.reuse else None
         self._used, self._counted, self._counting = 0, -math.inf, 0.0
+        self._free = 0
+        """What the disk had free at the last count."""
         self._next_sweep = 0.0
 
     def __str__(self) -> str:
@@ -109,12 +112,21 @@ class FolderData(DataStore):
             disk, began = os.statvfs(self._folder.path), time.monotonic()
             free = disk.f_bavail * disk.f_frsize
             # Counting takes a file server's time, and matters only when room may be short.
-            ample = not self._folder.limit and free > 4 * max(_MOST_RESERVE, self._used)
+            room = min(free, (self._folder.limit or 2**63) - self._used)
+            ample = room > 4 * max(_MOST_RESERVE, self._used, 2 * abs(free - self._free))
             if began - self._counted >= max(50 * self._counting, ample * _RECOUNT_SECONDS):
                 self._used = sum(status.st_size for _, status in self._statuses())
-                self._counted, self._counting = began, time.monotonic() - began
+                self._counted, self._counting, self._free = began, time.monotonic() - began, free
         used = max(0, self._used)
         return Memory(used, min(used + free, self._folder.limit or 2**63), True, _MOST_RESERVE)
+
+    def expect(self, size: int) -> None:
+        """Get the pages of spare files now, if a core has time for that."""
+        if self._spares and _machine.has_idled():
+            with contextlib.suppress(OSError):  # Whoever writes will meet the trouble, and tell.
+                for slot in self._spares.vacancies(size):
+                    with self._unfinished(bytes(CHUNK_BYTES), reuse=False) as written:
+                        os.rename(written, slot)
 
     def ping(self) -> None:
         self._marks.require()
@@ -137,11 +149,11 @@ class FolderData(DataStore):
         return _TRAILER.pack(_MAGIC, self.lifetime)
 
     @contextlib.contextmanager
-    def _unfinished(self, *parts: bytes | memoryview) -> Iterator[str]:
+    def _unfinished(self, *parts: bytes | memoryview, reuse: bool = True) -> Iterator[str]:
         """Write a file under a name that no reader looks for, and remove it after a failure."""
         path = os.path.join(self._folder.path, f"codedinv.{secrets.token_hex(8)}.unfinished")
         size = sum(map(len, parts))
-        reused = self._spares is not None and self._spares.take(path, size)
+        reused = reuse and self._spares is not None and self._spares.take(path, size)
         flags = os.O_WRONLY | (_OPEN if reused else os.O_CREAT | os.O_EXCL)
         try:
             file = os.open(path, flags, 0o600)

@@ -84,6 +84,9 @@ class DataStore(ABC):
     def memory(self) -> Memory | None:
         """Say how full the store is. Some access rules and hosted services do not tell."""
 
+    def expect(self, size: int) -> None:  # noqa: B027
+        """Get ready for about so many bytes that others will write, if that saves them time."""
+
     def ping(self) -> None:  # noqa: B027
         """See that the store can be used."""
 

@@ -7,7 +7,10 @@ them. A process that still reads such a file finds that it fails its checksum, a
 import contextlib
 import os
 
+from codedinv_tasks.store.chunks import CHUNK_BYTES
+
 _SLOTS = 32
+_AT_ONCE = 12
 _SIZES = range(2**16, 2**23)
 
 
@@ -25,6 +28,11 @@ class SpareFiles:
                     os.rename(path, slot)
                     return True
         return False
+
+    def vacancies(self, size: int) -> list[str]:
+        """List a few slots to fill, as long as the spare files would not take `size` bytes."""
+        empty = [slot for slot in self._slots if not os.path.lexists(slot)]
+        return empty[: max(0, size // CHUNK_BYTES - (_SLOTS - len(empty)))][:_AT_ONCE]
 
     def take(self, path: str, size: int) -> bool:
         """Move a spare file to `path`, for `size` bytes, and return whether there was one."""
