@@ -7,6 +7,8 @@ import os
 import signal
 import time
 
+import psutil
+
 SLOT_SECONDS = 0.01
 SLOTS = 6
 
@@ -14,6 +16,7 @@ SLOTS = 6
 @contextlib.contextmanager
 def throttled(groups):
     """Yield a list with each process group's slowdown beyond that. 0 freezes it."""
+    _pin(groups)
     context = multiprocessing.get_context("fork")
     slowdowns, over = context.Array("i", [1] * len(groups), lock=False), context.Event()
     clock = context.Process(target=_switch, args=(groups, slowdowns, over), daemon=True)
@@ -25,6 +28,17 @@ def throttled(groups):
         clock.join()
         for group in groups:
             _send(group, signal.SIGCONT)
+
+
+def _pin(groups):
+    """Put workers that share a slot on different cores. Woken together, they may queue on one."""
+    cores = sorted(os.sched_getaffinity(0))
+    for turn, group in enumerate(groups):
+        leader, core = psutil.Process(group), cores[(turn + turn // SLOTS) % len(cores)]
+        for process in (leader, *leader.children(recursive=True)):
+            with contextlib.suppress(psutil.Error, ProcessLookupError):
+                for thread in process.threads():
+                    os.sched_setaffinity(thread.id, {core})
 
 
 def _switch(groups, slowdowns, over):
