@@ -15,6 +15,7 @@ from codedinv.collector import messages
 from codedinv.collector.shared_factorisation import FactorisationCollector
 from codedinv.run.shared_round import make_workload, report_times
 from codedinv_tasks.solvers.shared_dense.elimination import Elimination
+from codedinv_tasks.solvers.shared_dense.plan import EARLY_COLUMNS
 
 PATIENCE = 60.0
 
@@ -48,11 +49,14 @@ class Network:
 class Worker(Elimination):
     def __init__(self, cluster, name, machine):
         self.cluster, self.name, self.machine = cluster, name, machine
-        self._plan, self._room, self._held = cluster.plan, machine.panels_held, {}
+        self._plan, self._held = cluster.plan, {}
+        self.memory = cluster.plan.spare_bytes + machine.panels_held * cluster.plan.held_bytes
         self._log = SimpleNamespace(has=cluster.log.__contains__)
         self.deal = messages.Deal(name, (), ())
         self.replica, self.idle, self.clock = None, True, 0.0
         self.passing, self.finished, self.measured = (), set(), math.inf
+        self.early = None
+        """The pass that is begun while steps are still to come."""
 
     def spend(self, flops=0.0, size=0.0):
         self.cluster.flops += flops
@@ -86,15 +90,40 @@ class Worker(Elimination):
         cluster, plan = self.cluster, self._plan
         self.passing = ()
         if len(cluster.log) < plan.steps:
-            return self.advance([step for step in self.deal.steps if step not in cluster.log])
-        self.passing = tuple(set(self.deal.panels) - self.finished)
+            steps = [step for step in self.deal.steps if step not in cluster.log]
+            return self.advance(steps) or self._sweep_early()
+        early, self.early = self._early_pass(), None
+        self.passing = tuple(early.panels - self.finished)
         if self.passing:
             result = 8 * plan.height**2 * len(self.passing) / len(cluster.costs)
-            self.spend(sum(cluster.costs[panel] for panel in self.passing), plan.log_bytes + result)
+            flops = sum(cluster.costs[panel] for panel in self.passing)
+            self.spend(flops - early.flops, plan.log_bytes + result - early.size)
         for panel in self.passing:
             cluster.act_at(self, self.clock, cluster.deliver, panel)
         self.finished.update(self.passing)
         return bool(self.passing)
+
+    def _early_pass(self):
+        dealt = set(self.deal.panels) - self.finished
+        if not (self.early and self.early.panels and self.early.panels <= dealt):
+            self.early = SimpleNamespace(panels=dealt, step=0, columns=0, flops=0.0, size=0.0)
+        return self.early
+
+    def _sweep_early(self):
+        """Apply a step to a panel's width of the unit columns that have joined the sweep."""
+        early, plan = self._early_pass(), self._plan
+        share = len(early.panels) / len(self.cluster.costs)
+        wide = share * plan.height >= EARLY_COLUMNS
+        if not (wide and early.step in self.cluster.log and self.machine.panels_held > plan.steps):
+            return False
+        joined, entries = share * plan.span(early.step)[1], self._entries(early.step)
+        columns, size = min(plan.width, joined - early.columns), 8 * entries * (not early.columns)
+        self.spend(2 * entries * columns, size)
+        early.flops, early.size = early.flops + 2 * entries * columns, early.size + size
+        early.columns += plan.width
+        if early.columns >= joined:
+            early.step, early.columns = early.step + 1, 0
+        return True
 
 
 class SimulatedFactorisation:
@@ -106,7 +135,7 @@ class SimulatedFactorisation:
     def __init__(self, plan, panels, machines, post, network=None, stragglers=1, silence=10.0):
         self.plan, self.post, self.network = plan, post, network or Network()
         order, self.silence = plan.height, silence
-        self.costs = [order**3 / panels * (1 + (1 - p / panels) ** 2) for p in range(panels)]
+        self.costs = [4 / 3 * order**3 / panels] * panels
         self.log, self.delivered, self.named = {}, set(), set()
         self.now = self.flops = 0.0
         self.outcome = self.factorised = None

@@ -16,11 +16,12 @@ class Holdings:
     def holders(self, piece: int) -> Set[str]:
         return self._holders[piece]
 
-    def pieces(self, worker: str) -> Set[int]:
-        return self._pieces[worker]
+    def pieces(self, worker: str, among: range | None = None) -> Set[int]:
+        pieces = self._pieces[worker]
+        return pieces if among is None else {piece for piece in pieces if piece in among}
 
-    def load(self, worker: str) -> float:
-        return sum(self.costs[piece] for piece in self._pieces[worker])
+    def load(self, worker: str, among: range) -> float:
+        return sum(self.costs[piece] for piece in self._pieces[worker] if piece in among)
 
     def give(self, worker: str, piece: int) -> None:
         self._holders[piece].add(worker)

@@ -40,6 +40,8 @@ class Workload:
     published: Collection[int]
     silence: float
     """A worker that has not reported for this many seconds is a straggler."""
+    overlap: int = 1
+    """The panels are dealt when so many steps are left, and fill the waits for those."""
 
 
 class FactorisationCollector(Collector):
@@ -51,7 +53,10 @@ class FactorisationCollector(Collector):
         super().__init__(plan, names, patience)
         self._steps = steps = len(workload.step_costs)
         self._published = set(workload.published)
-        self._stages = deque([*workload.stages, range(steps, steps + len(workload.panel_costs))])
+        self._kinds = range(steps), range(steps, steps + len(workload.panel_costs))
+        """The steps and the panels, each of which are evened out among themselves."""
+        self._stages = deque([*workload.stages, self._kinds[1]])
+        self._overlap = workload.overlap
         self._open: set[int] = set()
         self._holdings = Holdings([*workload.step_costs, *workload.panel_costs])
         self._monitor = PaceMonitor(plan.workers, workload.silence)
@@ -122,7 +127,17 @@ class FactorisationCollector(Collector):
             unstarted = set(holdings.pieces(worker) - started)
             self._spare[worker] = unstarted & self._unstarted.get(worker, set())
             self._unstarted[worker] = unstarted
-        self._employ_idle()
+        if recovered and len(self._published) < self._steps:
+            self._recall_panels()
+        for kind in self._kinds:
+            self._employ_idle(kind)
+
+    def _recall_panels(self) -> None:
+        """Take back the panels, to deal them anew. They have had only time that was spare."""
+        for worker in self._running:
+            for piece in self._holdings.pieces(worker, self._kinds[1]):
+                self._holdings.take(worker, piece)
+        self._unsettled = True
 
     def _close(self, piece: int) -> None:
         self._open.discard(piece)
@@ -148,7 +163,7 @@ class FactorisationCollector(Collector):
 
     def _release(self) -> None:
         """Open the next stage one piece early, so that nobody has to wait for the deal."""
-        while self._stages and len(self._open) <= 1:
+        while self._stages and len(self._open) <= (1 if len(self._stages) > 1 else self._overlap):
             self._open.update(filter(self._is_wanted, self._stages.popleft()))
             self._unsettled = True
 
@@ -165,7 +180,7 @@ class FactorisationCollector(Collector):
 
     def _deal_in_turn(self, pieces: Sequence[int], workers: Sequence[str]) -> None:
         """Give each piece to whoever would be done soonest, so that neighbours are apart."""
-        queue = sorted((self._seconds(worker), worker) for worker in workers)
+        queue = sorted((self._seconds(worker, self._kinds[0]), worker) for worker in workers)
         for piece in pieces:
             seconds, worker = queue[0]
             self._holdings.give(worker, piece)
@@ -175,40 +190,42 @@ class FactorisationCollector(Collector):
     def _deal_in_runs(self, pieces: Sequence[int], workers: Sequence[str]) -> None:
         """Even the workers out with runs of neighbours, which are solved best together."""
         costs, weight = self._holdings.costs, self._monitor.weight
-        takers = sorted(workers, key=self._seconds)
+        loads = {worker: self._holdings.load(worker, self._kinds[1]) for worker in workers}
+        seconds = {worker: load / weight(worker) for worker, load in loads.items()}
+        takers = sorted(workers, key=seconds.__getitem__)
         work, speed = sum(costs[piece] for piece in pieces), 0.0
         for count, worker in enumerate(takers):
-            if speed and self._seconds(worker) >= work / speed:
+            if speed and seconds[worker] >= work / speed:
                 del takers[count:]  # It would not be free before the others are done.
                 break
-            work, speed = work + self._holdings.load(worker), speed + weight(worker)
+            work, speed = work + loads[worker], speed + weight(worker)
         rest, credit = deque(pieces), 0.0
         for worker in takers:
-            credit += (work / speed - self._seconds(worker)) * weight(worker)
+            credit += (work / speed - seconds[worker]) * weight(worker)
             while rest and (credit >= costs[rest[0]] / 2 or worker == takers[-1]):
                 credit -= costs[rest[0]]
                 self._holdings.give(worker, rest.popleft())
 
-    def _employ_idle(self) -> None:
+    def _employ_idle(self, kind: range) -> None:
         """Move pieces from the busiest workers to those with none, where little work is lost."""
         holdings, fit = self._holdings, list(filter(self._is_fit, self._running))
-        idle = [worker for worker in fit if not holdings.pieces(worker)]
-        busy = [worker for worker in fit if idle and len(holdings.pieces(worker)) > 1]
-        busy.sort(key=self._seconds, reverse=True)
+        idle = [worker for worker in fit if not holdings.pieces(worker, kind)]
+        busy = [worker for worker in fit if idle and len(holdings.pieces(worker, kind)) > 1]
+        busy.sort(key=lambda worker: self._seconds(worker, kind), reverse=True)
         for taker, giver in zip(idle, busy, strict=False):
-            pieces = sorted(holdings.pieces(giver))
+            pieces = sorted(holdings.pieces(giver, kind))
             spare = self._spare.get(giver, set())
             # More than half of the updates of a step this far off are still to come.
             far = range(2 * len(self._published) + len(fit), self._steps)
             movable = [piece for piece in pieces[1:] if piece in spare or piece in far]
             for piece in movable[::2] + movable[1::2]:
-                after = (holdings.load(taker) + holdings.costs[piece]) / self._monitor.weight(taker)
-                if after < self._seconds(giver):
+                after = holdings.load(taker, kind) + holdings.costs[piece]
+                if after / self._monitor.weight(taker) < self._seconds(giver, kind):
                     holdings.take(giver, piece)
                     holdings.give(taker, piece)
 
-    def _seconds(self, worker: str) -> float:
-        return self._holdings.load(worker) / self._monitor.weight(worker)
+    def _seconds(self, worker: str, kind: range) -> float:
+        return self._holdings.load(worker, kind) / self._monitor.weight(worker)
 
     def _is_fit(self, worker: str) -> bool:
         return worker in self._running and worker not in self._monitor.stragglers

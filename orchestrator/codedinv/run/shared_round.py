@@ -56,8 +56,14 @@ class SharedRound(Round):
                 for worker, report in self._deals.new_paces().items()
             }
             self._tell(messages.Paced(paces))
+            self._job.store.data.expect(self._bytes_to_come())
             self._next_poll = self._job.elapsed() + self._interval
         return super()._next_events(min(next_look, self._next_poll))
+
+    def _bytes_to_come(self) -> int:
+        plan, job = self._factor_plan, self._job
+        factors = plan.log_bytes * (plan.steps + 1 - len(self._told)) // plan.steps
+        return factors + len(job.fetcher.missing) * job.spec.panel_bytes
 
     def _interpret(self, event: Event) -> messages.Event:
         if event.ending and event.ending.outcome == "unsuited":
@@ -101,15 +107,23 @@ def report_times(workers: int) -> tuple[float, float]:
 def make_workload(
     plan: FactorPlan, panels: Sequence[float], published: Iterable[int], silence: float
 ) -> Workload:
-    """The steps of an elimination are all dealt at once, since each is worked on from the start."""
+    """The steps of an elimination are all dealt at once, since each is worked on from the start.
+
+    After a third of them the workers' speeds are known, and they begin to wait for each other.
+    """
     levels = (0, plan.steps) if plan.is_square else plan.levels
     stages = [range(first, stop) for first, stop in pairwise(levels)]
     steps = [plan.flops(step) for step in range(plan.steps)]
-    return Workload(stages, steps, panels, {step for step in published if step >= 0}, silence)
+    overlap = max(1, 2 * plan.steps // 3) if plan.is_square else 1
+    done = {step for step in published if step >= 0}
+    return Workload(stages, steps, panels, done, silence, overlap)
 
 
 def panel_costs(spec: JobSpec, plan: FactorPlan) -> list[float]:
-    """Return the flops of each panel of the result. A sweep skips the zeros above a unit entry."""
+    """Return the flops of each panel of the result. A sweep skips the zeros above a unit entry.
+
+    Where pivoting scatters those entries, every panel skips as many, so that is left out.
+    """
     work, order, costs = spec.work, plan.height, []
     in_order = plan.is_square and spec.rhs is None and work.units is None
     skips = in_order and (

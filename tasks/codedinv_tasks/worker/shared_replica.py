@@ -1,26 +1,28 @@
-"""A replica of a job whose factorisation is shared: the steps that it is dealt, then its panels."""
+"""A replica of a job whose factorisation is shared: the steps that it is dealt, and its panels.
 
+Steps always come first. A worker that must wait for one begins the first sweep over its panels.
+"""
+
+import contextlib
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NoReturn
 
 import numpy as np
 
 from codedinv_tasks import _machine, _work
-from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.shared_dense import methods
 from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Factoriser
-from codedinv_tasks.solvers.shared_dense.plan import RESULT_WIDTH, FactorPlan
+from codedinv_tasks.solvers.shared_dense.plan import EARLY_COLUMNS, RESULT_WIDTH, FactorPlan
 from codedinv_tasks.solvers.shared_dense.streamed import StreamedSolver, Task
-from codedinv_tasks.store import matrices
-from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.deals import Deals, Pieces
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import JobSpec, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim
 from codedinv_tasks.worker.pace import PaceReporter, Speedometer, Stopped
 from codedinv_tasks.worker.replica import Replica, SolvingProcess
+from codedinv_tasks.worker.stored_log import StoredLog
 
 _PASS_COLUMNS = 4096
 """Beyond this width, reading the factors again costs next to nothing, and a death loses more."""
@@ -30,13 +32,26 @@ class _Withdrawn(Exception):
     """Others have the panels of this pass."""
 
 
+@dataclass
+class _Pass:
+    """Panels that are solved together. They are claimed once the log is complete."""
+
+    panels: tuple[int, ...]
+    claims: dict[int, Claim] | None = None
+    claimed_at: float = 0.0
+
+
 class SharedReplica(Replica):
     def __init__(self, process: SolvingProcess, order: ReplicaSpec) -> None:
         super().__init__(process, order)
         self._speedometer = Speedometer()
         self._factoriser: Factoriser | None = None
-        self._started = Pieces()
+        """None once the log is complete."""
+        self._steps_started: tuple[int, ...] = ()
+        self._pass: _Pass | None = None
+        self._plan: FactorPlan
         self._reporter: PaceReporter
+        self._log: StoredLog
         self._steps = 0
 
     def summary(self, outcome: Outcome) -> str:
@@ -45,7 +60,8 @@ class SharedReplica(Replica):
     def _serve(self, spec: JobSpec) -> Outcome:
         assert spec.shared is not None
         assert self._order.method is not None
-        plan, store = replace(spec.shared, method=self._order.method), self._process.store
+        plan = self._plan = replace(spec.shared, method=self._order.method)
+        store = self._process.store
         self._process.cache.clear()
         budget = _machine.memory_budget(self._order.neighbours)
         needed = plan.spare_bytes + max(plan.held_bytes, _panel_columns(spec) * _column_bytes(spec))
@@ -56,83 +72,123 @@ class SharedReplica(Replica):
             )
         factors = FactorLog(store, spec.matrix.digest, plan.name)
         self._persist(factors.refresh)
+        self._log = StoredLog(store, spec.matrix, factors, self._persist, self._published)
+        deals = Deals(store, spec, self._order.round)
         self._reporter = PaceReporter(
-            self._order,
-            Deals(store, spec, self._order.round),
-            factors,
-            lambda: (self._speedometer.speed(), self._started),
-            store.timings.silence,
+            self._order, deals, factors, self._pace, store.timings.silence
         )
         self._reporter.start()
         try:
-            log = _StoredLog(store, spec, factors, self._persist, self._published)
-            self._factorise(plan, log, budget)
-            self._solve(spec, plan, log, budget)
+            if self._log.has(plan.steps - 1):
+                self._persist(self._record.ready)
+            else:
+                self._factoriser = methods.factoriser(plan, self._log, self._meter_step, budget)
+            self._keep_working(spec, budget)
         except Stopped as stop:
             return stop.outcome
         finally:
             self._reporter.close()
-        return "done"
 
-    def _factorise(self, plan: FactorPlan, log: "_StoredLog", budget: int) -> None:
-        if log.has(plan.steps - 1):
-            return
-        self._factoriser = methods.factoriser(plan, log, self._meter, budget)
-        while not log.has(plan.steps - 1):
-            steps = [step for step in self._reporter.deal.steps if not log.has(step)]
-            if not self._factoriser.advance(steps):
-                self._await_news()
-        self._factoriser, self._started = None, Pieces()
-
-    def _solve(self, spec: JobSpec, plan: FactorPlan, log: "_StoredLog", budget: int) -> None:
+    def _keep_working(self, spec: JobSpec, budget: int) -> NoReturn:
+        plan, log = self._plan, replace(self._log, await_step=self._await_step)
         task = Task(
             spec.work.settings,
             transposed=(spec.matrix.layout == "C") != spec.work.transposed,
             mirror_edges=spec.edges if spec.mirror else None,
         )
-        self._persist(self._record.ready)
         room = min(_PASS_COLUMNS, (budget - plan.spare_bytes) // _column_bytes(spec))
         if not plan.is_square and task.transposed and spec.rhs is None:
             room = 0  # Each panel needs its own rows alone, so a wider pass would save nothing.
-        solver, tried = None, set[int]()
+        width, tried = _panel_columns(spec), set[int]()
+        solver, rhs = None, None
         while True:
-            self._reporter.check()
-            if not (panels := [p for p in self._reporter.deal.panels if p not in tried]):
+            self._factorise()
+            dealt = [panel for panel in self._reporter.deal.panels if panel not in tried]
+            panels = _first_part(dealt, max(1, room // width))
+            columns = len(panels) * width
+            left = budget - plan.spare_bytes - columns * _column_bytes(spec)
+            if not panels or (self._factoriser and not self._may_begin_early(columns, left)):
                 self._await_news()
                 tried.clear()
                 continue
-            passes = -(-len(panels) // max(1, room // _panel_columns(spec)))
-            panels = panels[: -(-len(panels) // passes)]
-            self._started = Pieces(panels=tuple(panels))
-            try:
-                solver = solver or methods.solver(plan, log, self._meter, task)
-                self._solve_pass(spec, solver, panels)
-                tried.update(panels)
-            except _Withdrawn:
-                pass
-            self._started = Pieces()
+            self._pass = current = _Pass(panels)
+            self._leave_to_steps(left)
+            with contextlib.suppress(_Withdrawn):
+                self._meter_pass(0.0)
+                rhs = self._right_hand_sides(spec) if rhs is None else rhs
+                solver = solver or methods.solver(plan, log, self._meter_pass, task)
+                self._solve_pass(spec, solver, rhs, current)
+            tried.update(() if current.claims is None else panels)
+            self._pass = None
+            self._leave_to_steps(budget)
 
-    def _solve_pass(self, spec: JobSpec, solver: StreamedSolver, panels: Sequence[int]) -> None:
-        self._speedometer.rest()
-        answers = [self._claim(panel, again=False) for panel in panels]
-        if not (claims := [claim for claim in answers if isinstance(claim, Claim)]):
-            return
-        started, spans = time.monotonic(), [spec.span(claim.panel) for claim in claims]
-        rhs = self._right_hand_sides(spec)
-        solved = _work.solve_together(spec.work, solver, rhs, spans, self._reporter.check)
-        seconds = (time.monotonic() - started) / len(claims)
-        for claim, panel in zip(claims, solved, strict=True):
-            self._speedometer.begin(2 * FLOPS_A_BYTE * panel.values.nbytes)
-            self._send(spec, claim, panel, seconds)
-            self.columns += spec.width(claim.panel)
-
-    def _meter(self, flops: float) -> None:
+    def _factorise(self) -> None:
+        """Do all that can be done now towards the steps that are dealt."""
         self._reporter.check()
+        while self._factoriser:
+            if self._log.has(self._plan.steps - 1):
+                self._factoriser, self._steps_started = None, ()
+                self._persist(self._record.ready)
+            elif not self._factoriser.advance(self._steps_dealt()):
+                return
+
+    def _steps_dealt(self) -> list[int]:
+        return [step for step in self._reporter.deal.steps if not self._log.has(step)]
+
+    def _may_begin_early(self, columns: int, left: int) -> bool:
+        """The memory that a pass has `left` must hold this worker's steps, and one more."""
+        plan = self._plan
+        needed = plan.spare_bytes + (len(self._steps_dealt()) + 1) * plan.held_bytes
+        return plan.is_square and columns >= EARLY_COLUMNS and needed <= left
+
+    def _leave_to_steps(self, memory: int) -> None:
         if self._factoriser:
-            self._started = Pieces(steps=tuple(self._factoriser.started))
-        elif set(self._started.panels).isdisjoint(self._reporter.deal.panels):
-            raise _Withdrawn
+            self._factoriser.memory = memory
+
+    def _solve_pass(
+        self, spec: JobSpec, solver: StreamedSolver, rhs: _work.ColumnSource | int, current: _Pass
+    ) -> None:
+        panels = tuple(current.claims or current.panels)
+        spans = [spec.span(panel) for panel in panels]
+        solved = _work.solve_together(spec.work, solver, rhs, spans, self._reporter.check)
+        self._await_step(self._plan.steps - 1)
+        self._meter_pass(0.0)
+        assert current.claims is not None
+        seconds = (time.monotonic() - current.claimed_at) / len(panels)
+        for panel, columns in zip(panels, solved, strict=True):
+            if claim := current.claims.get(panel):
+                self._speedometer.begin(2 * FLOPS_A_BYTE * columns.values.nbytes)
+                self._send(spec, claim, columns, seconds)
+                self.columns += spec.width(panel)
+
+    def _meter_step(self, flops: float) -> None:
+        assert self._factoriser is not None
+        self._reporter.check()
+        self._steps_started = tuple(self._factoriser.started)
         self._speedometer.begin(flops)
+
+    def _meter_pass(self, flops: float) -> None:
+        """Until it is claimed a pass has had only spare time, and gives way to any lesser deal."""
+        assert self._pass is not None
+        self._factorise()
+        current = self._pass
+        kept = set(current.panels).intersection(self._reporter.deal.panels)
+        if len(kept) < (len(current.panels) if current.claims is None else 1):
+            raise _Withdrawn
+        if current.claims is None and not self._factoriser:
+            self._speedometer.rest()
+            answers = [self._claim(panel, again=False) for panel in current.panels]
+            current.claims = {claim.panel: claim for claim in answers if isinstance(claim, Claim)}
+            current.claimed_at = time.monotonic()
+            if not current.claims:
+                raise _Withdrawn
+        self._speedometer.begin(flops)
+
+    def _await_step(self, step: int) -> None:
+        self._meter_pass(0.0)
+        while self._factoriser and not self._log.has(step):
+            self._await_news()
+            self._meter_pass(0.0)
 
     def _await_news(self) -> None:
         self._speedometer.rest()
@@ -140,44 +196,20 @@ class SharedReplica(Replica):
         self._reporter.news.wait()
         self._reporter.news.clear()
 
+    def _pace(self) -> tuple[float | None, Pieces]:
+        current = self._pass
+        panels = current.panels if current and not self._factoriser else ()
+        return self._speedometer.speed(), Pieces(self._steps_started, panels)
+
     def _published(self, step: int) -> None:
         self._steps += 1
         self._persist(self._record.published, step)
 
 
-class _StoredLog:
-    """The store as the numerics see it, through short outages."""
-
-    def __init__(
-        self,
-        store: Store,
-        spec: JobSpec,
-        factors: FactorLog,
-        persist: Callable[..., Any],
-        published: Callable[[int], None],
-    ) -> None:
-        self._store, self._header, self._factors = store, spec.matrix, factors
-        self._persist, self._published = persist, published
-
-    def columns(self, start: int, out: Array) -> Array:
-        stop = start + out.shape[1]
-        self._persist(matrices.fetch_lines, self._store, self._header, start, stop, out.T)
-        return out
-
-    def has(self, step: int) -> bool:
-        return step in self._factors.steps
-
-    def read(self, step: int, part: int, buffer: Array | None = None) -> Array:
-        if not self.has(step):
-            raise matrices.InputLost("Redis has lost steps of the factors.")
-        array: Array = self._persist(self._factors.read, step, part, buffer)
-        return array
-
-    def publish(self, step: int, parts: Sequence[Array]) -> bool:
-        counts: bool = self._persist(self._factors.publish, step, parts)
-        if counts:
-            self._published(step)
-        return counts
+def _first_part(panels: Sequence[int], most: int) -> tuple[int, ...]:
+    """Return the first of as few even parts as hold at most so many each."""
+    parts = max(1, -(-len(panels) // most))
+    return tuple(panels[: -(-len(panels) // parts)])
 
 
 def _panel_columns(spec: JobSpec) -> int:

@@ -26,7 +26,10 @@ class Log(Protocol):
         """Say whether a step is published."""
 
     def read(self, step: int, part: int, buffer: Array | None = None) -> Array:
-        """Return one of a step's arrays, which may live in the flat `buffer`. Never write to it."""
+        """Return one of a step's arrays, which may live in the flat `buffer`. Never write to it.
+
+        A solver may ask for a step that is still to come, and then waits for it.
+        """
 
     def publish(self, step: int, parts: Sequence[Array]) -> bool:
         """Offer a step. Return False if another copy came first, which alone may then be used."""
@@ -34,6 +37,9 @@ class Log(Protocol):
 
 class Factoriser(Protocol):
     """One worker's part in making a log."""
+
+    memory: int
+    """The bytes that it may fill, which can change."""
 
     @property
     def started(self) -> Sequence[int]:

@@ -16,6 +16,10 @@ SCALES = -1
 RESULT_WIDTH = 128
 """The columns in a result panel. For fewer, reading the factors costs more than using them."""
 
+EARLY_COLUMNS = 512
+"""A pass this wide may begin before the log is complete. A narrower one mostly reads, and would
+take the store's bandwidth from the steps that everyone waits for."""
+
 PROBES = 4
 """How many Gaussian vectors test each answer."""
 

@@ -43,6 +43,7 @@ class Reduction:
     """Does a step in one go, as soon as the steps below it are published."""
 
     started: Sequence[int] = ()
+    memory = 0
 
     def __init__(self, plan: FactorPlan, log: Log, meter: Meter) -> None:
         self._plan, self._log, self._meter = plan, log, meter

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +25,7 @@ from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Un
 from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
 from codedinv_tasks.solvers.shared_dense.square_check import ScaledUnits, SquareCheck
 from codedinv_tasks.solvers.shared_dense.streamed import StreamedSolver, Task
-from codedinv_tasks.solvers.shared_dense.substitution import DENSE, Substitution
+from codedinv_tasks.solvers.shared_dense.substitution import Substitution
 
 _TRIALS = 4
 """Gaussian columns that go with the first pass, and show the size and symmetry of the inverse."""
@@ -38,24 +39,25 @@ class SquareSolver(StreamedSolver):
 
     def __init__(self, plan: FactorPlan, log: Log, meter: Meter, task: Task) -> None:
         super().__init__(plan, log, meter, task)
-        size, self._scales = plan.height, Scaling(*(log.read(SCALES, part) for part in (0, 1)))
+        self._scales = Scaling(*(log.read(SCALES, part) for part in (0, 1)))
         self._left, self._right = self._scales.rows, self._scales.columns
         if task.transposed:
             self._left, self._right = self._right, self._left
         self._sweeps = Substitution(plan, log, meter, self._buffer, adjoint=task.transposed)
-        left = probes(self._left, plan.dtype)
-        images, self._pivots = np.zeros_like(left), np.empty(size, plan.dtype)
-        for step in range(plan.steps):
-            sketch, lines = log.read(step, Part.SKETCH), slice(*plan.span(step))
-            self._pivots[lines] = sketch[size:, -1]
-            if task.transposed:
+        self._inverse_norm: float | None = None
+        self._may_mirror = False
+
+    @cached_property
+    def _check(self) -> SquareCheck:
+        size, left = self._plan.height, probes(self._left, self._plan.dtype)
+        images = np.zeros_like(left)
+        for lines, sketch in self._sketches():
+            if self._task.transposed:
                 images += sketch[:size, :-1].conj()
             else:
                 images[lines] = sketch[size:, :-1]
         left, images = left / self._left[:, None], images * self._right[:, None]
-        self._check = SquareCheck(left, images, self._left, self._times)
-        self._inverse_norm: float | None = None
-        self._may_mirror = False
+        return SquareCheck(left, images, self._left, self._times)
 
     def diagonal(self, indices: NDArray[np.intp], checkpoint: Checkpoint) -> CheckedPanel:
         """Return the entries (i, i) of M⁻¹. From Cholesky, each is ‖L⁻¹ eᵢ‖²."""
@@ -68,12 +70,14 @@ class SquareSolver(StreamedSolver):
     def slogdet(self, checkpoint: Checkpoint) -> CheckedPanel:
         """Return the sign and the logarithm of the determinant, if the factors pass the check."""
         panel = self.solve(gaussian(self._plan.height, 2, self._plan.dtype, stream=12), checkpoint)
-        pivots, sign = self._pivots, np.ones((), self._plan.dtype)
+        pivots = np.concatenate([part[self._plan.height :, -1] for _, part in self._sketches()])
+        sign = np.ones((), self._plan.dtype)
         logarithm = np.log(np.abs(pivots)).sum()
         if self._plan.method == "cholesky":
             logarithm *= 2
         else:
-            swaps = np.count_nonzero(np.concatenate(self._sweeps.pivots) != np.arange(len(pivots)))
+            rows = np.concatenate([self._sweeps.pivots(step) for step in range(self._plan.steps)])
+            swaps = np.count_nonzero(rows != np.arange(len(rows)))
             sign = (-1) ** int(swaps % 2) * np.prod(np.sign(pivots))
         logarithm -= np.log(2) * (np.log2(self._left).sum() + np.log2(self._right).sum())
         values = np.array([[sign / abs(sign)], [logarithm]], self._plan.dtype)
@@ -87,7 +91,7 @@ class SquareSolver(StreamedSolver):
             scaled = self._left[:, None] * (rhs.conj() if conjugate else rhs)
             work, width = self._work(0, rhs.shape[1])
             work[:, width:] = scaled
-            self._sweeps.forward(work, np.full(work.shape[1], DENSE))
+            self._sweeps.forward(work)
             self._sweeps.backward(work)
             self._judge(work)
             values = work[:, width:]
@@ -102,39 +106,34 @@ class SquareSolver(StreamedSolver):
     def _solve_units(self, indices: NDArray[np.intp]) -> tuple[Array, float]:
         """Solve for columns of the identity. Those of a Hermitian inverse may lack their tops."""
         edges, tol = self._task.mirror_edges, self._task.settings.tol
-        halve = edges is not None and self._plan.method == "cholesky" and tol is None
-        rows = self._sweeps.unit_rows(indices)
-        tops = (
-            np.take(edges, np.searchsorted(edges, rows, "right") - 1) if edges and halve else rows
-        )
-        order = np.argsort(tops, kind="stable")
-        firsts = self._step_of(tops[order])
-        units = ScaledUnits(indices[order], self._left[indices[order]])
-        work, width, mixing = self._forward(units, rows[order], firsts, mixed=halve)
-        values, residual = work[:, width:], None
-        if halve:
+        if edges is None or self._plan.method != "cholesky" or tol is not None:
+            work, width = self._work(0, len(indices))
+            order = self._sweeps.forward(work, self._units(indices))
+            self._sweeps.backward(work)
+            self._judge(work)
+            residual = None
+        else:
+            tops = np.take(edges, np.searchsorted(edges, indices, "right") - 1)
+            order = np.argsort(tops, kind="stable")
+            units, firsts = self._units(indices[order]), self._step_of(tops[order])
+            work, width, mixing = self._forward_mixed(units, tops[order])
             below = width + np.searchsorted(firsts, np.arange(self._plan.steps), "right")
             self._sweeps.backward(work, lambda step: slice(below[step]))
             self._judge(work)
-            if self._may_mirror:
-                residual = self._accept_lower(units, firsts, work[:, :width], values, mixing)
+            residual = self._accept_lower(units, firsts, work, mixing) if self._may_mirror else None
             if residual is None:
                 self._sweeps.backward(work, lambda step: slice(below[step], None))
-        else:
-            self._sweeps.backward(work)
-            self._judge(work)
+        values = work[:, width:]
         if residual is None:
-            residual = self._accept(units, values)
+            residual = self._accept(self._units(indices[order]), values)
         reorder(values, np.argsort(order).tolist())
         return values, residual
 
     def _definite_diagonal(self, indices: NDArray[np.intp]) -> CheckedPanel | None:
         """Return None unless gᴴ K⁻¹ g = ‖L⁻¹ g‖² for the random mixtures g of these columns."""
         order = np.argsort(indices)
-        units = ScaledUnits(indices[order], self._left[indices[order]])
-        work, width, mixing = self._forward(
-            units, units.indices, self._step_of(units.indices), mixed=True
-        )
+        units = self._units(indices[order])
+        work, width, mixing = self._forward_mixed(units, units.indices)
         self._sweeps.backward(work, lambda step: slice(width))
         self._judge(work)
         halves, mixtures = work[:, width:], self._mixtures(units, mixing)
@@ -146,25 +145,23 @@ class SquareSolver(StreamedSolver):
         values = inner(halves, halves)[np.argsort(order)].astype(self._plan.dtype)
         return CheckedPanel(values[None], "direct", residual, 0, self._plan.height)
 
-    def _forward(
-        self, units: ScaledUnits, rows: Array, firsts: NDArray[np.intp], *, mixed: bool
-    ) -> tuple[Array, int, Array]:
-        """Sweep unit columns forward, after so many trials and random mixtures of the columns.
+    def _forward_mixed(self, units: ScaledUnits, tops: Array) -> tuple[Array, int, Array]:
+        """Sweep unit columns forward from ascending `tops`, after trials and mixtures of them.
 
         A mixture is solved whole, so that it can be checked against the matrix, and then vouches
         for all its columns. There is one for each step at which columns begin.
         """
-        count = len(rows)
-        groups = np.unique(firsts, return_inverse=True)[1]
-        mixing = np.zeros((count, groups.max() + 1 if mixed else 0), self._plan.dtype)
+        count, groups = len(tops), np.unique(self._step_of(tops), return_inverse=True)[1]
+        mixing = np.zeros((count, groups.max() + 1), self._plan.dtype)
         work, width = self._work(mixing.shape[1], count)
-        if mixed:
-            weights = gaussian(count, 1, self._plan.dtype, stream=11)[:, 0]
-            mixing[np.arange(count), groups] = (weights + np.sign(weights)) / units.values
-            work[:, width - mixing.shape[1] : width] = self._mixtures(units, mixing)
-        work[rows, width + np.arange(count)] = units.values
-        self._sweeps.forward(work, np.concatenate([np.full(width, DENSE), firsts]))
+        weights = gaussian(count, 1, self._plan.dtype, stream=11)[:, 0]
+        mixing[np.arange(count), groups] = (weights + np.sign(weights)) / units.values
+        work[:, width - mixing.shape[1] : width] = self._mixtures(units, mixing)
+        self._sweeps.forward(work, units, tops)
         return work, width, mixing
+
+    def _units(self, indices: NDArray[np.intp]) -> ScaledUnits:
+        return ScaledUnits(indices, self._left[indices])
 
     def _mixtures(self, units: ScaledUnits, mixing: Array) -> Array:
         mixtures = np.zeros((self._plan.height, mixing.shape[1]), self._plan.dtype)
@@ -172,9 +169,10 @@ class SquareSolver(StreamedSolver):
         return mixtures
 
     def _accept_lower(
-        self, units: ScaledUnits, firsts: Array, extras: Array, values: Array, mixing: Array
+        self, units: ScaledUnits, firsts: Array, work: Array, mixing: Array
     ) -> float | None:
         """Return the residual of the mixtures, if the columns agree with them below their tops."""
+        extras, values = np.hsplit(work, [-len(firsts)])
         solved = extras[:, -mixing.shape[1] :]
         residual = self._accept(self._mixtures(units, mixing), solved)
         for group, first in enumerate(np.unique(firsts)):
@@ -271,6 +269,10 @@ class SquareSolver(StreamedSolver):
             panel *= self._scales.rows[:, None]
             panel *= self._scales.columns[lines]
             yield lines, panel
+
+    def _sketches(self) -> Iterator[tuple[slice, Array]]:
+        for step in range(self._plan.steps):
+            yield slice(*self._plan.span(step)), self._log.read(step, Part.SKETCH)
 
     def _step_of(self, rows: Array) -> NDArray[np.intp]:
         return np.searchsorted(self._plan.edges, rows, "right") - 1

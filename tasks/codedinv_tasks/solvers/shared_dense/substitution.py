@@ -1,24 +1,25 @@
 """Forward and back substitution with an LU or a Cholesky factor that is read a step at a time."""
 
 from collections.abc import Callable
-from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
 
-from codedinv_tasks.solvers.dense.lu import positions_after
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import solve_by_halves, subtract_product
 from codedinv_tasks.solvers.shared_dense.elimination import Part, swap_rows
 from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter
 from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
+from codedinv_tasks.solvers.shared_dense.square_check import ScaledUnits
 
-DENSE = -1
-"""The first step of a column that is not one of the identity's."""
+_NO_UNITS = ScaledUnits(np.empty(0, np.intp), np.empty(0))
 
 
 class Substitution:
-    """Solves with K, or with Kᴴ if `adjoint`, in place on columns in Fortran order."""
+    """Solves with K, or with Kᴴ if `adjoint`, in place on columns in Fortran order.
+
+    The first sweep takes the steps in their order, so it can follow a log that is being written.
+    """
 
     def __init__(
         self, plan: FactorPlan, log: Log, meter: Meter, buffer: Array, *, adjoint: bool
@@ -26,44 +27,55 @@ class Substitution:
         self._plan, self._log, self._meter, self._buffer = plan, log, meter, buffer
         self._pivoted = plan.method == "lu"
         self._adjoint = adjoint and self._pivoted
-        steps = range(plan.steps if self._pivoted else 0)
-        self.pivots = [log.read(step, Part.PIVOTS) for step in steps]
+        self._pivots: dict[int, Array] = {}
 
-    def unit_rows(self, indices: NDArray[np.intp]) -> NDArray[np.intp]:
-        """Return the row in which to put the 1 of each of these columns of the identity."""
-        if self._adjoint or not self._pivoted:
-            return indices
-        return positions_after(np.concatenate(self.pivots))[indices]
+    def pivots(self, step: int) -> Array:
+        if step not in self._pivots:
+            self._pivots[step] = self._log.read(step, Part.PIVOTS)
+        return self._pivots[step]
 
     def solve(self, columns: Array) -> Array:
         """Return the solution for dense columns, which are left alone."""
         work = np.array(columns, self._buffer.dtype, order="F")
-        self.forward(work, np.full(work.shape[1], DENSE))
+        self.forward(work)
         self.backward(work)
         return work
 
-    def forward(self, work: Array, firsts: NDArray[np.intp]) -> None:
-        """Do the first sweep. Column j is zero before step ``firsts[j]``, and those ascend."""
-        edges = self._plan.edges
-        groups, done = [], 0
-        for first, members in groupby(np.maximum(firsts, 0).tolist()):
-            groups.append((edges[first], slice(done, done := done + len(list(members)))))
-        for step in range(max(0, firsts[0]), self._plan.steps):
+    def forward(
+        self, work: Array, units: ScaledUnits = _NO_UNITS, tops: Array | None = None
+    ) -> NDArray[np.intp]:
+        """Do the first sweep. The last columns of `work` are zero, and have room for `units`.
+
+        Each of those joins at the step that has its entry, or else its row in `tops`. They fill
+        the room in the order in which they join, which is returned.
+        """
+        size, width = self._plan.height, work.shape[1] - len(units.indices)
+        groups, order = [(0, slice(width))], []
+        rows, origins = units.indices, np.arange(size, dtype=float)[:, None]
+        for step in range(self._plan.steps):
             start, stop = self._plan.span(step)
-            active = work[:, : np.searchsorted(firsts, step, "right")]
-            if self._adjoint:
-                upper = self._read(step, Part.UPPER, active)
-                for top, group in groups:
-                    if top < start:
-                        target, known = work[start:stop, group], work[top:start, group]
-                        subtract_product(target, upper[top:start], known, adjoint_left=True)
-                solve_by_halves(upper[start:], active[start:stop], lower=False, adjoint=True)
+            if self._pivoted and not self._adjoint:
+                for columns in (work[:, :width], origins):
+                    swap_rows(columns, start, self.pivots(step))
+                rows = np.argsort(origins[:, 0], kind="stable")[units.indices]
+            begins = rows if tops is None else tops
+            order.append(joining := np.flatnonzero((start <= begins) & (begins < stop)))
+            work[rows[joining], width + np.arange(len(joining))] = units.values[joining]
+            groups.append((start, slice(width, width := width + len(joining))))
+            if not width:
                 continue
-            lower, width = self._read(step, Part.LOWER, active), stop - start
-            if self._pivoted:
-                swap_rows(work[:, : np.searchsorted(firsts, step)], start, self.pivots[step])
-            solve_by_halves(lower[:width], active[start:stop], lower=True, unit=self._pivoted)
-            subtract_product(active[stop:], lower[width:], active[start:stop])
+            block = work[start:stop, :width]
+            if self._adjoint:
+                upper = self._read(step, Part.UPPER)
+                for top, group in groups:
+                    target, known = work[start:stop, group], work[top:start, group]
+                    self._subtract(target, upper[top:start], known, adjoint=True)
+                self._divide(upper[start:], block, lower=False, adjoint=True)
+            else:
+                lower = self._read(step, Part.LOWER)
+                self._divide(lower[: len(block)], block, lower=True)
+                self._subtract(work[stop:, :width], lower[len(block) :], block)
+        return np.concatenate(order)
 
     def backward(self, work: Array, wanted: Callable[[int], slice] | None = None) -> None:
         """Do the second sweep. For Cholesky, `wanted` may name the columns to take at each step."""
@@ -74,18 +86,31 @@ class Substitution:
                 continue
             block, width = active[start:stop], stop - start
             if self._pivoted and not self._adjoint:
-                upper = self._read(step, Part.UPPER, active)
-                solve_by_halves(upper[start:], block, lower=False)
-                subtract_product(active[:start], upper[:start], block)
+                upper = self._read(step, Part.UPPER)
+                self._divide(upper[start:], block, lower=False)
+                self._subtract(active[:start], upper[:start], block)
                 continue
-            lower = self._read(step, Part.LOWER, active)
-            subtract_product(block, lower[width:], active[stop:], adjoint_left=True)
-            solve_by_halves(lower[:width], block, lower=True, unit=self._pivoted, adjoint=True)
+            lower = self._read(step, Part.LOWER)
+            self._subtract(block, lower[width:], active[stop:], adjoint=True)
+            self._divide(lower[:width], block, lower=True, adjoint=True)
             if self._pivoted:
-                swap_rows(active, start, self.pivots[step], undo=True)
+                swap_rows(active, start, self.pivots(step), undo=True)
 
-    def _read(self, step: int, part: Part, active: Array) -> Array:
+    def _read(self, step: int, part: Part) -> Array:
         start, stop = self._plan.span(step)
         entries = (stop - start) * (stop if part is Part.UPPER else self._plan.height - start)
-        self._meter(entries * (2.0 * active.shape[1] + FLOPS_A_BYTE * active.itemsize))
+        self._meter(entries * FLOPS_A_BYTE * self._plan.itemsize)
         return self._log.read(step, part, self._buffer)
+
+    def _divide(self, triangle: Array, block: Array, *, lower: bool, adjoint: bool = False) -> None:
+        self._meter(2.0 * triangle.size * block.shape[1])
+        solve_by_halves(triangle, block, lower=lower, unit=lower and self._pivoted, adjoint=adjoint)
+
+    def _subtract(self, target: Array, left: Array, right: Array, *, adjoint: bool = False) -> None:
+        """Keep each product short while others may be waiting for a step from this worker."""
+        count = target.shape[1] if left.size else 0
+        most = max(1, count) if self._log.has(self._plan.steps - 1) else self._plan.width
+        for first in range(0, count, most):
+            some = slice(first, first + most)
+            self._meter(2.0 * left.size * min(most, count - first))
+            subtract_product(target[:, some], left, right[:, some], adjoint_left=adjoint)
