@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -101,9 +102,16 @@ def _start_locally(client: Client, request: Request, clock: Clock, folder: Resum
 
 
 def _take_snapshot(client: Client) -> None:
-    """Do not wait for the server's next one. It refuses only if it is taking one, or cannot."""
-    with contextlib.suppress(ClusterError), client._store.client() as server:
-        server.save()
+    """Do not wait for the server's next one. One that it is taking may be out of date already."""
+    while True:
+        try:
+            with client._store.client() as server:
+                server.save()
+            return
+        except ClusterError as error:
+            if "already in progress" not in str(error):
+                return  # A full disk is reported by whoever fills it.
+        time.sleep(0.01)
 
 
 def _tell(job: Job, request: Request, earlier: list[str]) -> None:

@@ -7,6 +7,7 @@ import os
 import shlex
 import signal
 import socket
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -49,10 +50,10 @@ def server(bind: str, port: int, folder: Path | None, maxmemory: str | None) -> 
             "CODEDINV_PASSWORD, for example to the output of `openssl rand -hex 16`."
         )
     limit = 0 if maxmemory is None else _machine.parse_size("--maxmemory", maxmemory)
-    port = _free_port(family, str(host), port)
     data_url = os.environ.get("CODEDINV_DATA_URL")
     seconds = _SMALL_SNAPSHOT_SECONDS if data_url else _SNAPSHOT_SECONDS
     with contextlib.ExitStack() as stack:
+        port = stack.enter_context(_held_port(family, str(host), port))
         snapshots = (stack.enter_context(_reserved(folder)), seconds) if folder else None
         supervisor = stack.enter_context(contextlib.closing(Supervisor()))
         settings = {"bind": (host,), "port": (port,), "maxmemory": (limit,)}
@@ -72,17 +73,23 @@ def _resolve(bind: str) -> tuple[int, ipaddress.IPv4Address | ipaddress.IPv6Addr
     return family, ipaddress.ip_address(address[0])
 
 
-def _free_port(family: int, host: str, port: int) -> int:
-    try:
-        with socket.socket(family) as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            probe.bind((host, port))
-            return int(probe.getsockname()[1])
-    except OSError as error:
-        raise ClusterError(
-            f"Cannot listen on {host}, port {port} ({error.strerror}). Choose another --port, "
-            "or a --bind address of this machine."
-        ) from error
+@contextlib.contextmanager
+def _held_port(family: int, host: str, port: int) -> Iterator[int]:
+    """Keep the system from giving the port to another program before the server has it."""
+    with contextlib.ExitStack() as stack:
+        try:
+            holder = stack.enter_context(socket.socket(family))
+            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            holder.bind((host, port))
+        except OSError as error:
+            raise ClusterError(
+                f"Cannot listen on {host}, port {port} ({error.strerror}). Choose another --port, "
+                "or a --bind address of this machine."
+            ) from error
+        port = holder.getsockname()[1]
+        if sys.platform != "linux":  # Only there can the server listen beside this socket.
+            holder.close()
+        yield port
 
 
 @contextlib.contextmanager
