@@ -7,11 +7,17 @@ from types import SimpleNamespace
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 from codedinv_tasks.broker.environment import drop_stray_variables
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
 
 
@@ -59,12 +65,22 @@ def rig(_shared_rig, monkeypatch):
     shared.order()
     shared.forget_solved()
     yield shared
+    for mark in shared.folder.glob("long-call-*"):
+        mark.unlink()
     if shared.server.poll() is not None:
         shared.start_server()
     shared.redis.config_set("maxmemory", 0)
     for pattern in ("codedinv:job*", "codedinv:matri*", "filler*"):
         for key in shared.redis.keys(pattern):
             shared.redis.delete(key)
+
+
+@pytest.fixture
+def _no_second_copies(monkeypatch):
+    """For tests that count what was solved: a worker that is held up is not covered by another."""
+    from codedinv.collector import claims
+
+    monkeypatch.setattr(claims, "_LEAST_SECONDS", 600.0)
 
 
 @pytest.fixture

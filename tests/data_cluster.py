@@ -50,11 +50,10 @@ class Node:
 
 
 class DataCluster(contextlib.AbstractContextManager):
-    """Three primaries. One is taken for dead after `timeout` seconds."""
+    """Three primaries."""
 
-    def __init__(self, password=None, *options, timeout=15, program=None):
+    def __init__(self, password=None, *options, program=None):
         self.supervisor = Supervisor()
-        options = ("--cluster-node-timeout", round(1000 * timeout), *options)
         self._settings = (self.supervisor, password, options, program or server_program())
         self.nodes = [Node(*self._settings) for _ in range(3)]
         for number, node in enumerate(self.nodes):
@@ -72,6 +71,11 @@ class DataCluster(contextlib.AbstractContextManager):
 
     def url_of(self, node):
         return f"redis+cluster://{self._login}127.0.0.1:{node.port}"
+
+    def give_up_after(self, seconds):
+        """Have a silent node taken for dead this soon. On a busy machine a live one may be too."""
+        for node in self.nodes:
+            node.answer("CONFIG", "SET", "cluster-node-timeout", 1000 * seconds)
 
     def heal(self):
         for node in self.nodes:

@@ -18,13 +18,17 @@ from scipy import sparse
 from codedinv.local.cluster import start_worker
 from codedinv.local.supervisor import Supervisor, server_program
 from codedinv_tasks._timings import Timings
-from codedinv_tasks.store import roster
+from codedinv_tasks.store import keys, roster
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.connection import Store
 
 PLUGIN = str(Path(__file__).with_name("plugin"))
 if PLUGIN not in sys.path:
     sys.path.append(PLUGIN)
+
+_PORTS = range(20_000, 30_000)
+"""Below those that the system hands out by itself, to servers and to outgoing connections."""
+_port_claims = []
 
 
 def wait_until(condition, seconds=60):
@@ -37,9 +41,34 @@ def wait_until(condition, seconds=60):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Return a port that stays free, since other tests find its UDP twin taken by this process."""
+    for port in _PORTS:
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            with socket.socket() as probe:
+                claim.bind(("127.0.0.1", port))
+                probe.bind(("127.0.0.1", port))
+        except OSError:
+            claim.close()
+        else:
+            _port_claims.append(claim)
+            return port
+    raise OSError("no port is free")
+
+
+def all_gone(processes):
+    return all(_status(process) in (None, psutil.STATUS_ZOMBIE) for process in processes)
+
+
+def _status(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.status()
+
+
+def pass_deadline(job):
+    """Move a job's clock on to its deadline, so that the test says when that comes."""
+    clock = job._runner.clock
+    clock._started = time.monotonic() - clock.timeout
 
 
 def banded(order, seed=0):
@@ -65,6 +94,7 @@ class Rig:
         self.store = Store(Address.resolve(self.url), Timings(silence=1))
         self.workers = {}
         self._numbers = itertools.count()
+        self._disturbed = False
         self.order()
         self.start_server()
         self.resize(workers)
@@ -78,6 +108,7 @@ class Rig:
         self.supervisor.close()
 
     def start_server(self):
+        self._disturbed = bool(self.workers)
         listen = ["--port", "0", "--unixsocket", f"{self.folder}/redis.sock"]
         self.server = self.supervisor.start("redis", [server_program(), *listen, "--save", ""])
 
@@ -106,7 +137,7 @@ class Rig:
         return next((beat for beat in beats if beat.pid == self.workers[name].pid), None)
 
     def resize(self, count):
-        """Have exactly `count` healthy workers on the roster, and return their names."""
+        """Start afresh with `count` healthy workers. Return their names in the roster's order."""
         for name, process in list(self.workers.items()):
             if process.poll() is not None or len(self.workers) > count:
                 self.kill(name)
@@ -123,11 +154,36 @@ class Rig:
                     roster.leave(self.store, beat.id)
             return {beat.pid for beat in beats if not beat.tasks} == pids and len(beats) == count
 
+        def listening():
+            return sum(client["cmd"] == "brpop" for client in self.redis.client_list()) >= count
+
         wait_until(settled, 120)
-        return sorted(self.workers)
+        if self._disturbed:
+            wait_until(lambda: listening() and self.idle() and settled())
+            self._disturbed = False
+        self.forget_solved()
+        return sorted(self.workers, key=lambda name: f"{name}@")
 
     def freeze(self, name):
-        os.killpg(self.workers[name].pid, signal.SIGSTOP)
+        self._disturbed = True
+        main = psutil.Process(self.workers[name].pid)
+        os.killpg(main.pid, signal.SIGSTOP)
+        still = (None, psutil.STATUS_STOPPED, psutil.STATUS_ZOMBIE)
+        wait_until(lambda: all(_status(process) in still for process in (main, *main.children())))
+
+    @contextlib.contextmanager
+    def paused(self):
+        """Freeze every worker for as long as the block takes, and keep them on the roster."""
+        ids = [wait_until(lambda name=name: self.heartbeat(name)).id for name in self.workers]
+        for name in self.workers:
+            self.freeze(name)
+        for key in (keys.WORKERS, *(keys.WORKER + worker for worker in ids)):
+            self.redis.expire(key, 180)
+        try:
+            yield
+        finally:
+            for name in self.workers:
+                self.thaw(name)
 
     def thaw(self, name):
         os.killpg(self.workers[name].pid, signal.SIGCONT)
@@ -147,8 +203,16 @@ class Rig:
 
     def order(self, workers=None, **everyone):
         """Tell the paced solver how to behave: on all workers, and on those named."""
+        self._disturbed |= bool(workers or everyone)
         (self.folder / "orders.new").write_text(json.dumps({"*": everyone, **(workers or {})}))
         (self.folder / "orders.new").replace(self.folder / "orders.json")
+
+    def under_way(self, client, matrix, hold_from=150, **options):
+        """Start an inverse that cannot end before the next order, and return it a quarter done."""
+        self.order(pace=0.02, hold_from=hold_from)
+        job = client.submit("inv", matrix, solver="paced", **options)
+        wait_until(lambda: job._runner.progress.done > 60 and 0 not in job._runner._fetcher.missing)
+        return job
 
     def solved(self, name=None):
         """List the columns that the paced solver has begun, on one worker or on all."""
@@ -163,5 +227,24 @@ class Rig:
     def job_keys(self):
         return self.redis.keys("codedinv:job*")
 
+    def await_no_jobs(self):
+        """A second copy of a panel may yet be written, and is then deleted by its worker."""
+        wait_until(lambda: not self.job_keys())
+
     def idle(self):
-        return not any(beat.tasks for beat in roster.read(self.store).workers)
+        """Say whether no worker has a task. Only heartbeats that are yet to come can show that."""
+
+        def beats():
+            return {beat.id: beat for beat in roster.read(self.store).workers}
+
+        def renewed():  # The next may be on its way already.
+            return all(
+                now.beat > first[key].beat + 1 for key, now in beats().items() if key in first
+            )
+
+        queued = any(self.redis.exists(keys.BROKER + keys.queue(key)) for key in beats())
+        first = beats()
+        if queued or any(beat.tasks for beat in first.values()):
+            return False
+        wait_until(renewed)
+        return not any(beat.tasks for beat in beats().values())

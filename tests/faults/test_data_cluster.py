@@ -18,7 +18,7 @@ PASSWORD = "hunter2@:/?#%,é"
 
 @pytest.fixture(scope="module")
 def _cluster():
-    with DataCluster(PASSWORD, timeout=1) as started:
+    with DataCluster(PASSWORD) as started:
         yield started
 
 
@@ -29,8 +29,11 @@ def _cluster_rig(_cluster):
 
 
 @pytest.fixture
-def cluster(_cluster):
+def cluster(_cluster, _cluster_rig):
+    _cluster.give_up_after(15)
     _cluster.heal()
+    _cluster_rig.order()
+    _cluster_rig.resize(2)  # No worker writes after this.
     for node in _cluster.nodes:
         node.redis.config_set("maxmemory", 0)
         node.redis.flushall()
@@ -43,17 +46,7 @@ def rig(_cluster_rig, cluster, monkeypatch):
         monkeypatch.setenv(name, value)
     # The client comes in by another node than the workers.
     monkeypatch.setenv("CODEDINV_DATA_URL", cluster.url_of(cluster.nodes[1]))
-    _cluster_rig.order()
-    _cluster_rig.resize(2)
-    _cluster_rig.forget_solved()
     return _cluster_rig
-
-
-def under_way(rig, client, matrix=A, **options):
-    rig.order(pace=0.02)
-    job = client.submit("inv", matrix, solver="paced", **options)
-    wait_until(lambda: len(rig.solved()) > 60)
-    return job
 
 
 @pytest.fixture
@@ -84,18 +77,15 @@ def test_the_nodes_share_the_data_and_the_broker_has_none(rig, cluster, client):
 @pytest.mark.parametrize("damage", ["missing", "corrupt"])
 def test_a_damaged_matrix_piece_is_uploaded_again(rig, cluster, client, damage):
     matrix = banded(240, seed=ord(damage[0]))
-    for name in rig.workers:
-        rig.freeze(name)
-    job = client.submit("inv", matrix)
-    [(node, key)] = cluster.keys("codedinv:matrix:*:0")
-    node.redis.delete(key) if damage == "missing" else node.redis.setrange(key, 9, b"\x01\x02")
-    for name in rig.workers:
-        rig.thaw(name)
+    with rig.paused():
+        job = client.submit("inv", matrix)
+        [(node, key)] = cluster.keys("codedinv:matrix:*:0")
+        node.redis.delete(key) if damage == "missing" else node.redis.setrange(key, 9, b"\x01\x02")
     assert_inverse(matrix, job.result(timeout=60))
 
 
 def test_what_a_node_forgot_is_uploaded_and_solved_again(rig, cluster, client):
-    job = under_way(rig, client)
+    job = rig.under_way(client, A)
     holder(cluster).kill()
     cluster.heal()
     rig.order()
@@ -114,13 +104,16 @@ def test_factors_that_a_node_forgot_are_computed_again(rig, cluster, client, den
 def test_a_node_that_stays_away_pauses_the_job(rig, cluster, monkeypatch):
     monkeypatch.setenv("CODEDINV_PATIENCE", "1.5")
     with codedinv.Client(rig.url) as client:
-        job = under_way(rig, client)
+        job = rig.under_way(client, A)
         node = holder(cluster)
         node.redis.save()
+        cluster.give_up_after(1)
         node.kill()
+        rig.order(pace=0.02)
         with pytest.raises(codedinv.ClusterError, match=f"data cluster.*resume {job.id}") as caught:
             job.result(timeout=60)
     assert "hunter2" not in str(caught.value)
+    cluster.give_up_after(15)
     cluster.heal()
     rig.order()
     monkeypatch.delenv("CODEDINV_PATIENCE")
@@ -133,8 +126,9 @@ def test_a_full_node_pauses_the_job(rig, cluster, monkeypatch):
     monkeypatch.setenv("CODEDINV_PATIENCE", "1")
     children = [rig.child(name) for name in rig.workers]
     with codedinv.Client(rig.url) as client:
-        job = under_way(rig, client)
+        job = rig.under_way(client, A)
         cluster.nodes[2].redis.config_set("maxmemory", 100_000)
+        rig.order(pace=0.02)
         with pytest.raises(codedinv.ClusterError, match=f"maxmemory.*resume {job.id}"):
             job.result(timeout=60)
         cluster.nodes[2].redis.config_set("maxmemory", 0)
@@ -182,9 +176,10 @@ def test_a_wrong_password_is_named_and_not_shown(rig, cluster):
 def test_a_replica_takes_over_from_the_workers_seed(rig, cluster, client):
     primary = cluster.nodes[0]
     replica = cluster.add_replica(primary)
-    job = under_way(rig, client)
+    job = rig.under_way(client, A)
     primary.kill()
     cluster.nodes[0] = replica
+    cluster.give_up_after(1)
     rig.order()
     assert_inverse(A, job.result(timeout=60))
     assert replica.redis.info("replication")["role"] == "master"

@@ -37,11 +37,10 @@ def rig(_folder_rig, monkeypatch):
         monkeypatch.setenv(name, value)
     _folder_rig.order()
     _folder_rig.resize(2)
-    _folder_rig.forget_solved()
     for key in _folder_rig.redis.keys("codedinv:job*") + _folder_rig.redis.keys("codedinv:matri*"):
         _folder_rig.redis.delete(key)
     for path in pieces(_folder_rig):
-        path.unlink()
+        path.unlink(missing_ok=True)
     return _folder_rig
 
 
@@ -54,13 +53,6 @@ def dense(monkeypatch):
 
 def pieces(rig, kind="*"):
     return sorted(rig.data.glob(f"codedinv.{kind}.*.piece"))
-
-
-def under_way(rig, client, matrix=A, **options):
-    rig.order(pace=0.02)
-    job = client.submit("inv", matrix, solver="paced", **options)
-    wait_until(lambda: len(rig.solved()) > 60)
-    return job
 
 
 def spoil(path, damage):
@@ -95,11 +87,11 @@ def test_bulk_data_go_round_the_broker_and_are_cleared_away(rig, client):
 def test_only_the_last_few_matrices_stay(rig, client):
     for scale in range(2, 9):
         np.testing.assert_allclose(client.inv(scale * np.eye(3)), np.eye(3) / scale)
-    assert len(pieces(rig)) == 4
+    wait_until(lambda: len(pieces(rig)) == 4)
 
 
 def test_cancelling_removes_the_panels(rig, client):
-    job = under_way(rig, client)
+    job = rig.under_way(client, A)
     wait_until(lambda: pieces(rig, "job"))
     job.cancel()
     wait_until(lambda: rig.idle() and not pieces(rig, "job"))
@@ -108,12 +100,9 @@ def test_cancelling_removes_the_panels(rig, client):
 @pytest.mark.parametrize("damage", ["missing", "corrupt", "short"])
 def test_a_damaged_matrix_piece_is_uploaded_again(rig, client, damage):
     matrix = banded(240, seed=ord(damage[0]))
-    for name in rig.workers:
-        rig.freeze(name)
-    job = client.submit("inv", matrix)
-    spoil(pieces(rig, "matrix")[0], damage)
-    for name in rig.workers:
-        rig.thaw(name)
+    with rig.paused():
+        job = client.submit("inv", matrix)
+        spoil(pieces(rig, "matrix")[0], damage)
     assert_inverse(matrix, job.result(timeout=60))
 
 
@@ -155,7 +144,7 @@ def test_room_for_the_factors_is_counted(rig, dense, monkeypatch):
 
 
 def test_a_folder_that_is_removed_is_made_again(rig, client):
-    job = under_way(rig, client)
+    job = rig.under_way(client, A)
     rig.data.rename(rig.data.with_name("purged"))
     rig.order()
     assert_inverse(A, job.result(timeout=60))
@@ -163,7 +152,7 @@ def test_a_folder_that_is_removed_is_made_again(rig, client):
 
 
 def test_a_broker_that_restarts_empty_finds_the_matrix_in_the_folder(rig, client):
-    job = under_way(rig, client)
+    job = rig.under_way(client, A)
     files = [path.stat().st_ino for path in pieces(rig, "matrix")]
     rig.restart_server()
     rig.order()
@@ -200,21 +189,21 @@ def test_a_full_disk_pauses_the_job(rig, monkeypatch, tmp_path):
             pytest.skip("a small disk cannot be mounted here")
         disk, aside = Path(f"/proc/{holder.pid}/root{tmp_path}"), rig.data.with_name("aside")
         shutil.copy(rig.data / "codedinv.folder", disk)
-        for name in rig.workers:
-            rig.freeze(name)
-        rig.data.rename(aside)
-        rig.data.symlink_to(disk)
+        with rig.paused():  # A worker that found no folder would make one.
+            rig.data.rename(aside)
+            rig.data.symlink_to(disk)
         try:
-            rig.resize(2)
             monkeypatch.setenv("CODEDINV_PATIENCE", "1")
             with codedinv.Client(rig.url) as client:
-                job = under_way(rig, client, out=tmp_path / "x.npy")
+                job = rig.under_way(client, A, out=tmp_path / "x.npy")
                 with (disk / "filler").open("wb", 0) as filler:
 
                     def fill():
                         subprocess.run(["cat", "/dev/zero"], stdout=filler, stderr=subprocess.PIPE)
                         return job.done()
 
+                    fill()
+                    rig.order(pace=0.02, hold_from=235)
                     wait_until(fill)
                 with pytest.raises(
                     codedinv.ClusterError, match=f"Free some space.*resume {job.id}"
@@ -225,8 +214,9 @@ def test_a_full_disk_pauses_the_job(rig, monkeypatch, tmp_path):
                 assert_inverse(A, client.job(job.id).result(timeout=60))
             assert rig.solved().count(0) == 1
         finally:
-            rig.data.unlink()
-            aside.rename(rig.data)
+            with rig.paused():
+                rig.data.unlink()
+                aside.rename(rig.data)
 
 
 def test_a_quota_that_only_the_workers_meet_pauses_the_job(rig, monkeypatch):
@@ -259,6 +249,7 @@ def test_a_worker_with_another_store_is_left_out(rig, client, monkeypatch, caplo
     assert "CODEDINV_DATA_URL" in caplog.text
 
     monkeypatch.delenv("CODEDINV_DATA_URL")
+    wait_until(rig.idle)
     rig.forget_solved()
     with codedinv.Client(rig.url) as plain:
         assert_inverse(A, plain.inv(A, solver="paced"))
@@ -280,7 +271,7 @@ def test_one_folder_may_have_two_paths(rig, tmp_path):
 
 def test_a_resume_needs_the_jobs_store_and_opens_no_path_from_redis(rig, monkeypatch, tmp_path):
     with codedinv.Client(rig.url) as first:
-        job = under_way(rig, first)
+        job = rig.under_way(first, A)
     rig.order()
     monkeypatch.delenv("CODEDINV_DATA_URL")
     with codedinv.Client(rig.url) as plain, pytest.raises(codedinv.InputError, match="--data-url"):
@@ -295,15 +286,11 @@ def test_a_large_input_is_neither_copied_nor_downloaded_whole(rig, tmp_path):
     rng = np.random.default_rng(0)
     small, rhs = rng.normal(size=(50, 50)) + 20 * np.eye(50), rng.normal(size=(50, 200_000))
     np.save(tmp_path / "b.npy", rhs)
-    for name in rig.workers:
-        rig.freeze(name)
     tracemalloc.start()
     try:
-        with codedinv.Client(rig.url) as first:
+        with rig.paused(), codedinv.Client(rig.url) as first:
             mapped = np.load(tmp_path / "b.npy", mmap_mode="r")
             job = first.submit("solve", small, mapped, out=tmp_path / "x.npy")
-        for name in rig.workers:
-            rig.thaw(name)
         with codedinv.Client(rig.url) as second:
             result = second.job(job.id).result(timeout=60)
         peak = tracemalloc.get_traced_memory()[1]

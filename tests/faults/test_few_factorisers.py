@@ -1,21 +1,27 @@
 """A job that is mostly its factorisation: s + 1 workers make it, and it survives their faults."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 import codedinv
+from codedinv.collector import few_factorisers
 from codedinv.report.progress import Caption
 from codedinv.run import factor_planning, factorisers
+from codedinv.run.history import History
 from codedinv_tasks.solvers import engine
 from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
 from model_matrices import gaussian, hermitian, poisson
 from rig import assert_inverse, banded, wait_until
 
+_SCALES = itertools.count(1.001, 0.001)
+
 
 def unseen(matrix):
     """Return a multiple of a matrix that no worker has factors of."""
-    return sparse.csc_array(matrix * np.random.default_rng().uniform(1, 2))
+    return sparse.csc_array(matrix * next(_SCALES))
 
 
 def drifting(side):
@@ -34,6 +40,13 @@ def at_work(rig, count):
 
 def names_in(report):
     return {worker.name.split("@")[0] for worker in report.workers}
+
+
+@pytest.fixture
+def _no_reserves_for_delays(monkeypatch):
+    """Call on no further worker just because a busy machine holds one up."""
+    monkeypatch.setattr(few_factorisers, "_START_SECONDS", 600.0)
+    monkeypatch.setattr(few_factorisers, "_LEAST_SECONDS", 600.0)
 
 
 @pytest.fixture
@@ -73,6 +86,7 @@ def test_redis_loses_everything_meanwhile(rig, slow_job):
     assert_inverse(matrix, job.result(timeout=50))
 
 
+@pytest.mark.usefixtures("_no_reserves_for_delays")
 def test_two_factorise_and_they_are_on_different_hosts(rig, client, monkeypatch):
     rig.resize(3)
     monkeypatch.setitem(rig.settings, "CODEDINV_HOST", "elsewhere")
@@ -126,8 +140,18 @@ def test_exported_factors_serve_without_factorising(matrix, monkeypatch):
     np.testing.assert_allclose(*(p.slogdet(lambda: None).values for p in (first, second)))
 
 
-def test_the_factorisation_shows_its_progress_and_is_cancelled(rig, client):
+def test_the_factorisation_shows_its_progress_and_is_cancelled(rig, client, monkeypatch):
+    record = History.record
+
+    def record_and_wait(history, event, order):
+        """Keep the job at its first word of progress, however soon the factorisation ends."""
+        record(history, event, order)
+        if history.factorised:
+            wait_until(lambda: job and job._runner.clock.cancelled)
+
+    monkeypatch.setattr(History, "record", record_and_wait)
     rig.resize(3)
+    job = None
     job = client.submit("slogdet", unseen(poisson(44, 3)))
     progress = wait_until(lambda: (now := job._runner.progress).factorised and now)
     assert f"factorising, {progress.bar[0]}%" in Caption()(progress, 0.0)
@@ -137,6 +161,7 @@ def test_the_factorisation_shows_its_progress_and_is_cancelled(rig, client):
     wait_until(rig.idle)
 
 
+@pytest.mark.usefixtures("_no_reserves_for_delays")
 def test_the_determinant_comes_from_the_factors_of_the_diagonal(rig, client):
     rig.resize(3)
     matrix = unseen(poisson(50, 2))
@@ -155,8 +180,12 @@ def test_so_it_does_after_a_shared_dense_factorisation(rig, client, monkeypatch)
     rig.resize(3)
     matrix = gaussian((300, 300))
     client.inv_diagonal(matrix)
+    kinds, record = set(), History.record
+    monkeypatch.setattr(
+        History, "record", lambda *given: kinds.add(given[1].kind) or record(*given)
+    )
     job = client.submit("slogdet", matrix)
     assert "factorise" in {span.kind for worker in job.report.workers for span in worker.spans}
-    events = rig.redis.xrange(f"codedinv:job:{job.id}:events")
-    assert b"published" not in {fields[b"kind"] for _, fields in events}
+    assert "ready" in kinds
+    assert "published" not in kinds
     np.testing.assert_allclose(job.result(), np.linalg.slogdet(matrix))

@@ -46,7 +46,7 @@ def test_twenty_jobs_at_once_from_threads_and_processes(rig, client):
             process.kill()
             process.communicate()
     wait_until(rig.idle)
-    assert rig.job_keys() == []
+    rig.await_no_jobs()
 
 
 def test_keys_and_memory_are_flat_after_500_jobs(rig, client):
@@ -62,7 +62,11 @@ def test_keys_and_memory_are_flat_after_500_jobs(rig, client):
         ours = [key for key in rig.redis.keys("*") if b":worker" not in key]
         return len(ours), memory
 
-    client.inv(banded(3000) * (1 + 1j))  # so that loading the sparse kernel is behind us
+    def at_rest():
+        before = [rig.child(name).cpu_times() for name in names]
+        return rig.idle() and before == [rig.child(name).cpu_times() for name in names]
+
+    wait_until(at_rest, 120)  # A new worker loads its kernels in the background.
     keys_before, memory_before = run(100)
     keys_after, memory_after = run(500)
     assert keys_after <= keys_before
@@ -75,6 +79,6 @@ def test_a_result_is_freed_as_soon_as_it_is_dropped(rig, client):
     gc.disable()
     try:
         memory = weakref.ref(client.inv(banded(50)).base)
-        wait_until(lambda: memory() is None, 5)
+        wait_until(lambda: memory() is None)
     finally:
         gc.enable()

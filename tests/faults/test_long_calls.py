@@ -8,7 +8,7 @@ import pytest
 
 import codedinv
 from operations.programs import invoke
-from rig import PLUGIN, assert_inverse, banded, wait_until
+from rig import PLUGIN, assert_inverse, banded, pass_deadline, wait_until
 
 A = banded(240, seed=14)
 
@@ -26,24 +26,31 @@ def in_long_call(rig, client, seed, **options):
     return job, solving
 
 
+def latest(rig, name):
+    return wait_until(lambda: rig.heartbeat(name))
+
+
 def heartbeats(rig, name, count):
-    first = wait_until(lambda: rig.heartbeat(name)).beat
-    wait_until(lambda: (beat := rig.heartbeat(name)) and beat.beat >= first + count)
+    first = latest(rig, name).beat
+    wait_until(lambda: latest(rig, name).beat >= first + count)
 
 
 @pytest.mark.parametrize("how", ["cancel", "timeout"])
 def test_the_worker_is_freed_and_the_waiting_job_is_unharmed(rig, client, only, how):
-    job, solving = in_long_call(rig, client, 1401, timeout=2 if how == "timeout" else None)
+    job, solving = in_long_call(rig, client, 1401, timeout=600)
     waiting = client.submit("inv", A, solver="paced")
-    wait_until(lambda: len(rig.heartbeat(only).tasks) == 2)
+    wait_until(lambda: len(latest(rig, only).tasks) == 2)
     if how == "cancel":
         job.cancel()
+    else:
+        pass_deadline(job)
+    wait_until(job.done)
     with pytest.raises(codedinv.JobTimeout if how == "timeout" else codedinv.JobCancelled):
         job.result(timeout=60)
-    ended = rig.heartbeat(only).beat
+    ended = latest(rig, only).beat
     wait_until(lambda: not solving.is_running())
     # Counted in heartbeats, which a busy machine slows as much as it does the worker.
-    assert (rig.heartbeat(only).beat - ended) * 3 / 8 < 5
+    assert (latest(rig, only).beat - ended) * 3 / 8 < 5
     assert_inverse(A, waiting.result(timeout=60))
     assert sorted(rig.solved()) == list(range(240)), "nothing of the next job was done twice"
 
@@ -83,9 +90,9 @@ def test_a_killed_client_has_its_patience_to_come_back(rig, client, only):
     with subprocess.Popen([sys.executable, "-c", code, rig.url]) as process:
         try:
             solving = rig.in_long_call()
+            (lease,) = wait_until(lambda: rig.redis.keys("codedinv:job:*:lease"))
         finally:
             process.kill()
-    (lease,) = rig.redis.keys("codedinv:job:*:lease")
     rig.redis.delete(lease)
     heartbeats(rig, only, 8)
     assert solving.is_running()

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,9 @@ from scipy import sparse
 
 import codedinv
 from codedinv.cli import main
-from rig import assert_inverse, banded, wait_until
+from codedinv_tasks.store import codec
+from codedinv_tasks.store.records import Receipt
+from rig import assert_inverse, banded, pass_deadline, wait_until
 
 A = banded(240)
 IN_FLIGHT = 2 * 2 * 5
@@ -20,9 +23,10 @@ IN_FLIGHT = 2 * 2 * 5
 
 
 @pytest.fixture(autouse=True)
-def _two_slow_workers(rig):
+def _two_slow_workers(rig, _no_second_copies):
+    """They deliver no column from 100 on until the test says so."""
     rig.resize(2)
-    rig.order(pace=0.04)
+    rig.order(pace=0.04, hold_from=100)
 
 
 @pytest.fixture
@@ -42,13 +46,27 @@ def command(rig, tmp_path):
         )
         started.append(process)
         job_id = next(line for line in process.stderr if line.startswith("Job")).split()[1]
-        wait_until(lambda: len(rig.solved()) > 80)
+        wait_until(lambda: len(rig.solved()) > 80 and has_fetched(rig, job_id, panel=0))
         return process, job_id
 
     yield start
     for process in started:
         process.kill()
         process.communicate()
+
+
+def has_fetched(rig, job_id, panel):
+    job = f"codedinv:job:{job_id}"
+    delivered = rig.redis.hexists(f"{job}:receipts", panel)
+    return delivered and not rig.redis.sismember(f"{job}:unread", panel)
+
+
+def timed_out(client, **options):
+    job = client.submit("inv", A, solver="paced", timeout=600, **options)
+    wait_until(lambda: job._runner.progress.done > 2 * IN_FLIGHT)
+    pass_deadline(job)
+    wait_until(job.done)
+    return job
 
 
 def assert_workers_freed(rig):
@@ -66,19 +84,20 @@ def test_cancel_frees_the_workers_and_redis(rig, client):
     assert not job.cancel()
     with pytest.raises(codedinv.JobCancelled):
         job.result()
-    assert rig.job_keys() == []
+    rig.await_no_jobs()
 
 
 def test_cancel_interrupts_an_iteration_that_would_go_on_for_long(rig, client):
-    matrix = np.diag(np.logspace(0, 6, 50))
-    job = client.submit("inv", matrix + 1, solver="sd", max_iterations=10**12)
-    wait_until(lambda: not rig.idle())
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(50, 50)))[0]
+    matrix = rotation * np.logspace(0, 7, 50) @ rotation.T  # No scaling improves it.
+    job = client.submit("inv", matrix, solver="sd", max_iterations=10**12)
+    wait_until(lambda: any(worker.busy for worker in client.workers()))
     assert job.cancel()
-    wait_until(rig.idle, 20)
+    wait_until(rig.idle)
 
 
 def test_a_deadline_frees_the_workers_and_keeps_their_panels(rig, client):
-    job = client.submit("inv", A, solver="paced", timeout=1.5)
+    job = timed_out(client)
     with pytest.raises(codedinv.JobTimeout, match=f"resume {job.id}"):
         job.result()
     assert_workers_freed(rig)
@@ -100,20 +119,22 @@ def test_ctrl_c_cancels(rig, command, tmp_path):
     process.send_signal(signal.SIGINT)
     assert process.wait(30) == 130
     assert_workers_freed(rig)
-    assert rig.job_keys() == []
+    rig.await_no_jobs()
     assert [path.name for path in tmp_path.iterdir()] == ["a.npz"]
 
 
 def test_a_killed_orchestrator_is_replaced_without_solving_again(rig, client, command):
     process, job_id = command()
     process.kill()
-    rig.order(pace=0.004)
+    first_round = rig.redis.hget(f"codedinv:job:{job_id}", "round")
     job = client.job(job_id)
+    wait_until(lambda: rig.redis.hget(f"codedinv:job:{job_id}", "round") != first_round)
+    rig.order(pace=0.004)
     assert_inverse(A, job.result(timeout=60))
     assert rig.solved().count(0) == rig.solved().count(120) == 1
     assert len(rig.solved()) <= 240 + IN_FLIGHT
     assert sum(worker.columns for worker in job.report.workers) == 240
-    assert rig.job_keys() == []
+    rig.await_no_jobs()
 
 
 def test_a_streamed_result_survives_a_resume(rig, client, command, tmp_path):
@@ -130,22 +151,23 @@ def test_a_streamed_result_survives_a_resume(rig, client, command, tmp_path):
         file.seek(200)
         file.write(b"\xff" * 64)
 
+    rig.redis.delete(f"codedinv:job:{job_id}:lease")  # as it would lapse
+    wait_until(rig.idle)
     rig.order(pace=0.004)
-    resume = [sys.executable, "-m", "codedinv", "resume", job_id, "--url", rig.url]
-    subprocess.run(resume, check=True, timeout=60)
+    resumed = CliRunner().invoke(main, ["resume", job_id, "--url", rig.url])
+    assert resumed.exit_code == 0, resumed.output
     assert_inverse(A, np.load(tmp_path / "x.npy"))
     assert (rig.solved().count(0), rig.solved().count(120)) == (2, 1)
     assert not partial.exists()
 
 
 def test_an_abandoned_job_stops_and_expires(rig, command, monkeypatch):
-    monkeypatch.setenv("CODEDINV_KEEP", "4")
-    monkeypatch.setenv("CODEDINV_SILENCE", "1")
+    monkeypatch.setenv("CODEDINV_KEEP", "6")
     process, _ = command()
     process.kill()
     wait_until(rig.idle)
     assert len(rig.solved()) < 240
-    wait_until(lambda: not rig.job_keys() and not rig.redis.keys("codedinv:matri*"), 20)
+    wait_until(lambda: not rig.job_keys() and not rig.redis.keys("codedinv:matri*"))
 
 
 def test_two_live_orchestrators_both_get_the_result(rig, client):
@@ -159,7 +181,7 @@ def test_two_live_orchestrators_both_get_the_result(rig, client):
         assert_inverse(A, again.result(timeout=60))
     assert_inverse(A, job.result(timeout=60))
     assert len(rig.solved()) <= 240 + IN_FLIGHT
-    assert rig.job_keys() == []
+    rig.await_no_jobs()
 
 
 def test_a_finished_job_waits_with_its_labels_until_its_result_is_taken(rig):
@@ -176,8 +198,7 @@ def test_a_finished_job_waits_with_its_labels_until_its_result_is_taken(rig):
 
 
 def test_cancel_discards_a_job_that_timed_out(rig, client, tmp_path):
-    job = client.submit("inv", A, solver="paced", timeout=0.5, out=tmp_path / "x.npy")
-    wait_until(job.done)
+    job = timed_out(client, out=tmp_path / "x.npy")
     assert rig.job_keys()
     job.cancel()
     wait_until(rig.idle)
@@ -214,10 +235,17 @@ else:
 
 
 def test_a_resume_blames_no_worker_for_the_panels_that_it_finds(rig):
-    rig.order(pace=0.03)
+    rig.order(hold_from=0)
     with codedinv.Client(rig.url) as first:
         job = first.submit("inv", A, solver="paced")
+        wait_until(lambda: all(map(rig.solved, rig.workers)))
+        rig.order()
         wait_until(job.done)
+    # One panel is late: by far more than the resume takes, but by little beside the whole job.
+    receipts = f"codedinv:job:{job.id}:receipts"
+    for panel, packed in rig.redis.hgetall(receipts).items():
+        receipt = replace(codec.decode(Receipt, packed), seconds=80.0 if panel == b"7" else 10.0)
+        rig.redis.hset(receipts, panel, codec.encode(receipt))
     with codedinv.Client(rig.url) as second:
         resumed = second.job(job.id)
         assert_inverse(A, resumed.result(timeout=60))
@@ -225,7 +253,7 @@ def test_a_resume_blames_no_worker_for_the_panels_that_it_finds(rig):
 
 
 def test_cancelling_a_paused_job_removes_its_partial_file(rig, client, tmp_path):
-    job = client.submit("inv", A, solver="paced", out=tmp_path / "x.npy", timeout=0.3)
+    job = timed_out(client, out=tmp_path / "x.npy")
     with pytest.raises(codedinv.JobTimeout):
         job.result()
     assert len(list(tmp_path.glob("*.partial"))) == 1

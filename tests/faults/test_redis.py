@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import codedinv
-from rig import assert_inverse, banded, wait_until
+from rig import assert_inverse, banded, pass_deadline, wait_until
 
 A = banded(240)
 
@@ -15,13 +15,6 @@ A = banded(240)
 @pytest.fixture(autouse=True)
 def _two_workers(rig):
     rig.resize(2)
-
-
-def under_way(rig, client, matrix=A, **options):
-    rig.order(pace=0.02)
-    job = client.submit("inv", matrix, solver="paced", **options)
-    wait_until(lambda: len(rig.solved()) > 60)
-    return job
 
 
 def cap(rig, spare):
@@ -32,7 +25,8 @@ def cap(rig, spare):
 
 @pytest.mark.parametrize("scheme", ["shared", "paper"])
 def test_dropped_connections(rig, client, scheme):
-    job = under_way(rig, client, scheme=scheme)
+    job = rig.under_way(client, A, scheme=scheme)
+    rig.order(pace=0.02)
     for _ in range(3):
         rig.redis.client_kill_filter(_type="normal")
         rig.redis.client_kill_filter(_type="pubsub")
@@ -45,21 +39,21 @@ def test_dropped_connections(rig, client, scheme):
 @pytest.mark.parametrize("scheme", ["shared", "paper"])
 @pytest.mark.parametrize("persistent", [False, True])
 def test_a_restart(rig, client, persistent, scheme):
-    job = under_way(rig, client, scheme=scheme)
+    job = rig.under_way(client, A, scheme=scheme)
     if persistent:
         rig.redis.save()
-        wait_until(lambda: len(rig.solved()) > 120)  # so that the snapshot is out of date
+        wait_until(lambda: job._runner.progress.done > 120)  # so that the snapshot is out of date
     rig.restart_server()
     rig.order()
     assert_inverse(A, job.result(timeout=60))
     assert rig.solved().count(0) <= (2 if scheme == "paper" else 1)
     wait_until(rig.idle)
-    assert rig.job_keys() == []
+    rig.await_no_jobs()
 
 
 def test_a_matrix_changed_since_it_was_submitted_is_not_uploaded_again(rig, client):
     matrix = A.toarray()
-    job = under_way(rig, client, matrix)
+    job = rig.under_way(client, matrix)
     matrix[5, 5] += 1
     rig.restart_server()
     with pytest.raises(codedinv.InputError, match="changed after it was submitted"):
@@ -69,17 +63,19 @@ def test_a_matrix_changed_since_it_was_submitted_is_not_uploaded_again(rig, clie
 def test_a_redis_that_stays_away_ends_the_job(rig, monkeypatch):
     monkeypatch.setenv("CODEDINV_PATIENCE", "1")
     with codedinv.Client(rig.url) as client:
-        job = under_way(rig, client)
+        job = rig.under_way(client, A)
         rig.supervisor.end(rig.server)
         with pytest.raises(codedinv.ClusterError, match=r"Cannot reach Redis.*went on for 1 s"):
             job.result(timeout=60)
 
 
 def test_a_frozen_redis_does_not_outlast_the_deadline(rig, client):
-    job = under_way(rig, client, timeout=2)
+    job = rig.under_way(client, A, timeout=600)
     os.kill(rig.server.pid, signal.SIGSTOP)
     try:
-        with pytest.raises(codedinv.JobTimeout, match=f"not done in 2 s.*resume {job.id}"):
+        os.waitpid(rig.server.pid, os.WUNTRACED)
+        pass_deadline(job)
+        with pytest.raises(codedinv.JobTimeout, match=f"not done in 600 s.*resume {job.id}"):
             job.result(timeout=20)
     finally:
         os.kill(rig.server.pid, signal.SIGCONT)
@@ -88,13 +84,13 @@ def test_a_frozen_redis_does_not_outlast_the_deadline(rig, client):
 @pytest.mark.parametrize("damage", ["missing", "corrupt"])
 def test_a_damaged_matrix_chunk_is_uploaded_again(rig, client, damage):
     matrix = banded(240, seed=len(damage) + ord(damage[0]))
-    for name in rig.workers:
-        rig.freeze(name)
-    job = client.submit("inv", matrix)
-    (chunk,) = rig.redis.keys("codedinv:matrix:*:0")
-    rig.redis.delete(chunk) if damage == "missing" else rig.redis.setrange(chunk, 9, b"\x01\x02")
-    for name in rig.workers:
-        rig.thaw(name)
+    with rig.paused():
+        job = client.submit("inv", matrix)
+        (chunk,) = rig.redis.keys("codedinv:matrix:*:0")
+        if damage == "missing":
+            rig.redis.delete(chunk)
+        else:
+            rig.redis.setrange(chunk, 9, b"\x01\x02")
     assert_inverse(matrix, job.result(timeout=60))
 
 
@@ -146,7 +142,7 @@ def test_a_redis_filled_by_someone_else_stalls_the_job_and_kills_no_worker(rig, 
     monkeypatch.setenv("CODEDINV_PATIENCE", "2")
     children = [rig.child(name) for name in rig.workers]
     with codedinv.Client(rig.url) as client:
-        job = under_way(rig, client)
+        job = rig.under_way(client, A)
         rig.redis.set("filler", bytes(20_000_000))
         rig.redis.config_set("maxmemory", 15_000_000)
         with pytest.raises(codedinv.ClusterError, match="maxmemory"):
@@ -158,15 +154,18 @@ def test_a_redis_filled_by_someone_else_stalls_the_job_and_kills_no_worker(rig, 
     assert all(child.is_running() for child in children)
 
 
-def test_the_paper_scheme_keeps_its_s_when_a_worker_is_late_after_a_restart(rig, client):
+def test_the_paper_scheme_keeps_its_s_when_a_worker_is_late_after_a_restart(rig, monkeypatch):
     early, late = sorted(rig.workers)
-    job = under_way(rig, client, scheme="paper")
-    rig.freeze(late)
-    rig.restart_server()
-    wait_until(lambda: rig.heartbeat(early) and rig.redis.exists(f"codedinv:job:{job.id}"))
-    rig.forget_solved()
-    rig.thaw(late)
-    wait_until(lambda: rig.solved(early) and len(rig.solved(late)) > 20)
-    rig.kill(early)
-    rig.order()
-    assert_inverse(A, job.result(timeout=60))
+    monkeypatch.setenv("CODEDINV_SILENCE", "60")  # how long the job waits for a latecomer
+    with codedinv.Client(rig.url) as client:
+        job = rig.under_way(client, A, scheme="paper")
+        rig.freeze(late)
+        rig.restart_server()
+        wait_until(lambda: rig.heartbeat(early) and rig.redis.exists(f"codedinv:job:{job.id}"))
+        rig.order(pace=0.02, hold_from=235)
+        rig.forget_solved()
+        rig.thaw(late)
+        wait_until(lambda: rig.solved(early) and len(rig.solved(late)) > 20)
+        rig.kill(early)
+        rig.order()
+        assert_inverse(A, job.result(timeout=60))

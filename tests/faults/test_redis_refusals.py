@@ -84,7 +84,7 @@ def refusals(caplog, code):
 def test_a_job_rides_out_every_passing_refusal(rig, client, caplog):
     rig.resize(2)
     caplog.set_level("INFO", "codedinv")
-    rig.order(pace=0.2)
+    rig.order(pace=0.2, hold_from=235)
     job = client.submit("inv", A, solver="paced")
     wait_until(rig.solved)
     for code, trouble in TROUBLES.items():
@@ -123,7 +123,7 @@ def test_a_client_that_comes_meanwhile_waits(rig, caplog, code, trouble):
 def test_a_refusal_that_lasts_is_named_and_the_job_is_kept(rig, monkeypatch):
     rig.resize(2)
     monkeypatch.setenv("CODEDINV_PATIENCE", "0.5")
-    rig.order(pace=0.02)
+    rig.order(pace=0.02, hold_from=235)
     with codedinv.Client(rig.url) as client:
         job = client.submit("inv", A, solver="paced")
         wait_until(rig.solved)
@@ -141,7 +141,7 @@ def test_a_refusal_that_lasts_is_named_and_the_job_is_kept(rig, monkeypatch):
 
 def test_a_final_refusal_ends_the_job_at_once(rig, client):
     rig.resize(2)
-    rig.order(pace=0.02)
+    rig.order(pace=0.02, hold_from=235)
     job = client.submit("inv", A, solver="paced")
     rig.redis.set(f"codedinv:job:{job.id}:events", "someone else's", ex=60)
     with pytest.raises(codedinv.ClusterError, match=r"WRONGTYPE.*Something else") as caught:

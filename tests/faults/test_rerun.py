@@ -6,16 +6,19 @@ import re
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+import redis
 from scipy import sparse
 
+from codedinv.cli import rerun
 from codedinv.local.resume_folder import ResumeFolder
 from operations.programs import CODEDINV, environment, invoke
-from rig import assert_inverse, banded, wait_until
+from rig import all_gone, assert_inverse, banded, wait_until
 
 A = banded(240)
 COMMAND = ("inv", "a.npz", "-o", "x.npy", "--solver", "paced")
@@ -25,6 +28,8 @@ from codedinv.cli import main
 from codedinv.result.file_sink import FileSink
 
 def die_after_the_next_snapshot(*_):
+    while not os.path.exists("x.npy.resume/codedinv.rdb"):
+        time.sleep(0.01)
     for _ in range(2):  # The first may have begun earlier.
         last = os.stat("x.npy.resume/codedinv.rdb").st_mtime_ns
         while os.stat("x.npy.resume/codedinv.rdb").st_mtime_ns == last:
@@ -64,8 +69,18 @@ def interrupt(process, number=signal.SIGKILL):
     started = psutil.Process(process.pid).children(recursive=True)
     process.send_signal(number)
     said = process.communicate(timeout=60)[1]
-    wait_until(lambda: not any(p.is_running() and p.status() != "zombie" for p in started))
+    wait_until(lambda: all_gone(started))
     return said
+
+
+def has_saved(process):
+    """Say whether the command's own server, if it has one, has taken the snapshot asked of it."""
+    for child in psutil.Process(process.pid).children():
+        if child.cmdline()[-1] == "worker-0":
+            with redis.Redis(unix_socket_path=f"{child.cwd()}/redis.sock") as server:
+                saves = server.info("commandstats").get("cmdstat_save")
+            return saves and saves["calls"] > saves["failed_calls"]
+    return True
 
 
 def run_half(*arguments, number=signal.SIGKILL):
@@ -77,6 +92,7 @@ def run_half(*arguments, number=signal.SIGKILL):
             # The file is empty when it appears, and holds zeros where no column has come.
             start_of = [128 + 8 * 240 * column for column in (110, 111)]
             wait_until(lambda: any(partial.read_bytes()[slice(*start_of)]))
+            wait_until(lambda: has_saved(process))
         finally:
             said = interrupt(process, number)
     return said
@@ -123,7 +139,7 @@ def test_ctrl_c_discards_the_work():
 
 def test_on_a_cluster_it_goes_on_too_but_not_with_other_options(rig):
     rig.resize(1)
-    rig.order(pace=0.02)
+    rig.order(hold_from=120)
     command = (*COMMAND, "--url", rig.url)
     with start(*command) as process:
         wait_until(lambda: 120 in rig.solved())
@@ -136,6 +152,26 @@ def test_on_a_cluster_it_goes_on_too_but_not_with_other_options(rig):
     assert not set(range(100)) & set(rig.solved())
     assert_inverse(A, np.load("x.npy"))
     assert sorted(os.listdir()) == ["a.npz", "x.npy"]
+
+
+def test_a_snapshot_that_began_earlier_does_not_stand_in_for_ours(rig, client):
+    def refusals():
+        return rig.redis.info("commandstats").get("cmdstat_save", {}).get("failed_calls")
+
+    before = refusals()
+    rig.redis.set("filler-early", 1)
+    rig.redis.config_set("rdb-key-save-delay", 60_000_000)
+    rig.redis.bgsave()
+    rig.redis.config_set("rdb-key-save-delay", 0)
+    rig.redis.set("filler-late", 1)
+    (earlier,) = psutil.Process(rig.server.pid).children()
+    with ThreadPoolExecutor(1) as thread:
+        taken = thread.submit(rerun._take_snapshot, client)
+        wait_until(lambda: refusals() != before)
+        earlier.send_signal(signal.SIGUSR1)  # This ends it, and counts as no error.
+        taken.result()
+    rig.restart_server()
+    assert rig.redis.exists("filler-late")
 
 
 def test_a_second_run_at_once_is_refused():

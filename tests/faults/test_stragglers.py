@@ -35,10 +35,12 @@ def test_s_stragglers_do_not_matter(rig, client, workers, stragglers, scheme, ha
 
 
 def test_the_paper_scheme_names_the_lost_when_no_class_is_left(rig, client):
-    first, _, second, _ = rig.resize(4)  # the two replicas of block 0
-    rig.order({first: {"pace": 10}, second: {"pace": 10}})
+    first, third, second, fourth = rig.resize(4)  # The first and second have block 0.
+    rig.order({first: {"hold_from": 0}, second: {"hold_from": 0}})
     job = client.submit("inv", A, solver="paced", scheme="paper")
     wait_until(lambda: rig.solved(first) and rig.solved(second))
+    wait_until(lambda: len(rig.solved(third) + rig.solved(fourth)) == 240)
+    wait_until(lambda: job._runner.progress.done == 120)
     rig.freeze(first)
     rig.freeze(second)
     with pytest.raises(codedinv.ClusterError, match=f"No residue class.*{first}@.*{second}@"):

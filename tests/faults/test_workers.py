@@ -17,6 +17,15 @@ def submit(client, **options):
     return client.submit("inv", A, solver="paced", **options)
 
 
+def submit_for(rig, client, orders, *, pace, **options):
+    """Start a job, and keep the other workers from ending it before those named have a panel."""
+    rig.order(hold_from=0)
+    job = submit(client, **options)
+    wait_until(lambda: all(map(rig.solved, orders)))
+    rig.order(orders, pace=pace)
+    return job
+
+
 def columns_by(job):
     return {worker.name.split("@")[0]: worker.columns for worker in job.report.workers}
 
@@ -35,9 +44,7 @@ def test_helpers_take_over_a_whole_group(rig, client):
 
 def test_one_survivor_is_enough(rig, client):
     survivor, *others = rig.resize(4)
-    rig.order({name: {"pace": 10} for name in others}, pace=0.002)
-    job = submit(client)
-    wait_until(lambda: all(rig.solved(name) for name in others))
+    job = submit_for(rig, client, {name: {"hold_from": 0} for name in others}, pace=0.002)
     rig.freeze(others[0])
     rig.freeze(others[1])
     rig.kill(others[2])
@@ -47,8 +54,7 @@ def test_one_survivor_is_enough(rig, client):
 
 def test_fast_workers_take_more(rig, client):
     slow, *_ = rig.resize(3)
-    rig.order({slow: {"pace": 0.1}}, pace=0.005)
-    job = submit(client, stragglers=0)
+    job = submit_for(rig, client, {slow: {"pace": 0.4}}, pace=0.02, stragglers=0)
     assert_inverse(A, job.result(timeout=60))
     assert columns_by(job)[slow] < 40
     assert [w.straggled for w in job.report.workers if w.name.startswith(f"{slow}@")] == [True]
@@ -56,9 +62,7 @@ def test_fast_workers_take_more(rig, client):
 
 def test_a_late_sigcont_spoils_nothing(rig, client):
     sleeper, _ = rig.resize(2)
-    rig.order({sleeper: {"pace": 0.05}}, pace=0.001)
-    job = submit(client)
-    wait_until(lambda: rig.solved(sleeper))
+    job = submit_for(rig, client, {sleeper: {"hold_from": 0}}, pace=0.001)
     rig.freeze(sleeper)
     assert_inverse(A, job.result(timeout=60))
 
@@ -68,35 +72,36 @@ def test_a_late_sigcont_spoils_nothing(rig, client):
     rig.thaw(sleeper)
     assert_inverse(other, job.result(timeout=60))
     wait_until(rig.idle)
-    assert rig.job_keys() == []
+    rig.await_no_jobs()
 
 
 def test_a_hung_child_is_covered_and_then_replaced(rig, client):
     ill, _ = rig.resize(2)
     child = rig.child(ill)
-    rig.order({ill: {"fault": "hang"}}, pace=0.002)
-    assert_inverse(A, submit(client).result(timeout=60))
-    assert rig.heartbeat(ill).tasks
+    job = submit_for(rig, client, {ill: {"fault": "hang"}}, pace=0.002)
+    assert_inverse(A, job.result(timeout=60))
+    assert child.is_running(), "the job did not wait for it to be replaced"
     wait_until(lambda: not child.is_running())
 
 
 def test_death_in_the_middle_of_writing_a_panel_leaves_nothing(rig, client):
-    doomed, _ = rig.resize(2)
+    doomed, other = rig.resize(2)
     child = rig.child(doomed)
-    rig.order({doomed: {"fault": "die writing"}}, pace=0.001)
+    rig.order({doomed: {"fault": "die writing"}, other: {"hold_from": 0}})
     matrix = banded(1000)
     job = client.submit("inv", matrix, solver="paced")
     wait_until(lambda: not child.is_running())
+    rig.order({doomed: {"fault": "die writing"}}, pace=0.001)
     assert_inverse(matrix, job.result(timeout=60))
     assert columns_by(job)[doomed] == 0
     wait_until(rig.idle)
-    assert rig.job_keys() == []
+    rig.await_no_jobs()
     rig.kill(doomed)
 
 
 def test_a_warm_shutdown_delivers_the_panel_in_hand(rig, client):
-    leaver, _ = rig.resize(2)
-    rig.order({leaver: {"pace": 0.04}}, pace=0.03)
+    leaver, other = rig.resize(2)
+    rig.order({leaver: {"pace": 0.1}, other: {"hold_from": 0}})
     job = submit(client)
     wait_until(lambda: rig.solved(leaver))
     rig.workers[leaver].terminate()
@@ -142,8 +147,7 @@ def test_a_wrong_panel_is_never_returned(rig, client):
 def test_two_workers_with_one_name_both_work(rig, client):
     (first,) = rig.resize(1)
     twin = rig.add_worker(node=first)
-    rig.order(pace=0.005)
-    job = submit(client, scheme="paper")
+    job = submit_for(rig, client, {first: {}, twin: {}}, pace=0.005, scheme="paper")
     assert_inverse(A, job.result(timeout=60))
     assert len({worker.name for worker in job.report.workers}) == 1
     assert rig.solved(first)[:5] == rig.solved(twin)[:5] == [0, 1, 2, 3, 4]
@@ -153,19 +157,18 @@ def test_two_workers_with_one_name_both_work(rig, client):
 @pytest.mark.parametrize("scheme", ["shared", "paper"])
 def test_a_lost_message_is_sent_again(rig, client, scheme):
     (only,) = rig.resize(1)
-    rig.freeze(only)
-    queue = f"codedinv:celery:worker.{rig.heartbeat(only).id}"
-    wait_until(lambda: not rig.redis.info("clients")["blocked_clients"])
-    job = submit(client, scheme=scheme)
-    wait_until(lambda: rig.redis.delete(queue))
-    rig.thaw(only)
+    with rig.paused():
+        queue = f"codedinv:celery:worker.{rig.heartbeat(only).id}"
+        wait_until(lambda: not rig.redis.info("clients")["blocked_clients"])
+        job = submit(client, scheme=scheme)
+        wait_until(lambda: rig.redis.delete(queue))
     assert_inverse(A, job.result(timeout=60))
 
 
 @pytest.mark.parametrize("harm", [psutil.Process.kill, psutil.Process.suspend])
 def test_the_only_solving_process_is_replaced(rig, client, harm):
     (only,) = rig.resize(1)
-    rig.order(pace=0.01)
+    rig.order(pace=0.01, hold_from=150)
     job = submit(client)
     wait_until(lambda: len(rig.solved()) > 20)
     harm(rig.child(only))
@@ -183,8 +186,8 @@ def test_a_matrix_that_kills_while_preparing_ends_the_job(rig, client):
 def test_a_slow_job_is_not_taken_for_a_dead_one(rig, monkeypatch):
     rig.resize(1)
     monkeypatch.setenv("CODEDINV_PATIENCE", "1")
-    monkeypatch.setenv("CODEDINV_KEEP", "2")
-    rig.order(pace=5)
+    monkeypatch.setenv("CODEDINV_KEEP", "4")
+    rig.order(pace=9)
     with codedinv.Client(rig.url) as client:
         column = client.inv(A, columns=[7], solver="paced", timeout=60)
     np.testing.assert_allclose(A @ column, np.eye(240)[:, [7]], atol=1e-12)
@@ -193,7 +196,7 @@ def test_a_slow_job_is_not_taken_for_a_dead_one(rig, monkeypatch):
 
 def test_a_restart_under_the_same_name_carries_on(rig, client):
     (only,) = rig.resize(1)
-    rig.order(pace=0.01)
+    rig.order(pace=0.01, hold_from=150)
     job = submit(client)
     wait_until(lambda: len(rig.solved()) > 100)
     rig.kill(only)
@@ -207,7 +210,7 @@ def test_a_restart_under_the_same_name_carries_on(rig, client):
 def test_with_every_worker_gone_the_job_fails_and_is_kept(rig, monkeypatch):
     (only,) = rig.resize(1)
     monkeypatch.setenv("CODEDINV_PATIENCE", "1")
-    rig.order(pace=0.01)
+    rig.order(pace=0.01, hold_from=150)
     with codedinv.Client(rig.url) as client:
         job = submit(client)
         wait_until(lambda: len(rig.solved()) > 100)
@@ -217,7 +220,8 @@ def test_with_every_worker_gone_the_job_fails_and_is_kept(rig, monkeypatch):
         with pytest.raises(codedinv.ClusterError, match="No workers"):
             submit(client)
         rig.order()
-        rig.resize(1)
+        rig.thaw(only)
+        wait_until(client.workers)
         assert_inverse(A, client.job(job.id).result(timeout=60))
     assert len(rig.solved()) <= 240 + 2 * 10
 

@@ -4,6 +4,7 @@ import io
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 
@@ -16,6 +17,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from codedinv.cli import main
+from codedinv.run.clock import Clock
 from rig import assert_inverse, banded, free_port
 from shared_data import MATRICES, needs_matrices
 
@@ -52,7 +54,7 @@ def test_a_file_is_inverted_and_reported(run, rig, tmp_path, name):
     report = json.loads((tmp_path / "r.json").read_text())
     assert (report["format"], report["stragglers"], len(report["workers"])) == (1, 1, 3)
     assert (tmp_path / "t.png").read_bytes().startswith(b"\x89PNG")
-    assert rig.job_keys() == []
+    rig.await_no_jobs()
 
 
 def test_every_operation(run):
@@ -116,7 +118,7 @@ def test_the_published_leontief_inverse_from_its_file(run):
     pd.testing.assert_frame_equal(found, expected, rtol=0, atol=1e-12, check_names=False)
 
 
-def test_exit_codes(run, rig):
+def test_exit_codes(run, rig, monkeypatch):
     np.save("singular.npy", np.ones((3, 3)))
     assert "missing.mtx" in run("inv", "missing.mtx", code=2).stderr
     assert "Read" not in run("inv", "a.mtx", "-o", "no/folder/x.csv", code=2).stderr
@@ -127,7 +129,11 @@ def test_exit_codes(run, rig):
     assert "singular" in run("inv", "singular.npy", code=3).stderr
     run("inv", "a.mtx", "--solver", "sd", "--max-iterations", 1, code=3)
     run("inv", "a.mtx", "--url", f"redis://127.0.0.1:{free_port()}", code=4)
-    rig.order(pace=0.2)
+    rig.order(hold_from=0)
+    check = Clock.check  # The deadline must not pass before there is a job to resume.
+    monkeypatch.setattr(
+        Clock, "check", lambda self, grace=0: rig.solved() and not grace and check(self)
+    )
     slow = run("inv", "a.mtx", "--solver", "paced", "--timeout", 0.5, code=4)
     rig.order()
     run("resume", slow.stderr.split("codedinv resume ")[1][:12], "-o", "x.npy")
@@ -142,25 +148,28 @@ def test_a_reader_that_has_had_enough_is_no_error(run, rig, tmp_path):
         process.stdout.close()
     assert process.returncode == 0
     assert (tmp_path / "r.json").exists()
-    assert rig.job_keys() == []
+    rig.await_no_jobs()
 
 
 def test_a_terminal_gets_a_bar_that_names_who_lags(run, rig):
     sparse.save_npz("b.npz", banded(240))
-    frozen = sorted(rig.workers)[0]
-    rig.order({frozen: {"pace": 10}}, pace=0.015)
+    frozen, _ = rig.resize(2)
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "codedinv", "inv", "b.npz", "--solver", "paced", "-o", "x.npy"]
     environment = {**os.environ, "TERM": "xterm", "COLUMNS": "120"}
+    # The other worker goes on to each of these columns, and waits there for the screen.
+    stages = {60: r" [1-9]\d/240 columns", 200: f"left · lagging: {frozen}@", 240: "Done in"}
+    rig.order(hold_from=0)
     with subprocess.Popen(command, stderr=theirs, env=environment) as process:
         os.close(theirs)
         screen = b""
-        while b"Done in" not in screen:
-            screen += os.read(ours, 65536)
+        for column, awaited in stages.items():
+            rig.order({frozen: {"hold_from": 0}}, pace=0.005, hold_from=column)
+            while not re.search(awaited.encode(), screen):
+                screen += os.read(ours, 65536)
     os.close(ours)
     assert process.returncode == 0
     assert b"240/240 columns" in screen
-    assert f"left · lagging: {frozen}@".encode() in screen
 
 
 def test_the_demo_freezes_a_worker_and_checks_the_result():

@@ -70,7 +70,7 @@ def test_slogdet_prints_a_table_of_one_line(run):
 
 
 def test_a_sparse_job_is_resumed(run, rig):
-    rig.order(pace=60)
+    rig.order(hold_from=0)
     with codedinv.Client(rig.url) as client:
         job = client.submit("inv", A, sparse=True, solver="paced")
     rig.order()

@@ -1,5 +1,6 @@
 """A local cluster works from anywhere, is private, and leaves nothing behind."""
 
+import contextlib
 import stat
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import psutil
 import pytest
 
 import codedinv
-from rig import wait_until
+from rig import all_gone, wait_until
 
 SCRIPT = """\
 import codedinv
@@ -19,27 +20,18 @@ print(codedinv.inv([[2, 0], [0, 4]], workers=2).tolist(), flush=True)
 """
 
 
-def all_gone(processes):
-    def gone(process):
-        try:
-            return process.status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
-
-    return all(map(gone, processes))
-
-
 def test_a_cluster_is_private_and_closes_whole(tmp_path, monkeypatch):
     tempfile.gettempdir()  # settles ours, so that only a worker's own files could land below
     monkeypatch.setenv("TMPDIR", str(tmp_path))
-    before = set(psutil.Process().children(recursive=True))
+    before = set(psutil.Process().children())
     with codedinv.LocalCluster(workers=1) as cluster, codedinv.Client(cluster.url) as client:
         job = client.submit("inv", [[2.0]])
         assert job.result().tolist() == [[0.5]]
         assert job.report.stragglers == 0
         folder = Path(cluster.url.removeprefix("unix://")).parent
         assert stat.S_IMODE(folder.stat().st_mode) == 0o700
-        started = set(psutil.Process().children(recursive=True)) - before
+        ours = set(psutil.Process().children()) - before
+        started = [*ours, *(child for process in ours for child in process.children())]
         assert len(started) == 4, "a janitor, a server, a worker and its solving process"
         assert not any(process.net_connections("inet") for process in started)
     assert not folder.exists()
@@ -55,11 +47,12 @@ def test_a_script_with_no_main_guard_prints_nothing_unasked_and_leaves_nothing(t
     with subprocess.Popen([sys.executable, "script.py"], cwd=tmp_path, text=True, **pipes) as owner:
         assert owner.stdout.readline() == "[[0.5, 0.0], [0.0, 0.25]]\n"
         started = psutil.Process(owner.pid).children(recursive=True)
-        (folder,) = {Path(p.cwd()) for p in started} - {tmp_path}
-        (janitor,) = (p.cmdline() for p in started if "janitor.py" in str(p.cmdline()))
+        own = psutil.Process(owner.pid).children()  # Others may be passing through.
+        (folder,) = {Path(p.cwd()) for p in own} - {tmp_path}
+        (janitor,) = (p.cmdline() for p in own if "janitor.py" in str(p.cmdline()))
         folders = [folder, *map(Path, janitor[5:])]
         if ending == "kill":
-            started[-1].suspend()
+            next(child for process in own for child in process.children()).suspend()
             owner.kill()
         assert owner.communicate("\n") == ("", "")
     wait_until(lambda: all_gone(started) and not any(path.exists() for path in folders))
@@ -71,7 +64,7 @@ def test_a_repl():
 
 
 def test_a_notebook_gets_a_progress_bar_and_a_picture():
-    from jupyter_client.manager import run_kernel
+    from jupyter_client import KernelManager
 
     cell = """
 import numpy as np, codedinv
@@ -81,7 +74,16 @@ with codedinv.LocalCluster(2) as cluster, codedinv.Client(cluster.url) as client
 job.report.plot()
 """
     shown = []
-    with run_kernel(kernel_name="python3") as kernel:
+    with contextlib.ExitStack() as stack:
+        # Over TCP, Jupyter would choose its ports some time before the kernel binds them.
+        sockets = f"{stack.enter_context(tempfile.TemporaryDirectory())}/kernel"
+        manager = KernelManager(kernel_name="python3", transport="ipc", ip=sockets)
+        manager.start_kernel()
+        stack.callback(manager.shutdown_kernel, now=True)
+        kernel = manager.client()
+        kernel.start_channels()
+        stack.callback(kernel.stop_channels)
+        kernel.wait_for_ready(timeout=60)
         reply = kernel.execute_interactive(cell, timeout=120, output_hook=shown.append)
     assert reply["content"]["status"] == "ok", reply["content"]
     displays = [message["content"]["data"] for message in shown if "data" in message["content"]]

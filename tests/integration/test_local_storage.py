@@ -1,5 +1,6 @@
 """Where a local cluster keeps its data, and that nothing stays there."""
 
+import contextlib
 import os
 import stat
 import subprocess
@@ -35,6 +36,14 @@ def shared_memory(tmp_path, monkeypatch):
     return tmp_path / "shm"
 
 
+def total_size(files):
+    total = 0
+    for file in files:
+        with contextlib.suppress(FileNotFoundError):  # A worker may be removing its second copy.
+            total += file.stat().st_size
+    return total
+
+
 def test_a_client_and_a_further_worker_need_only_the_url(shared_memory):
     with codedinv.LocalCluster(1) as cluster, codedinv.Client(cluster.url) as client:
         (folder,) = shared_memory.iterdir()
@@ -47,7 +56,7 @@ def test_a_client_and_a_further_worker_need_only_the_url(shared_memory):
                 assert_inverse(A, client.inv(A, timeout=60))
             finally:
                 further.terminate()
-        assert sum(file.stat().st_size for file in folder.iterdir()) > A.nbytes
+        assert total_size(folder.iterdir()) > A.nbytes
     assert not list(shared_memory.iterdir())
 
 
@@ -67,7 +76,7 @@ def test_a_matrix_too_large_for_memory_goes_to_a_disk(shared_memory, tmp_path, m
     (local,) = _default._clusters.values()
     with local.cluster, local.client:
         assert_inverse(A, inverse)
-        assert sum(file.stat().st_size for file in tmp_path.glob("*/*.piece")) > A.nbytes
+        assert total_size(tmp_path.glob("*/*.piece")) > A.nbytes
         assert not list(shared_memory.iterdir())
     assert sorted(path.name for path in tmp_path.iterdir()) == ["shm", "x.npy"]
 

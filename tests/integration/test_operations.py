@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import codedinv
+from operations.programs import keys_without_lifetime
 from rig import assert_inverse, banded, wait_until
 
 
@@ -186,10 +187,11 @@ def test_a_matrix_is_uploaded_once_and_every_key_has_a_lifetime(rig, client):
     client.solve(matrix.copy(), np.ones(1000))
     assert rig.redis.info("stats")["total_net_input_bytes"] - before < matrix.nbytes / 20
 
-    rig.order(pace=0.01)
+    rig.order(hold_from=100)
     job = client.submit("inv", banded(240), solver="paced")
     wait_until(lambda: rig.redis.keys("*:chunk:*"))
-    assert [key for key in rig.redis.keys("*") if rig.redis.ttl(key) == -1] == []
+    wait_until(lambda: not keys_without_lifetime(rig.redis))  # A queue's follows its first task.
     assert all(key.startswith(b"codedinv:") for key in rig.redis.keys("*"))
+    rig.order()
     assert_inverse(banded(240), job.result())
-    assert rig.job_keys() == []
+    rig.await_no_jobs()

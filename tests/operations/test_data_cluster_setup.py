@@ -1,6 +1,7 @@
 """A data cluster as an operator sets it up: from compose/data.yaml, or with TLS and a user."""
 
 import contextlib
+import re
 import socket
 
 import numpy as np
@@ -53,9 +54,7 @@ def test_the_compose_file_makes_a_cluster(programs, monkeypatch):
 
     def start(name, script):
         """Change only the ports, and give each service a folder in place of its volume."""
-        script = script.replace("$$", "$")
-        for theirs, ours in ports.items():
-            script = script.replace(theirs, ours)
+        script = re.sub("|".join(ports), lambda port: ports[port[0]], script.replace("$$", "$"))
         variables = {k: ports.get(v, v) for k, v in services[name]["environment"].items()}
         folder = programs.folder / name
         folder.mkdir(exist_ok=True)

@@ -47,17 +47,29 @@ def sentinel(programs, primary):
     return port, started
 
 
-def pace(programs, seconds):
-    (programs.folder / "orders.new").write_text(json.dumps({"*": {"pace": seconds}}))
+def order(programs, **everyone):
+    (programs.folder / "orders.new").write_text(json.dumps({"*": everyone}))
     (programs.folder / "orders.new").replace(programs.folder / "orders.json")
 
 
 def under_way(programs, client):
     wait_until(lambda: len(client.workers()) == 2)
-    pace(programs, 0.05)
+    order(programs, pace=0.05, hold_from=200)
     job = client.submit("inv", A, solver="paced")
     wait_until(lambda: job._runner.progress.done)
     return job
+
+
+def await_flower(flower, client):
+    """Run jobs until Flower shows one. It misses those that come before it has reconnected."""
+    jobs = []
+
+    def shown():
+        jobs.append(client.submit("inv", A.toarray(), timeout=60))
+        assert_inverse(A, jobs[-1].result())
+        return any(task.startswith(job.id) for task in flower.json("/api/tasks") for job in jobs)
+
+    wait_until(shown)
 
 
 def test_everyone_follows_a_name_that_moves_to_the_new_primary(programs):
@@ -79,13 +91,13 @@ def test_everyone_follows_a_name_that_moves_to_the_new_primary(programs):
         (programs.folder / "moved").symlink_to(str(new_port))
         (programs.folder / "moved").replace(name)
 
-        pace(programs, 0)
+        order(programs)
         assert_inverse(A, job.result(timeout=60))
         wait_until(lambda: len(idle.workers()) == 2)
         later = idle.submit("inv", A.toarray(), scheme="paper", stragglers=0, timeout=60)
         assert_inverse(A, later.result())
         assert [worker.columns for worker in later.report.workers] == [120, 120]
-        wait_until(lambda: any(task.startswith(later.id) for task in flower.json("/api/tasks")))
+        await_flower(flower, idle)
 
 
 def test_a_job_survives_the_primary_being_killed(programs, monkeypatch):
@@ -103,20 +115,14 @@ def test_a_job_survives_the_primary_being_killed(programs, monkeypatch):
     with codedinv.Client() as client, codedinv.Client() as idle:
         job = under_way(programs, client)
         primary.process.send_signal(signal.SIGKILL)
-        pace(programs, 0)
+        order(programs)
         assert_inverse(A, idle.inv(A.toarray(), timeout=90))
         assert_inverse(A, job.result(timeout=90))
         assert replica.info("replication")["role"] == "master"
 
         wait_until(lambda: len(client.workers()) == 2)
         assert "2 worker(s)" in invoke("status").output
-
-        def seen_by_flower():
-            later = client.submit("inv", A.toarray(), timeout=60)
-            assert_inverse(A, later.result())
-            return any(task.startswith(later.id) for task in flower.json("/api/tasks"))
-
-        wait_until(seen_by_flower)
+        await_flower(flower, client)
     shown = [program.log for program in (*workers, flower.program)]
     shown.append(flower.text("/api/workers?refresh=1"))
     assert not [text for text in shown if PASSWORD in text or SENTINEL_PASSWORD in text]

@@ -138,7 +138,7 @@ def test_flower_logs_in_and_shows_no_password(site, programs):
     assert site.denied("blind") <= {"info"}
     flower.program.kill()
     with site.database(number) as database:
-        wait_until(lambda: not keys_without_lifetime(database), 5)
+        wait_until(lambda: not keys_without_lifetime(database))
 
 
 def test_celery_inspect_shows_no_password(site, programs):

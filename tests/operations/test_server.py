@@ -4,6 +4,7 @@ import signal
 import socket
 import stat
 import subprocess
+import sys
 from pathlib import Path
 
 import psutil
@@ -13,7 +14,7 @@ import redis
 import codedinv
 from codedinv.local import supervisor
 from operations.programs import CODEDINV, invoke, require
-from rig import wait_until
+from rig import all_gone, wait_until
 
 PASSWORD = "a \"b' \\x41\n#é$(c)"
 
@@ -39,7 +40,7 @@ def test_its_printed_commands_work_and_its_password_shows_nowhere(programs, monk
     assert listening == ["127.0.0.1"]
     assert "$(c)" not in server.log + str([process.cmdline() for process in started])
     server.process.kill()
-    wait_until(lambda: not any(p.is_running() and p.status() != "zombie" for p in started))
+    wait_until(lambda: all_gone(started))
 
 
 def test_with_a_folder_its_state_outlasts_it(programs, tmp_path):
@@ -60,6 +61,17 @@ def test_beyond_loopback_it_needs_a_password(address, monkeypatch):
     monkeypatch.setattr(socket.socket, "bind", lambda *_: pytest.fail("it went on to listen"))
     result = invoke("server", "--bind", address)
     assert (result.exit_code, "Set CODEDINV_PASSWORD" in result.output) == (2, True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the port cannot be held")
+def test_its_port_is_held_until_the_server_has_it(monkeypatch):
+    def take_the_port(_, settings, **__):
+        with socket.socket() as other, pytest.raises(OSError, match="in use"):
+            other.bind(("127.0.0.1", *settings["port"]))
+        raise codedinv.ClusterError("far enough")
+
+    monkeypatch.setattr("codedinv.cli.server.Server", take_the_port)
+    assert "far enough" in invoke("server", "--port", "0").output
 
 
 def test_a_port_in_use():

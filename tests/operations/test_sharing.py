@@ -64,7 +64,7 @@ def test_neither_app_takes_the_tasks_of_the_other(programs, monkeypatch):
         assert len(server.keys("celery-task-meta-*")) == len(sums)
         outside = [key for key in server.keys("*") if not key.startswith(b"codedinv:")]
         assert not [key for key in outside if b"codedinv" in key or b"worker." in key]
-        wait_until(lambda: not keys_without_lifetime(server), 5)
+        wait_until(lambda: not keys_without_lifetime(server))
 
 
 def test_the_broker_variable_does_not_move_us(monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 
 import codedinv
 from operations.programs import Programs
-from rig import PLUGIN, assert_inverse, banded, wait_until
+from rig import PLUGIN, all_gone, assert_inverse, banded, wait_until
 
 A = banded(240)
 
@@ -79,14 +79,7 @@ def test_a_worker_solves_is_freed_and_stops_under_any_start_method(rig, client, 
     family = psutil.Process(worker.process.pid).children(recursive=True)
     worker.process.terminate()
     assert worker.exit_code() == 0, worker.log
-    wait_until(lambda: not any(map(lives, family)))
-
-
-def lives(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
+    wait_until(lambda: all_gone(family))
 
 
 BREAK_BLAS = """

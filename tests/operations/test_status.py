@@ -18,6 +18,7 @@ def status(rig):
 
 def test_an_idle_cluster(rig, monkeypatch):
     names = rig.resize(2)
+    wait_until(rig.idle)
     listed = status(rig)
     assert listed["format"] == 1
     assert listed["jobs"] == []
@@ -31,7 +32,7 @@ def test_an_idle_cluster(rig, monkeypatch):
 
 def test_a_job_shows_its_progress_until_it_is_cancelled(rig, client):
     rig.resize(2)
-    rig.order(pace=0.02)
+    rig.order(pace=0.02, hold_from=1000)
     job = client.submit("inv", banded(2000), solver="paced")
     wait_until(lambda: status(rig)["jobs"][0]["columns_done"])
     wait_until(lambda: all(worker["busy"] for worker in status(rig)["workers"]))

@@ -63,7 +63,7 @@ def test_workers_wait_for_redis_and_stop_without_it(programs):
 
 def test_stopped_workers_finish_their_panels_and_leave(rig, client):
     rig.resize(1)
-    rig.order(pace=0.02)
+    rig.order(pace=0.05)
     with Programs(rig.supervisor) as programs:
         workers = [programs.worker(rig.url, "--name", name, RIG_WORKER=name) for name in "01"]
         wait_until(lambda: len(client.workers()) == 3)

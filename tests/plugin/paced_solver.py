@@ -1,9 +1,11 @@
 """An outside solver, found through its entry point, that is as slow or as ill as a rig says.
 
-It solves for real, then sleeps out the rest of a set time for each column.
+It solves for real, then sleeps out the rest of a set time for each column. With ``hold_from``, a
+panel that reaches that column waits until the order is withdrawn.
 """
 
 import json
+import math
 import os
 import signal
 import socket
@@ -51,11 +53,15 @@ class Paced:
         self.factors = None if is_diagonal else splu(self.matrix)
 
     def solve(self, rhs, checkpoint):
-        wanted = orders()
-        until = time.monotonic() + wanted.get("pace", 0) * rhs.shape[1]
+        wanted, began = orders(), time.monotonic()
         columns = getattr(rhs, "indices", np.array([], int)).tolist()
         with open(FOLDER / "solved.log", "a") as log:
             log.write(json.dumps([os.environ["RIG_WORKER"], columns]) + "\n")
+        while max(columns, default=0) >= wanted.get("hold_from", math.inf):
+            time.sleep(0.02)
+            checkpoint()
+            wanted = orders()
+        until = began + wanted.get("pace", 0) * rhs.shape[1]
         if wanted.get("poison") in columns:
             os.kill(os.getpid(), signal.SIGKILL)
         if wanted.get("fault") == "hang" or wanted.get("hang at") in columns:
