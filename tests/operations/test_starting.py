@@ -126,6 +126,15 @@ def test_a_job_moves_from_a_worker_that_can_no_longer_solve(rig, client, start, 
     assert_inverse(A, job.result(timeout=60))
 
 
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_a_killed_worker_leaves_no_temporary_files(start, tmp_path, method):
+    (tmp_path / "temporary").mkdir()
+    worker = start(method, TMPDIR=str(tmp_path / "temporary"))
+    worker.says("Ready on")
+    worker.kill()
+    assert list((tmp_path / "temporary").iterdir()) == []
+
+
 def test_a_local_cluster_says_why_its_solving_process_cannot_start(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(SITE)
     monkeypatch.syspath_prepend(tmp_path)

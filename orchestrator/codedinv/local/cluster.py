@@ -138,9 +138,6 @@ def start_worker(
     environment = {
         **_environment(),
         "PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path if path),
-        "TMPDIR": str(
-            supervisor.folder
-        ),  # Celery's pool makes a folder, which a killed worker leaves.
         "CODEDINV_URL": url,
         "CODEDINV_THREADS": str(threads),
         "OPENBLAS_NUM_THREADS": str(threads),

@@ -1,10 +1,13 @@
 """Celery's prefork pool, made to tell whether its solving process has started."""
 
+import multiprocessing
 import signal
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
 
+import billiard
 from celery.concurrency import asynpool, prefork
 from celery.worker import state
 
@@ -90,4 +93,15 @@ class Pool(prefork.TaskPool):  # type: ignore[misc]
 
     def on_start(self) -> None:
         starts.watched = True
+        _do_without_a_folder()
         super().on_start()
+
+
+def _do_without_a_folder() -> None:
+    """Keep billiard from making a ``pymp-*`` folder, which a killed worker would leave behind.
+
+    Its files lose their names as soon as they are open. Only a fork server's socket needs one.
+    """
+    if billiard.get_start_method() != "forkserver":
+        settings = vars(multiprocessing.current_process())["_config"]
+        settings.setdefault("tempdir", tempfile.gettempdir())
