@@ -48,7 +48,7 @@ def test_a_job_shows_its_progress_until_it_is_cancelled(rig, client):
         "columns": 2000,
     }
     text = invoke("status", "--url", rig.url).output
-    assert re.search(rf"{job.id} +inv +2000×2000 +running +[\d,]+/2,000", text)
+    assert re.search(rf"{job.id} +inv +2000×2000 +running +[\d,]+/2,000 columns", text)
 
     result = invoke("cancel", job.id, "--url", rig.url)
     assert (result.exit_code, result.output) == (0, f"Cancelled job {job.id}.\n")
@@ -57,6 +57,20 @@ def test_a_job_shows_its_progress_until_it_is_cancelled(rig, client):
     wait_until(rig.idle)
     assert len(set(rig.solved())) < 2000
     assert "running" not in [row["state"] for row in status(rig)["jobs"]]
+
+
+@pytest.mark.parametrize(
+    ("operation", "count", "unit"), [("inv_entries", 13, "entries"), ("slogdet", 1, "determinants")]
+)
+def test_a_count_says_what_it_counts(rig, client, operation, count, unit):
+    rig.resize(2)
+    with rig.paused():
+        job = client.submit(operation, banded(5))
+        text, [row] = invoke("status", "--url", rig.url).output, status(rig)["jobs"]
+        job.cancel()
+    assert f"0/{count} {unit}" in text
+    assert "columns" not in text
+    assert (row["columns_done"], row["columns"]) == (0, count)
 
 
 @pytest.mark.parametrize("job_id", ["0123456789ab", "*"])

@@ -84,7 +84,8 @@ def status(url: str | None, as_json: bool) -> None:
     """List the workers, and the jobs with their progress."""
     with Client(url) as client:
         workers = [asdict(worker) for worker in client.workers()]
-        listed = [_job_row(client._store, job) for job in jobs.summaries(client._store)]
+        summaries = jobs.summaries(client._store)
+        listed = [_job_row(client._store, job) for job in summaries]
     if as_json:
         content = {"format": _STATUS_FORMAT, "workers": workers, "jobs": listed}
         click.echo(json.dumps(content, indent=2))
@@ -96,7 +97,7 @@ def status(url: str | None, as_json: bool) -> None:
     )
     print_table(
         f"{len(listed)} job(s)",
-        ("id", "operation", "matrix", "state", "columns", "age"),
+        ("id", "operation", "matrix", "state", "done", "age"),
         [
             (
                 job["id"],
@@ -104,10 +105,10 @@ def status(url: str | None, as_json: bool) -> None:
                 "×".join(map(str, job["shape"])),
                 job["state"]
                 + ("" if "steps" not in job else ", step {steps_done}/{steps}".format(**job)),
-                f"{job['columns_done']:,}/{job['columns']:,}",
+                f"{job['columns_done']:,}/{job['columns']:,} {summary.spec.work.unit}",
                 f"{job['age_seconds']} s",
             )
-            for job in listed
+            for job, summary in zip(listed, summaries, strict=True)
         ],
     )
 
