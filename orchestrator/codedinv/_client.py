@@ -461,7 +461,7 @@ def _output_of(spec: JobSpec, out: Path | None) -> Path | None:
         # A path that comes from Redis is written to only if this job has been writing there.
         raise InputError(
             f"Job {spec.id} streams to {spec.out}, and its partial file is not on this machine. "
-            "Resume it where it began, or name a file to write with out= or -o."
+            "Resume it where it began, or name a file to write with out=."
         )
     if out is None or not partial_path(out, spec.id).is_file():
         require_room(spec.work, out)

@@ -69,6 +69,21 @@ def test_slogdet_prints_a_table_of_one_line(run):
     assert_allclose(found.iloc[0], np.linalg.slogdet(A.toarray()))
 
 
+def test_the_logarithm_of_a_complex_determinant_is_real(run):
+    np.save("z.npy", np.diag([2j, 1]))
+    line = run("slogdet", "z.npy").stdout.splitlines()[1]
+    assert [complex(line.split(",")[0]), float(line.split(",")[1])] == pytest.approx(
+        [1j, np.log(2)]
+    )
+    for name, read in {"csv": pd.read_csv, "xlsx": pd.read_excel, "pq": pd.read_parquet}.items():
+        run("slogdet", "z.npy", "-o", f"x.{name}")
+        found = read(f"x.{name}")["logabsdet"]
+        assert (found.dtype, found[0]) == (float, pytest.approx(np.log(2)))
+    for name in ("x.npy", "x.npz", "x.mtx"):  # These hold one type.
+        run("slogdet", "z.npy", "-o", name)
+    assert_allclose(np.load("x.npy"), [1j, np.log(2)])
+
+
 def test_a_sparse_job_is_resumed(run, rig):
     rig.order(hold_from=0)
     with codedinv.Client(rig.url) as client:

@@ -4,19 +4,19 @@ import io
 import logging
 import signal
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import click
 
 from codedinv.cli import cluster, compute, demo, flower, paper, server
+from codedinv.cli.wording import reworded
 from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
 
 _INTERRUPTED = 130
 
 
 class _Commands(click.Group):
-    """Turns our errors into a line on standard error and an exit code."""
-
     def main(self, *args: Any, **options: Any) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             # A redirected result is UTF-8 as a file is, so that no locale can spoil its labels.
@@ -27,18 +27,28 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except CodedInvError as error:
-            click.echo(f"Error: {error}", err=True)
-            ctx.exit(_exit_code(error))
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(_INTERRUPTED)
 
 
+def _reporting(callback: Callable[..., None]) -> Callable[..., None]:
+    """Turn a command's errors into a line on standard error and an exit code."""
+
+    def run(**options: Any) -> None:
+        try:
+            callback(**options)
+        except CodedInvError as error:
+            click.echo(f"Error: {reworded(str(error))}", err=True)
+            click.get_current_context().exit(_exit_code(error))
+
+    return run
+
+
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        click.echo(prefix + record.getMessage(), err=True)
+        click.echo(prefix + reworded(record.getMessage()), err=True)
 
 
 def _exit_code(error: CodedInvError) -> int:
@@ -69,4 +79,6 @@ def main(ctx: click.Context) -> None:
 
 _OTHERS = (server.server, flower.flower, demo.demo, paper.paper)
 for _command in (*compute.COMMANDS, *cluster.COMMANDS, *_OTHERS):
+    assert _command.callback
+    _command.callback = _reporting(_command.callback)
     main.add_command(_command)

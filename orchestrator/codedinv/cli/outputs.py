@@ -4,7 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from codedinv import files
 from codedinv._job import Job
+from codedinv.cli.wording import reworded
 from codedinv.labels.labelled import Labelled
 from codedinv.report import timeline
 from codedinv.report.report import Report
@@ -65,6 +66,9 @@ class Outputs:
         if sparse.issparse(result.values) and not (self.out and files.keeps_sparse(self.out)):
             result = as_triplets(result)
         streamed = isinstance(result.values, np.memmap) and Path(result.values.filename or "")
+        if report.operation == "slogdet" and (self.out is None or files.keeps_labels(self.out)):
+            sign, logarithm = np.ravel(result.values).tolist()
+            result = replace(result, values=np.array([[sign, logarithm.real]], object))
         if self.out is None and not streamed:
             _show(result)
         elif self.out and not (streamed and streamed.resolve() == self.out.resolve()):
@@ -80,7 +84,7 @@ class Outputs:
         if self.timeline:
             report.plot(self.timeline)
         if report.warning:
-            click.echo(f"Warning: {report.warning} The flag is --rtol.", err=True)
+            click.echo(f"Warning: {reworded(report.warning)}", err=True)
         written = self.out or streamed
         click.echo(summary(report) + (f" Wrote {written}." if written else ""), err=True)
 

@@ -64,12 +64,14 @@ def write(stream: BinaryIO, labelled: Labelled) -> None:
 
 
 def _table(values: Array, rows: Any, columns: Any) -> Any:
-    cells = values.astype(object) if values.dtype.kind == "c" else values
-    if values.dtype.kind == "c":
-        # Parquet has no complex type.
-        cells = np.frompyfunc(lambda z: {"real": z.real, "imag": z.imag}, 1, 1)(cells)
+    cells = np.frompyfunc(_cell, 1, 1)(values) if values.dtype.kind in "cO" else values
     frame = pd.DataFrame(cells, rows, columns, copy=False)
     return pa.Table.from_pandas(frame, preserve_index=None if rows is None else True)
+
+
+def _cell(value: complex) -> object:
+    """Parquet has no complex type."""
+    return {"real": value.real, "imag": value.imag} if isinstance(value, complex) else value
 
 
 def _index(axis: Axis) -> Any:

@@ -27,6 +27,11 @@ def keeps_sparse(path: str | os.PathLike[str]) -> bool:
     return format_of(Path(path), writing=True).keeps_sparse
 
 
+def keeps_labels(path: str | os.PathLike[str]) -> bool:
+    """Say whether it is a table. Given as objects, real and complex values may then be mixed."""
+    return format_of(Path(path), writing=True).keeps_labels
+
+
 def write_matrix(path: str | os.PathLike[str], labelled: Labelled) -> None:
     """Write atomically and at full precision, in the format that the extension names."""
     path = Path(path)

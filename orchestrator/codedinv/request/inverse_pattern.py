@@ -85,8 +85,9 @@ class _Limit:
         raise InputError(
             f"The inverse is not sparse enough: it has {how}{entries:,.0f} nonzeros, which take "
             f"{_machine.size_text(size)}, and {_WORKING_COPIES} times that on the way. "
-            f"{_machine.size_text(self._free)} of memory is free. Ask for part of it with "
-            "inv_entries, columns= or rows=, or stream it dense with out='result.npy'."
+            f"{_machine.size_text(self._free)} of memory is free. Leave sparse=True out, and ask "
+            "for part of it with inv_entries, columns= or rows=, or stream it dense with "
+            "out='result.npy'."
         )
 
 

@@ -99,7 +99,9 @@ def _wants_sparse(operation: str, sparse: Any, rows: Any, columns: Any) -> bool:
     if sparse and operation != "inv":
         raise InputError(f"sparse is for inv, not for {operation}.")
     if sparse and not (rows is None and columns is None):
-        raise InputError("sparse gives the whole inverse. Leave out either it or rows and columns.")
+        raise InputError(
+            "sparse=True gives the whole inverse. Drop it, or drop rows= and columns=."
+        )
     return bool(sparse)
 
 
@@ -138,7 +140,7 @@ def _determinant(table: Labelled, settings: Settings) -> Work:
     if settings.solver not in ("auto", "direct"):
         raise InputError(
             f"slogdet needs a factorisation, which solver={settings.solver!r} does not give. "
-            "Leave solver out."
+            "Leave that out."
         )
     selection.require_one_order(table, "determinant's sign")
     return Work(_factorising(settings), 1, 2, np.iscomplexobj(table.values), kind="slogdet")

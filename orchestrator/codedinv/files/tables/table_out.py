@@ -46,7 +46,7 @@ def body_rows(labelled: Labelled) -> Iterator[tuple[list[str], list[float] | lis
 
 def delimited_lines(labelled: Labelled, delimiter: str) -> Iterator[str]:
     """Yield the table as text. Labels are in quotes, which tells `"2019"` from a value."""
-    spell = complex_text if labelled.values.dtype.kind == "c" else repr
+    spell = {"c": complex_text, "O": _number_text}.get(labelled.values.dtype.kind, repr)
     for header in header_rows(labelled):
         yield delimiter.join(map(_quoted, header)) + "\n"
     for labels, values in body_rows(labelled):
@@ -57,12 +57,16 @@ def complex_text(value: complex) -> str:
     return f"{value.real!r}{value.imag:+}j"
 
 
+def _number_text(value: complex) -> str:
+    return complex_text(value) if isinstance(value, complex) else repr(value)
+
+
 def _value_rows(values: Matrix) -> Iterator[list[float] | list[complex]]:
     if values.ndim == 1:
         values = values.reshape(-1, 1)
     by_rows = values if isinstance(values, np.ndarray) else values.tocsr()
     step = max(1, _BLOCK_CELLS // max(1, values.shape[1]))
-    dtype = complex if values.dtype.kind == "c" else float
+    dtype = {"c": complex, "O": object}.get(values.dtype.kind, float)
     for start in range(0, values.shape[0], step):
         block = by_rows[start : start + step]
         yield from np.asarray(
