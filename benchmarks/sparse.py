@@ -5,6 +5,7 @@ checking on, and on a matrix that the workers have not seen. Each peer has a pro
 and is timed there from matrix to array. They take turns, and every answer is verified.
 """
 
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import partial
@@ -61,13 +62,23 @@ def measure_peer(peer, matrix, columns):
     return measure(peer.run, matrix, columns)
 
 
-def race(client, repeats, work, matrix, ours, rivals, columns=0):
-    """Print a row for each rival. Diagonals must agree with ours, which `spot_check` verifies."""
+def race(client, repeats, work, matrix, ours, rivals, columns=0, exact=None):
+    """Print a row for each rival.
+
+    Diagonals must agree with the `exact` one, or else with ours, which `spot_check` verifies.
+    """
     for peer in rivals:
         if peer.missing:
             row(work, peer.name, "", "", f"skipped: no module {peer.missing[0]}", "")
     rivals = [peer for peer in rivals if not peer.missing]
     mine, theirs = [], {peer: [] for peer in rivals}
+    errors = defaultdict(float)
+
+    def compare(name, found, allowed):
+        error = abs(found / abs(matrix).max() - exact).max() / abs(exact).max()
+        assert error < allowed, (name, error)
+        errors[name] = max(errors[name], error)
+
     with ExitStack() as stack:
         spawn = partial(ProcessPoolExecutor, 1, get_context("spawn"))
         pools = {peer: stack.enter_context(spawn()) for peer in rivals}
@@ -77,14 +88,19 @@ def race(client, repeats, work, matrix, ours, rivals, columns=0):
             spot_check(client, matrix, diagonal / abs(matrix).max())
         for _ in range(repeats):
             if sum(mine) < 2 * ENOUGH_SECONDS:
-                mine.append(measure(ours, matrix, columns)[0])
+                seconds, found = measure(ours, matrix, columns)
+                mine.append(seconds)
+                if exact is not None:
+                    compare("ours", found, 1e-8)
             for peer, times in theirs.items():
                 if sum(times) < ENOUGH_SECONDS:
                     seconds, other = (
                         pools[peer].submit(measure_peer, peer, matrix, columns).result()
                     )
                     times.append(seconds)
-                    if diagonal is not None:
+                    if exact is not None:
+                        compare(peer.name, other, 1e-4)
+                    elif diagonal is not None:
                         assert np.linalg.norm(diagonal - other) < 1e-6 * np.linalg.norm(other)
     seconds, peak = median(mine), f"{max(memory.peak) / 1e9:.2f}"
     for peer, times in theirs.items():
@@ -93,6 +109,8 @@ def race(client, repeats, work, matrix, ours, rivals, columns=0):
         row(work, peer.name, f"{seconds:.3g}", f"{median(times):.3g}", words, peak)
     if not theirs:
         row(work, "", f"{seconds:.3g}", "", "", peak)
+    for name, error in errors.items():
+        row(work, f"error of {name}: {error:.0e} of the largest entry", "", "", "", "")
 
 
 def spot_check(client, matrix, diagonal):
@@ -117,13 +135,23 @@ def stiffness(client, run):
 def not_definite(client, run):
     mesh = poisson(400, 2)
     identity = sparse.eye_array(mesh.shape[0])
-    for kind, matrix, rivals in (
-        ("unsymmetric", mesh + 0.4 * (sparse.triu(mesh, 1) - sparse.tril(mesh, -1)), []),
-        ("complex symmetric", mesh + 0.1j * identity, []),
-        ("indefinite", mesh - 0.01 * identity, [peers.SELINV]),
+    for kind, matrix in (
+        ("unsymmetric", mesh + 0.4 * (sparse.triu(mesh, 1) - sparse.tril(mesh, -1))),
+        ("complex symmetric", mesh + 0.1j * identity),
     ):
         work = f"Diagonal, 2-D, {kind}, n=160,000"
-        run(work, sparse.csc_array(matrix), client.inv_diagonal, rivals)
+        run(work, sparse.csc_array(matrix), client.inv_diagonal, [])
+
+
+def indefinite(client, run, side=400, shift=0.01):
+    """Shift a mesh, whose eigenvectors are products of sines, so that its diagonal is known."""
+    matrix = sparse.csc_array(poisson(side, 2) - shift * sparse.eye_array(side**2))
+    waves = np.arange(1, side + 1)
+    angles = np.pi * waves / (side + 1)
+    line, squares = 4 * np.sin(angles / 2) ** 2, np.sin(np.outer(waves, angles)) ** 2
+    exact = squares @ (1 / (np.add.outer(line, line) - shift)) @ squares * (2 / (side + 1)) ** 2
+    work = f"Diagonal, 2-D, indefinite, n={side**2:,}"
+    run(work, matrix, client.inv_diagonal, [peers.SELINV], exact=exact.ravel())
 
 
 def solves(client, run):
@@ -148,6 +176,7 @@ CASES = {
     "inverses": inverses,
     "stiffness": stiffness,
     "not-definite": not_definite,
+    "indefinite": indefinite,
     "diagonals": partial(diagonals, sides=[(40, 3), (600, 2)]),
     "solves": solves,
     "large": partial(diagonals, sides=[(50, 3), (1000, 2)]),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+import codedinv
 from codedinv_tasks.solvers import engine
 from codedinv_tasks.solvers.checked_solver import CheckedSolver
 from codedinv_tasks.solvers.sparse import sparse_direct, sparse_lu, symbolic
@@ -165,3 +166,13 @@ def test_public_matrices_pass_the_checks(name, solved):
     values = ready(matrix).entries(rows, columns, carry_on).values
     assert distance(values, np.linalg.inv(matrix.toarray())[rows, columns]) < 1e-9
     assert sum(solved) <= 3
+
+
+def test_the_diagonal_of_an_indefinite_mesh_has_its_closed_form():
+    side, shift = 100, 0.16
+    waves = np.arange(1, side + 1)
+    angles = np.pi * waves / (side + 1)
+    line, squares = 4 * np.sin(angles / 2) ** 2, np.sin(np.outer(waves, angles)) ** 2
+    exact = squares @ (1 / (np.add.outer(line, line) - shift)) @ squares * (2 / (side + 1)) ** 2
+    found = codedinv.inv_diagonal(poisson(side, 2) - shift * sparse.eye_array(side**2), workers=0)
+    np.testing.assert_allclose(found, exact.ravel(), rtol=0, atol=1e-9 * abs(exact).max())
