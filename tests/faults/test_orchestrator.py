@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -241,11 +242,15 @@ def test_a_resume_blames_no_worker_for_the_panels_that_it_finds(rig):
         wait_until(lambda: all(map(rig.solved, rig.workers)))
         rig.order()
         wait_until(job.done)
-    # One panel is late: by far more than the resume takes, but by little beside the whole job.
-    receipts = f"codedinv:job:{job.id}:receipts"
-    for panel, packed in rig.redis.hgetall(receipts).items():
-        receipt = replace(codec.decode(Receipt, packed), seconds=80.0 if panel == b"7" else 10.0)
-        rig.redis.hset(receipts, panel, codec.encode(receipt))
+    wait_until(rig.idle)
+    # One panel is late: by far more than the resume takes, but by little beside its worker's share.
+    key = f"codedinv:job:{job.id}:receipts"
+    receipts = [codec.decode(Receipt, packed) for packed in rig.redis.hvals(key)]
+    shares = Counter(receipt.worker for receipt in receipts)
+    late = max(receipts, key=lambda receipt: shares[receipt.worker])
+    for receipt in receipts:
+        timed = replace(receipt, seconds=60.0 if receipt is late else 10.0)
+        rig.redis.hset(key, receipt.panel, codec.encode(timed))
     with codedinv.Client(rig.url) as second:
         resumed = second.job(job.id)
         assert_inverse(A, resumed.result(timeout=60))
