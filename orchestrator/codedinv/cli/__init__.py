@@ -4,7 +4,6 @@ import io
 import logging
 import signal
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import click
@@ -17,6 +16,8 @@ _INTERRUPTED = 130
 
 
 class _Commands(click.Group):
+    """Turns our errors into a line on standard error and an exit code."""
+
     def main(self, *args: Any, **options: Any) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             # A redirected result is UTF-8 as a file is, so that no locale can spoil its labels.
@@ -25,24 +26,18 @@ class _Commands(click.Group):
         return super().main(*args, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
+        words = list(ctx.args)
         try:
             return super().invoke(ctx)
+        except CodedInvError as error:
+            # The wording depends on the command's flags, and its own context is closed by now.
+            command = self.commands[ctx.invoked_subcommand or ""]
+            with command.make_context(command.name, words, ctx, resilient_parsing=True):
+                click.echo(f"Error: {reworded(str(error))}", err=True)
+            ctx.exit(_exit_code(error))
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(_INTERRUPTED)
-
-
-def _reporting(callback: Callable[..., None]) -> Callable[..., None]:
-    """Turn a command's errors into a line on standard error and an exit code."""
-
-    def run(**options: Any) -> None:
-        try:
-            callback(**options)
-        except CodedInvError as error:
-            click.echo(f"Error: {reworded(str(error))}", err=True)
-            click.get_current_context().exit(_exit_code(error))
-
-    return run
 
 
 class _Messages(logging.Handler):
@@ -79,6 +74,4 @@ def main(ctx: click.Context) -> None:
 
 _OTHERS = (server.server, flower.flower, demo.demo, paper.paper)
 for _command in (*compute.COMMANDS, *cluster.COMMANDS, *_OTHERS):
-    assert _command.callback
-    _command.callback = _reporting(_command.callback)
     main.add_command(_command)
