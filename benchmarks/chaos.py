@@ -11,6 +11,7 @@ import random
 import sys
 import time
 from collections import Counter
+from pathlib import Path
 
 import click
 import numpy as np
@@ -23,6 +24,7 @@ from codedinv.run import factor_planning
 WORKERS = 4
 HUNG_SECONDS = 90
 TIMINGS = {"CODEDINV_SILENCE": "3"}
+STEP_HOOKS = Path(__file__).resolve().parents[1] / "tests" / "faults" / "step_hooks"
 
 
 def damage(rig, rng, pattern):
@@ -150,7 +152,9 @@ def main(jobs, seed, dense):
     factor_planning._LEAST_FLOPS = 0  # so that matrices of this size are shared
     os.environ.update(TIMINGS)
     outcomes, faults = Counter({"right": 0, "WRONG": 0, "HUNG": 0, "FAILED": 0}), Counter()
-    with Rig() as rig:
+    # The hooks let passes as narrow as these begin early.
+    hooked = {**TIMINGS, "PYTHONPATH": os.pathsep.join([str(STEP_HOOKS), *filter(None, sys.path)])}
+    with Rig(settings=hooked) if dense else Rig() as rig:
         for number in range(jobs):
             outcomes[one_job(rig, random.Random(f"{seed}/{number}"), number, faults, dense)] += 1
     for title, counts in (("Outcome", outcomes), ("Fault that landed during a job", faults)):

@@ -31,10 +31,12 @@ def _hooked_rig():
 def rig(_hooked_rig, monkeypatch):
     monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
     monkeypatch.setenv(*next(iter(TIMINGS.items())))
-    for pattern in ("fault.json", "victim.*", "steps.log"):
+    (_hooked_rig.folder / "fault.json").unlink(missing_ok=True)
+    _hooked_rig.resize(3)
+    wait_until(_hooked_rig.idle)
+    for pattern in ("victim.*", "early.*", "steps.log"):
         for path in _hooked_rig.folder.glob(pattern):
             path.unlink()
-    _hooked_rig.resize(3)
     return _hooked_rig
 
 
@@ -46,9 +48,9 @@ def matrix(request):
 
 def submit_with_fault(rig, client, matrix, moment, signal, operation="inv", step=3):
     """Return the job, and the worker that has met the fault."""
-    (rig.folder / "fault.json").write_text(
-        json.dumps({"step": step, "moment": moment, "signal": signal})
-    )
+    fault = json.dumps({"step": step, "moment": moment, "signal": signal})
+    (rig.folder / "fault.new").write_text(fault)
+    (rig.folder / "fault.new").replace(rig.folder / "fault.json")
     job = client.submit(operation, matrix)
     return job, wait_until(lambda: list(rig.folder.glob("victim.*")))[0].suffix[1:]
 
@@ -61,6 +63,12 @@ def published(rig):
     return sorted(map(int, (rig.folder / "steps.log").read_text().split()))
 
 
+def assert_each_step_counted_once(rig):
+    """A step is noted only after it is published, so the note of the last may come late."""
+    wait_until(lambda: len(published(rig)) >= STEPS)
+    assert published(rig) == list(range(STEPS))
+
+
 def assert_right(matrix, job):
     np.testing.assert_allclose(job.result(timeout=60), np.linalg.pinv(matrix), atol=1e-9)
 
@@ -70,11 +78,28 @@ def assert_right(matrix, job):
 def test_the_holder_of_the_pivot_panel_is_stopped(rig, client, matrix, moment, signal):
     job, victim = submit_with_fault(rig, client, matrix, moment, signal)
     assert_right(matrix, job)
-    assert published(rig) == list(range(STEPS))
+    assert_each_step_counted_once(rig)
     assert victim in [w.name.partition("@")[0] for w in job.report.workers if w.straggled]
     assert "factorise" in {span.kind for w in job.report.workers for span in w.spans}
     if signal == "SIGKILL":
         rig.kill(victim)
+
+
+@pytest.mark.parametrize("kind", ["lu", "cholesky", "diagonal"])
+@pytest.mark.parametrize("event", ["nothing", "death", "newcomer"])
+def test_passes_begin_while_a_step_is_awaited(rig, client, matrix, kind, event):
+    matrix = matrix if kind == "lu" else matrix @ matrix.T + np.eye(ORDER)
+    operation = "inv_diagonal" if kind == "diagonal" else "inv"
+    job, holder = submit_with_fault(rig, client, matrix, "before", "hold", operation, STEPS - 2)
+    marks = wait_until(lambda: [p for p in rig.folder.glob("early.*") if p.suffix[1:] != holder])
+    if event == "death":
+        rig.kill(marks[0].suffix[1:])
+    elif event == "newcomer":
+        rig.add_worker()
+    release(rig)
+    inverse = np.linalg.inv(matrix)
+    wanted = inverse.diagonal() if kind == "diagonal" else inverse
+    np.testing.assert_allclose(job.result(timeout=60), wanted, atol=1e-9)
 
 
 def test_a_leaf_of_the_tree_is_done_by_another(rig, client, matrix):
@@ -107,7 +132,7 @@ def test_a_resume_goes_on_from_the_last_step(rig, client, matrix):
         assert [(j["steps_done"], j["steps"]) for j in shown["jobs"]] == [(3, STEPS)]
     release(rig)
     assert_right(matrix, client.job(job.id))
-    assert published(rig) == list(range(STEPS))
+    assert_each_step_counted_once(rig)
 
 
 @pytest.mark.parametrize("saved", [True, False])
@@ -118,6 +143,7 @@ def test_redis_restarts(rig, client, matrix, saved):
     rig.restart_server()
     release(rig)
     assert_right(matrix, job)
+    wait_until(rig.idle)
     assert published(rig).count(0) == (1 if saved else 2)
 
 
@@ -129,7 +155,7 @@ def test_a_damaged_step_is_computed_again(rig, client, matrix, damage):
         rig.redis.delete(key) if damage == "missing" else rig.redis.setrange(key, 9, b"junk")
     release(rig)
     assert_right(matrix, job)
-    assert published(rig).count(0) > 1
+    wait_until(lambda: published(rig).count(0) > 1)
 
 
 def test_redis_is_away_when_a_method_gives_way_to_the_next(rig, client, matrix, monkeypatch):

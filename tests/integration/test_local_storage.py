@@ -100,6 +100,20 @@ def test_only_folders_whose_owner_and_janitor_are_dead_are_removed(tmp_path):
     os.close(live_lock), os.close(new_lock)
 
 
+@pytest.mark.parametrize("idle", [False, True])
+def test_spare_files_are_made_in_idle_time_and_for_no_more_than_is_expected(
+    tmp_path, monkeypatch, idle
+):
+    monkeypatch.setattr(_machine, "has_idled", lambda: idle)
+    data, piece = Location.resolve(folder_url(tmp_path)).open(Timings()), bytes(range(256)) * 999
+    for _ in range(2):
+        data.expect(13 * 10**6)
+    assert len(list(tmp_path.glob("*.spare"))) == 3 * idle
+    data.put("codedinv:piece", memoryview(piece))
+    assert len(list(tmp_path.glob("*.spare"))) == 2 * idle
+    assert data.read_into("codedinv:piece", np.empty(len(piece), np.uint8), codec.checksum(piece))
+
+
 def test_reused_files_hold_their_new_pieces_and_stay_few(tmp_path):
     data, rng = Location.resolve(folder_url(tmp_path)).open(Timings()), np.random.default_rng(0)
     for _ in range(3):

@@ -5,6 +5,7 @@ import pytest
 
 import codedinv
 from codedinv.run import factor_planning
+from rig import wait_until
 
 ORDER = 300
 
@@ -13,6 +14,8 @@ ORDER = 300
 def _always_shared(rig, monkeypatch):
     monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
     rig.resize(3)
+    yield
+    wait_until(rig.idle)  # A late step would leave keys for the next test.
 
 
 def gaussian(rows=ORDER, columns=ORDER, field=float):
@@ -33,7 +36,7 @@ def assert_close(found, wanted, tolerance=1e-9):
     assert np.abs(found - wanted).max() <= tolerance * np.abs(wanted).max()
 
 
-@pytest.mark.parametrize("layout", ["C", "F"])
+@pytest.mark.parametrize("layout", ["C", "F", "mapped"])
 @pytest.mark.parametrize("field", [float, complex])
 @pytest.mark.parametrize("kind", ["general", "definite", "indefinite"])
 def test_square(rig, client, tmp_path, kind, field, layout):
@@ -42,7 +45,8 @@ def test_square(rig, client, tmp_path, kind, field, layout):
         matrix = (
             matrix + matrix.conj().T + np.diag(np.full(ORDER, 200 if kind == "definite" else 9))
         )
-    matrix = np.array(matrix, order=layout)
+    np.save(tmp_path / "a.npy", matrix)
+    matrix = np.load(tmp_path / "a.npy", "r") if layout == "mapped" else matrix.copy(layout)
     inverse, rhs, some = np.linalg.inv(matrix), gaussian(ORDER, 140, complex), [7, 299, 0]
     assert_close(client.inv(matrix), inverse)
     assert_close(client.inv(matrix, out=tmp_path / "x.npy"), inverse)
@@ -55,6 +59,14 @@ def test_square(rig, client, tmp_path, kind, field, layout):
     sign, logarithm = client.submit("slogdet", matrix).result()
     assert_close(np.array([sign, logarithm]), np.array(np.linalg.slogdet(matrix)), 1e-12)
     assert methods(rig) == {"cholesky" if kind == "definite" else "lu"}
+
+
+@pytest.mark.parametrize("layout", ["C", "F"])
+def test_the_residual_on_the_right_is_small_in_either_layout(client, layout):
+    """For this kernel, an inverse that is solved by rows has a residual above 1,000."""
+    points = np.linspace(0, 1, ORDER)
+    kernel = np.exp(-30 * (points[:, None] - 1.0001 * points) ** 2) + 1e-9 * np.eye(ORDER)
+    assert np.linalg.norm(kernel @ client.inv(kernel.copy(layout)) - np.eye(ORDER)) < 1e-2
 
 
 @pytest.mark.parametrize("wide", [False, True])

@@ -3,6 +3,8 @@
 ``fault.json`` in the worker's folder names the step, the moment and the signal. The first worker to
 get there renames it to ``victim.NAME``. With "hold" for the signal, every worker that gets there
 waits until the file is gone. Each step that counts is added to ``steps.log``.
+
+Passes of any width begin before the log is complete, and leave a file ``early.NAME`` if they do.
 """
 
 import contextlib
@@ -12,10 +14,12 @@ import signal
 import time
 from pathlib import Path
 
+from codedinv_tasks.solvers.shared_dense.substitution import Substitution
 from codedinv_tasks.store.factors import FactorLog
+from codedinv_tasks.worker import shared_replica
 
 FAULT = Path("fault.json")
-publish = FactorLog.publish
+publish, divide = FactorLog.publish, Substitution._divide
 
 
 def reach(step, moment):
@@ -53,4 +57,11 @@ def watched_publish(log, step, arrays):
     return counts
 
 
-FactorLog.publish = watched_publish
+def watched_divide(sweeps, *arguments, **form):
+    if not sweeps._log.has(sweeps._plan.steps - 1):
+        Path(f"early.{os.environ['RIG_WORKER']}").touch()
+    divide(sweeps, *arguments, **form)
+
+
+FactorLog.publish, Substitution._divide = watched_publish, watched_divide
+shared_replica.EARLY_COLUMNS = 0

@@ -5,9 +5,10 @@ import random
 
 import pytest
 
+import simulated_factorisation
 from codedinv.collector.messages import Decode, Fail
 from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
-from simulated_factorisation import Machine, SimulatedFactorisation
+from simulated_factorisation import Machine, Network, SimulatedFactorisation
 
 SPEED = 1e10
 
@@ -16,8 +17,8 @@ def lu(steps, width=128):
     return FactorPlan("lu", steps * width, tuple(range(0, steps * width + 1, width)), 8)
 
 
-def simulate(machines, steps=48, post=lambda event: [0.001]):
-    cluster = SimulatedFactorisation(lu(steps), 64, machines, post)
+def simulate(machines, steps=48, post=lambda event: [0.001], link=math.inf):
+    cluster = SimulatedFactorisation(lu(steps), 64, machines, post, Network(link))
     assert isinstance(cluster.run(), Decode)
     return cluster
 
@@ -75,6 +76,26 @@ def test_a_worker_that_comes_back_gets_work_again():
     helped = simulate([Machine(SPEED), Machine(SPEED, 0, 3)])
     assert helped.now < 0.65 * alone.now
     assert "00001" in helped.log.values()
+
+
+def test_early_passes_fill_the_waits_for_steps(monkeypatch):
+    early = simulate([Machine(SPEED)] * 8, steps=32, link=2e8)
+    monkeypatch.setattr(simulated_factorisation, "EARLY_COLUMNS", math.inf)
+    late = simulate([Machine(SPEED)] * 8, steps=32, link=2e8)
+    assert early.flops == pytest.approx(late.flops)
+    assert early.now < 0.97 * late.now
+
+
+def test_panels_are_dealt_anew_for_a_worker_that_is_back_before_the_last_step():
+    healthy = simulate([Machine(SPEED)] * 4, steps=96)
+    cluster = simulate([*[Machine(SPEED)] * 3, Machine(SPEED, 0, healthy.factorised)], steps=96)
+    assert [len(worker.finished) for worker in cluster.workers.values()] == [16] * 4
+
+
+@pytest.mark.parametrize(("steps", "shares"), [(12, [32, 32]), (96, [38, 26])])
+def test_speeds_count_once_they_have_been_measured_for_long(steps, shares):
+    cluster = simulate([Machine(SPEED), Machine(SPEED / 1.5)], steps)
+    assert [len(worker.finished) for worker in cluster.workers.values()] == shares
 
 
 def test_the_job_fails_when_every_worker_is_gone():

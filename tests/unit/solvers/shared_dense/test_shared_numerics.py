@@ -1,6 +1,7 @@
 """The numerics of a shared factorisation, with the log in a dict and the workers taking turns."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -109,6 +110,35 @@ def test_square_operations(method, field, transposed, panels_held):
     )
     assert_close(solver.diagonal(chosen, carry_on).values[0], inverse[chosen, chosen])
     assert_close(solver.slogdet(carry_on).values[:, 0], np.array(np.linalg.slogdet(stored)))
+
+
+@both_fields
+@both_ways
+@pytest.mark.parametrize("method", ["lu", "cholesky"])
+def test_the_first_sweep_follows_a_log_that_is_being_written(method, field, transposed):
+    stored = conditioned((ORDER, ORDER), 50, field, method == "cholesky")
+    log, known = DictLog(stored, method), []
+    writer = methods.factoriser(log.plan, log, carry_on, 10**9)
+
+    def read(step, *rest):
+        while not log.has(step):
+            writer.advance([s for s in range(step + 1) if not log.has(s)])
+        known.append(len(log.steps) - 1)
+        return log.read(step, *rest)
+
+    view = SimpleNamespace(has=log.has, read=read, columns=log.columns)
+    solver = methods.solver(log.plan, view, carry_on, Task(Settings(), transposed))
+    inverse = np.linalg.inv(stored.T if transposed else stored)
+    assert_close(solver.solve(units(ORDER), carry_on).values, inverse)
+    assert set(known) == set(range(log.plan.steps + 1))
+
+
+@pytest.mark.parametrize("layout", ["C", "F"])
+def test_scales_bring_every_line_near_one(layout):
+    stored = (gaussian((ORDER, ORDER)) * np.outer(WILD, WILD[::-1])).copy(layout)
+    rows, columns = DictLog(stored, "lu").steps[SCALES]
+    scaled = np.abs(stored * np.outer(rows, columns))
+    assert all(0.5 <= largest < 1 for axis in (0, 1) for largest in scaled.max(axis))
 
 
 @both_fields
