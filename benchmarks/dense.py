@@ -209,11 +209,11 @@ def throttled_seconds(client, matrix, fault=None, after=0.0, timeline=None):
 def throttled_cases(order, repeats):
     matrix = gaussian(order, order)
     header("THROTTLED `inv`", "Time (s)", "Ratio")
-    with cluster_of(1) as client:
-        alone = throttled_seconds(client, matrix)
-    row("1 worker", f"{alone:.3g}", "")
     with cluster_of(8) as client:
-        healthy = median(throttled_seconds(client, matrix) for _ in range(repeats))
+        with cluster_of(1) as one:
+            runs = [[throttled_seconds(c, matrix) for c in (one, client)] for _ in range(repeats)]
+        alone, healthy = np.median(runs, axis=0)
+        row("1 worker", f"{alone:.3g}", "")
         row("8 workers", f"{healthy:.3g}", f"{alone / healthy:.2f}× faster")
         for fault, after, runs in (
             ("20× slow", 0, repeats),

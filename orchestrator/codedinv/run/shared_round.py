@@ -9,7 +9,7 @@ from codedinv.collector import messages
 from codedinv.collector.base import Collector
 from codedinv.collector.shared_factorisation import FactorisationCollector, Workload
 from codedinv.run.round import JobContext, Round
-from codedinv_tasks.solvers.shared_dense.log import Unsuited
+from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Unsuited
 from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
 from codedinv_tasks.store.deals import Deals, Pieces
 from codedinv_tasks.store.factors import FactorLog
@@ -20,6 +20,8 @@ _REPORTS_A_SECOND = 2000
 """From all workers together, which Redis and the orchestrator take in their stride."""
 _SILENCE = 0.2
 """Beyond two intervals. An idle Redis ends a worker's wait for news up to 0.1 s late."""
+_MOVES = 4
+"""How often a solved column goes through memory outside the sweeps."""
 
 
 class SharedRound(Round):
@@ -132,5 +134,6 @@ def panel_costs(spec: JobSpec, plan: FactorPlan) -> list[float]:
     for panel in spec.panels:
         forward = (1 - spec.edges[panel] / order) ** 2 if skips else 1.0
         halved = plan.method == "cholesky" and (spec.mirror or work.diagonal)
-        costs.append(spec.width(panel) * order**2 * (forward + (forward if halved else 1.0)))
+        sweeps = order**2 * (forward + (forward if halved else 1.0))
+        costs.append(spec.width(panel) * (sweeps + _MOVES * FLOPS_A_BYTE * plan.itemsize * order))
     return costs
