@@ -27,6 +27,8 @@ from codedinv.collector.pace import PaceMonitor
 
 _BRIEF_SILENCES = 5
 """A straggler that is back within this many silences is further on than its stand-ins."""
+_UNEVEN = 1.2
+"""A share this much too large costs more than the work that is lost by dealing again."""
 
 
 @dataclass(frozen=True)
@@ -127,10 +129,19 @@ class FactorisationCollector(Collector):
             unstarted = set(holdings.pieces(worker) - started)
             self._spare[worker] = unstarted & self._unstarted.get(worker, set())
             self._unstarted[worker] = unstarted
-        if recovered and len(self._published) < self._steps:
+        if len(self._published) < self._steps and (recovered or self._are_panels_uneven()):
             self._recall_panels()
         for kind in self._kinds:
             self._employ_idle(kind)
+
+    def _are_panels_uneven(self) -> bool:
+        """Say whether, at today's speeds, a worker has far more panels than its share."""
+        holdings, panels, weight = self._holdings, self._kinds[1], self._monitor.weight
+        if not (fit := list(filter(self._is_fit, self._running))):
+            return False
+        even = sum(holdings.load(worker, panels) for worker in fit) / sum(map(weight, fit))
+        one = max(holdings.costs[self._steps :])
+        return any(holdings.load(w, panels) - one > _UNEVEN * even * weight(w) for w in fit)
 
     def _recall_panels(self) -> None:
         """Take back the panels, to deal them anew. They have had only time that was spare."""

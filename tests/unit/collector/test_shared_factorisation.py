@@ -98,6 +98,15 @@ def test_speeds_count_once_they_have_been_measured_for_long(steps, shares):
     assert [len(worker.finished) for worker in cluster.workers.values()] == shares
 
 
+@pytest.mark.parametrize("factor", [2, 4])
+def test_panels_are_dealt_anew_when_a_worker_slows_before_the_last_step(factor):
+    healthy, machines = simulate([Machine(SPEED)] * 8, 96), [Machine(SPEED) for _ in range(8)]
+    cluster = SimulatedFactorisation(lu(96), 64, machines, lambda event: [0.001])
+    cluster._at(0.9 * healthy.factorised, setattr, machines[3], "speed", SPEED / factor)
+    assert isinstance(cluster.run(), Decode)
+    assert cluster.now < 1.2 * healthy.now
+
+
 def test_the_job_fails_when_every_worker_is_gone():
     cluster = SimulatedFactorisation(lu(20), 8, [Machine(SPEED, 0.1)] * 3, lambda event: [0.0])
     outcome = cluster.run()
