@@ -177,8 +177,9 @@ def test_redis_is_away_when_a_method_gives_way_to_the_next(rig, client, matrix, 
 
 def test_cancelling_stops_the_steps(rig, client, matrix):
     job, _ = submit_with_fault(rig, client, matrix, "before", "hold")
+    wait_until(lambda: sum(worker.busy for worker in client.workers()) == 3)
     assert job.cancel()
-    wait_until(lambda: sum(worker.busy for worker in client.workers()) <= 2)
+    wait_until(lambda: sum(worker.busy for worker in client.workers()) <= 1)
     release(rig)
     wait_until(rig.idle)
     assert max(published(rig)) < STEPS - 1

@@ -20,6 +20,7 @@ from codedinv.request.request import make_request
 from codedinv_tasks import _machine
 from codedinv_tasks._timings import Timings
 from codedinv_tasks.store import codec
+from codedinv_tasks.store.data import folder
 from codedinv_tasks.store.data.location import Location
 from operations.programs import CODEDINV
 from rig import assert_inverse, wait_until
@@ -105,6 +106,7 @@ def test_spare_files_are_made_in_idle_time_and_for_no_more_than_is_expected(
     tmp_path, monkeypatch, idle
 ):
     monkeypatch.setattr(_machine, "has_idled", lambda: idle)
+    monkeypatch.setattr(folder, "_MOST_RESERVE", 10**6)
     data, piece = Location.resolve(folder_url(tmp_path)).open(Timings()), bytes(range(256)) * 999
     for _ in range(2):
         data.expect(13 * 10**6)
@@ -112,6 +114,12 @@ def test_spare_files_are_made_in_idle_time_and_for_no_more_than_is_expected(
     data.put("codedinv:piece", memoryview(piece))
     assert len(list(tmp_path.glob("*.spare"))) == 2 * idle
     assert data.read_into("codedinv:piece", np.empty(len(piece), np.uint8), codec.checksum(piece))
+
+
+def test_spare_files_take_no_room_that_is_scarce(tmp_path, monkeypatch):
+    monkeypatch.setattr(_machine, "has_idled", lambda: True)
+    Location.resolve(folder_url(tmp_path, 165 * 10**6)).open(Timings()).expect(10**8)
+    assert not list(tmp_path.glob("*.spare"))
 
 
 def test_reused_files_hold_their_new_pieces_and_stay_few(tmp_path):

@@ -92,7 +92,8 @@ class PaceReporter(threading.Thread):
             raise self._trouble
 
     def close(self) -> None:
-        self._closed = True
+        """Stop, and let go of the trouble, whose traceback holds the arrays of the task."""
+        self._closed, self._trouble = True, None
 
     def _exchange(self, count: int) -> None:
         order = self._order

@@ -29,7 +29,7 @@ _PASS_COLUMNS = 4096
 
 
 class _Withdrawn(Exception):
-    """Others have the panels of this pass."""
+    """Others have the panels of this pass, or the steps need its memory."""
 
 
 @dataclass
@@ -37,6 +37,8 @@ class _Pass:
     """Panels that are solved together. They are claimed once the log is complete."""
 
     panels: tuple[int, ...]
+    left: int
+    """The memory that it leaves to the factorisation."""
     claims: dict[int, Claim] | None = None
     claimed_at: float = 0.0
 
@@ -88,6 +90,7 @@ class SharedReplica(Replica):
             return stop.outcome
         finally:
             self._reporter.close()
+            self._factoriser = None  # It refers to this replica, and would keep its panels.
 
     def _keep_working(self, spec: JobSpec, budget: int) -> NoReturn:
         plan, log = self._plan, replace(self._log, await_step=self._await_step)
@@ -107,14 +110,16 @@ class SharedReplica(Replica):
             panels = _first_part(dealt, max(1, room // width))
             columns = len(panels) * width
             left = budget - plan.spare_bytes - columns * _column_bytes(spec)
-            if not panels or (self._factoriser and not self._may_begin_early(columns, left)):
+            # Fetching a user's right-hand sides would keep the steps waiting.
+            early = plan.is_square and spec.rhs is None and columns >= EARLY_COLUMNS
+            if not panels or (self._factoriser and not (early and self._steps_fit(left))):
                 self._await_news()
                 tried.clear()
                 continue
-            self._pass = current = _Pass(panels)
+            self._pass = current = _Pass(panels, left)
             self._leave_to_steps(left)
             with contextlib.suppress(_Withdrawn):
-                self._meter_pass(0.0)
+                self._tend_pass()
                 rhs = self._right_hand_sides(spec) if rhs is None else rhs
                 solver = solver or methods.solver(plan, log, self._meter_pass, task)
                 self._solve_pass(spec, solver, rhs, current)
@@ -135,11 +140,9 @@ class SharedReplica(Replica):
     def _steps_dealt(self) -> list[int]:
         return [step for step in self._reporter.deal.steps if not self._log.has(step)]
 
-    def _may_begin_early(self, columns: int, left: int) -> bool:
-        """The memory that a pass has `left` must hold this worker's steps, and one more."""
-        plan = self._plan
-        needed = plan.spare_bytes + (len(self._steps_dealt()) + 1) * plan.held_bytes
-        return plan.is_square and columns >= EARLY_COLUMNS and needed <= left
+    def _steps_fit(self, memory: int) -> bool:
+        panels = max(1, len(self._steps_dealt()))
+        return self._plan.spare_bytes + panels * self._plan.held_bytes <= memory
 
     def _leave_to_steps(self, memory: int) -> None:
         if self._factoriser:
@@ -151,9 +154,8 @@ class SharedReplica(Replica):
         panels = tuple(current.claims or current.panels)
         spans = [spec.span(panel) for panel in panels]
         solved = _work.solve_together(spec.work, solver, rhs, spans, self._reporter.check)
-        self._await_step(self._plan.steps - 1)
-        self._meter_pass(0.0)
-        assert current.claims is not None
+        while current.claims is None:
+            self._await_step(self._plan.steps - 1)
         seconds = (time.monotonic() - current.claimed_at) / len(panels)
         for panel, columns in zip(panels, solved, strict=True):
             if claim := current.claims.get(panel):
@@ -168,27 +170,37 @@ class SharedReplica(Replica):
         self._speedometer.begin(flops)
 
     def _meter_pass(self, flops: float) -> None:
-        """Until it is claimed a pass has had only spare time, and gives way to any lesser deal."""
-        assert self._pass is not None
-        self._factorise()
-        current = self._pass
-        kept = set(current.panels).intersection(self._reporter.deal.panels)
-        if len(kept) < (len(current.panels) if current.claims is None else 1):
-            raise _Withdrawn
-        if current.claims is None and not self._factoriser:
-            self._speedometer.rest()
-            answers = [self._claim(panel, again=False) for panel in current.panels]
-            current.claims = {claim.panel: claim for claim in answers if isinstance(claim, Claim)}
-            current.claimed_at = time.monotonic()
-            if not current.claims:
-                raise _Withdrawn
+        self._tend_pass()
         self._speedometer.begin(flops)
 
+    def _tend_pass(self) -> None:
+        """Put the steps first. Then give the pass up if need be, or claim it if it is time."""
+        assert self._pass is not None
+        self._factorise()
+        current, dealt = self._pass, set(self._reporter.deal.panels)
+        if current.claims is not None:
+            if dealt.isdisjoint(current.panels):
+                raise _Withdrawn
+        elif not dealt.issuperset(current.panels):
+            raise _Withdrawn  # It has had only spare time, so little is lost.
+        elif self._factoriser is None:
+            self._claim_pass(current)
+        elif not self._steps_fit(current.left):
+            raise _Withdrawn
+
+    def _claim_pass(self, current: _Pass) -> None:
+        self._speedometer.rest()
+        answers = [self._claim(panel, again=False) for panel in current.panels]
+        current.claims = {claim.panel: claim for claim in answers if isinstance(claim, Claim)}
+        current.claimed_at = time.monotonic()
+        if not current.claims:
+            raise _Withdrawn
+
     def _await_step(self, step: int) -> None:
-        self._meter_pass(0.0)
+        self._tend_pass()
         while self._factoriser and not self._log.has(step):
             self._await_news()
-            self._meter_pass(0.0)
+            self._tend_pass()
 
     def _await_news(self) -> None:
         self._speedometer.rest()

@@ -155,7 +155,8 @@ class Elimination:
     def _factorise(self, step: int) -> None:
         panel, (start, stop) = self._held.pop(step), self._plan.span(step)
         values, width = panel.values, stop - start
-        lower, pivots, self._own = values[start - self._plan.height :], None, None
+        lower = values if self._plan.method == "cholesky" else values[start:]
+        self._own = pivots = None
         self._meter(2.0 * lower.size * width + 2 * FLOPS_A_BYTE * values.nbytes)
         if self._plan.method == "cholesky":
             _cholesky_panel(lower)

@@ -15,5 +15,5 @@ def factoriser(plan: FactorPlan, log: Log, meter: Meter, memory: int) -> Factori
 
 
 def solver(plan: FactorPlan, log: Log, meter: Meter, task: Task) -> StreamedSolver:
-    """Return the solver for a log that is complete."""
+    """Return the solver for a log. That of a tall matrix must be complete."""
     return (SquareSolver if plan.is_square else TallSolver)(plan, log, meter, task)

@@ -23,7 +23,7 @@ from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
 
 @dataclass(frozen=True)
 class Task:
-    """What is wanted from a finished log."""
+    """What is wanted from a log."""
 
     settings: Settings
     transposed: bool

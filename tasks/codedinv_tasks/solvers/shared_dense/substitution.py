@@ -59,9 +59,11 @@ class Substitution:
                     swap_rows(columns, start, self.pivots(step))
                 rows = np.argsort(origins[:, 0], kind="stable")[units.indices]
             begins = rows if tops is None else tops
-            order.append(joining := np.flatnonzero((start <= begins) & (begins < stop)))
+            joining = np.flatnonzero((start <= begins) & (begins < stop))
             work[rows[joining], width + np.arange(len(joining))] = units.values[joining]
-            groups.append((start, slice(width, width := width + len(joining))))
+            order.append(joining)
+            groups.append((start, slice(width, width + len(joining))))
+            width += len(joining)
             if not width:
                 continue
             block = work[start:stop, :width]

@@ -80,8 +80,7 @@ def _by_largest_entries(columns: Columns, edges: Sequence[int]) -> tuple[Array, 
     """Bring the largest entries of all lines into [1/2, 1), first those that lie along memory."""
     down, across = map(abs, columns(0, min(2, edges[-1])).strides)
     if down > across:
-        whole = columns(0, edges[-1])
-        return _by_largest_entries(lambda start, stop: whole[start:stop].T, edges)[::-1]
+        return _by_largest_entries(lambda *rows: columns(0, edges[-1])[slice(*rows)].T, edges)[::-1]
     maxima, chosen = np.zeros(edges[-1]), np.empty(edges[-1])
     for lines, slab in _slabs(columns, edges):
         magnitudes = np.abs(slab)

@@ -121,8 +121,12 @@ class FolderData(DataStore):
         return Memory(used, min(used + free, self._folder.limit or 2**63), True, _MOST_RESERVE)
 
     def expect(self, size: int) -> None:
-        """Get the pages of spare files now, if a core has time for that."""
-        if self._spares and _machine.has_idled():
+        """Get the pages of spare files now, if there is time and plenty of room for that."""
+        if (
+            self._spares
+            and _machine.has_idled()
+            and self.memory().takes_input(size + _MOST_RESERVE)
+        ):
             with contextlib.suppress(OSError):  # Whoever writes will meet the trouble, and tell.
                 for slot in self._spares.vacancies(size):
                     with self._unfinished(bytes(CHUNK_BYTES), reuse=False) as written:
