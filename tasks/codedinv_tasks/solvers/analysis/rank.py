@@ -15,6 +15,8 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
 _MARGIN = 10.0
 _GAP = 100.0
 _DOUBLE_NOISE = 32 * EPSILON
+_CANCELLED_BITS = 16
+"""The most that rounding errors have, and fewer than data that were once in single precision."""
 
 
 def cutoff(problem: Problem) -> float:
@@ -72,7 +74,7 @@ def has_noise(matrix: Matrix, settings: Settings) -> bool:
 
 def may_have_noise(scales: Array, settings: Settings) -> bool:
     """Return whether columns that these powers of two bring near unit length could hold noise."""
-    return settings.rtol is None and bool(_below_gap(1 / scales, 2 * noise_level(settings)).any())
+    return settings.rtol is None and bool(_gaps(1 / scales, 2 * noise_level(settings)).size)
 
 
 def column_scales(tall: Matrix, settings: Settings) -> Array:
@@ -94,21 +96,29 @@ def doubt(problem: Problem, diagnostics: Diagnostics | None) -> str | None:
     full = min(matrix.shape)
     if not settings.pseudo or settings.rtol is not None:
         return None
-    if diagnostics and diagnostics.rank == full:
-        return None
     if diagnostics and diagnostics.gapless:
         return (
             f"The rank was cut to {diagnostics.rank} of {full} where the singular values show no "
             "gap, so the answer depends on the cutoff. Choose it with rtol."
         )
-    for side in (matrix, matrix.T):
-        norms = column_norms(side)
-        dropped = np.flatnonzero(_is_noise(side, norms, settings) & (norms > 0))
-        if dropped.size and not _has_cancelled(entries(side[:, dropped]), settings.epsilon):
-            return (
-                "Some rows or columns are so much smaller than all the others that they count as "
-                "rounding noise, and not as rank. If they are data, rescale them or pass rtol=0."
-            )
+    complete = diagnostics is not None and diagnostics.rank == full
+    if diagnostics and complete:
+        units = spread(diagnostics.scaling.rows) * spread(diagnostics.scaling.columns)
+        if diagnostics.condition * units * _MARGIN * _DOUBLE_NOISE < 1:
+            return None
+    sides = [(side, column_norms(side)) for side in (matrix, matrix.T)]
+    if not complete and any(norms[_is_noise(side, norms, settings)].any() for side, norms in sides):
+        return (
+            "Some rows or columns are far smaller than all the others and look like the rounding "
+            "errors of a subtraction, so they do not count as rank. If they are data, rescale "
+            "them or pass rtol=0."
+        )
+    if any(_is_minute(side, norms) for side, norms in sides):
+        return (
+            "Some rows or columns are as small as the rounding errors of all the others, and were "
+            "taken for data in small units. If they are, rescale them or pass rtol=0. If they "
+            "are noise, remove them or pass a larger rtol."
+        )
     return None
 
 
@@ -131,33 +141,36 @@ def _factorisation_error(problem: Problem) -> float:
 def _is_noise(matrix: Matrix, norms: Array, settings: Settings) -> Array:
     """Mark the columns that are zero or no more than rounding noise.
 
-    Noise lies below every other column by the whole working precision, is not the majority, and
-    is not made of whole numbers, as an intercept is. Columns of many different sizes leave no such
-    gap, and are merely badly scaled. Units alone can span single precision, so there a column must
-    also look like the remains of a subtraction.
+    Noise lies below every other column by the whole precision of the entries. Units can do that
+    too, so it must also look like the remains of a subtraction.
     """
-    if settings.rtol is not None:
-        return np.asarray(norms == 0)
-    noise = _below_gap(norms, _DOUBLE_NOISE)
-    for index in np.flatnonzero(noise & (norms >= 1)):
-        values = entries(matrix[:, [index]])
-        noise[index] = (values != np.rint(values)).any()
-    if noise_level(settings) > _DOUBLE_NOISE:
-        for index in np.flatnonzero(_below_gap(norms, noise_level(settings)) & ~noise):
-            noise[index] = _has_cancelled(entries(matrix[:, [index]]), settings.epsilon)
-    return noise
+    level = 0.0
+    if settings.rtol is None:
+        for gap in _gaps(norms, noise_level(settings)):
+            below = np.flatnonzero((norms > level) & (norms <= gap))
+            if not all(_has_cancelled(entries(matrix[:, [j]]), settings.epsilon) for j in below):
+                break
+            level = gap
+    return np.asarray(norms <= level)
 
 
-def _below_gap(norms: Array, ratio: float) -> Array:
+def _is_minute(matrix: Matrix, norms: Array) -> bool:
+    """Return whether columns could be noise by their size, as sin(πk) is and no intercept is."""
+    level = _gaps(norms, _DOUBLE_NOISE).max(initial=0.0)
+    values = entries(matrix[:, np.flatnonzero((norms > 0) & (norms <= level))])
+    return bool((values != np.rint(values)).any())
+
+
+def _gaps(norms: Array, ratio: float) -> Array:
+    """Return, ascending, the norms in the lower half that are at most `ratio` times the next."""
     ascending = np.sort(norms[norms > 0])
     lower_half = ascending[: len(ascending) // 2 + 1]
-    gaps = np.flatnonzero(lower_half[:-1] <= ratio * lower_half[1:])
-    return np.asarray(norms <= (ascending[gaps[-1]] if gaps.size else 0.0))
+    return np.asarray(lower_half[:-1][lower_half[:-1] <= ratio * lower_half[1:]])
 
 
 def _has_cancelled(values: Array, epsilon: float) -> bool:
-    """Return whether most entries have lost half their digits, and are not whole numbers."""
+    """Return whether most entries have lost most of their digits, and are not whole numbers."""
     parts = values.view(np.float64)
     parts = parts[parts != 0]
-    halves = np.ldexp(np.frexp(parts)[0], int(-np.log2(epsilon) / 2))
-    return bool(np.mean((halves == np.rint(halves)) & (parts != np.rint(parts))) > 0.5)
+    leading = np.ldexp(np.frexp(parts)[0], min(int(-np.log2(epsilon) / 2), _CANCELLED_BITS))
+    return bool(np.mean((leading == np.rint(leading)) & (parts != np.rint(parts))) > 0.5)

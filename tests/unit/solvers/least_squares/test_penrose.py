@@ -71,6 +71,19 @@ def test_scaled_matrices_give_projectors_as_good_as_numpys(seed):
     assert obliqueness(matrix, panel.values).max() <= 10 * numpys
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_cut_without_a_gap_is_the_truncated_svd_of_the_reported_rank(seed):
+    random = np.random.default_rng(seed)
+    shape = random.integers(20, 50, 2)
+    matrix = with_singular_values(shape, np.geomspace(1, 1e-22, min(shape)), seed=seed)
+    matrix *= 10 ** random.uniform(-3, 3, shape[1])
+    panel = pseudoinverse(matrix)
+    assert "no gap" in panel.warning
+    values = np.linalg.svd(matrix, compute_uv=False)
+    sensitivity = values[0] / (values[panel.rank - 1] - values[panel.rank])
+    assert distance(panel.values, truncated(matrix, panel.rank)) < 4 * EPSILON * sensitivity
+
+
 @pytest.mark.parametrize("shape", [(12, 9), (900, 9)], ids=["formed", "applied"])
 def test_the_check_probes_each_condition(shape):
     left, right = (np.linalg.qr(gaussian((size, 9), seed=size))[0] for size in shape)
@@ -98,13 +111,37 @@ def test_a_cut_that_the_user_chose_needs_no_warning():
 
 
 @pytest.mark.parametrize("solver", ["auto", "lsmr"])
-def test_a_tiny_column_is_dropped_in_silence_only_if_it_looks_like_cancellation(solver):
+@pytest.mark.parametrize("rows", [4, 50])
+@pytest.mark.parametrize("unit", [1e-15, 2.0**-60, 1e-100])
+@both_ways
+def test_a_column_in_minute_units_is_kept(turn, unit, rows, solver):
+    data, units = gaussian((rows, 4)).astype(np.float32).astype(float), np.array([1, 1, unit, 1])
+    panel = pseudoinverse(turn(data * units), solver=solver)
+    assert distance(units[:, None] * turn(panel.values), np.linalg.pinv(data)) < 1e-8
+    assert "taken for data" in panel.warning
+
+
+def test_a_column_that_may_be_data_or_noise_is_never_kept_in_silence():
+    steps = np.arange(24)
+    waves = np.c_[np.ones(24), np.cos(np.pi * steps), np.sin(np.pi * steps)]
+    assert "rtol" in pseudoinverse(waves).warning
+    assert pseudoinverse(waves, rtol=1e-12).rank == 2
+
+
+def test_a_column_of_halves_is_not_noise_beside_an_intercept():
+    data = np.c_[np.ones(40), np.arange(40) % 2 - 0.5, 1e18 * gaussian((40, 2))]
+    assert pseudoinverse(data).rank == 4
+
+
+@pytest.mark.parametrize("solver", ["auto", "lsmr"])
+def test_what_a_subtraction_left_is_dropped_with_a_warning(solver):
     data = gaussian((50, 4))
-    assert "rtol=0" in pseudoinverse(data * [1, 1, 1e-18, 1], solver=solver).warning
     data[:, 2] = 0.1
     data -= data.mean(axis=0)
     assert data[:, 2].all()
-    assert pseudoinverse(data, solver=solver).warning is None
+    panel = pseudoinverse(data, solver=solver)
+    assert distance(panel.values, np.linalg.pinv(data, rtol=1e-12)) < 1e-8
+    assert "do not count as rank" in panel.warning
 
 
 def test_an_intercept_beside_nanoseconds_is_not_noise():
