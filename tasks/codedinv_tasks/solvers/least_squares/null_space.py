@@ -25,6 +25,8 @@ _WIDTHS = (4, 16, 64, 256, 1024)
 _BLOCK_OPERATIONS = 4e9
 _WORK_ARRAYS = 4
 _NOISE = 1e-12
+_PREFERENCE = 100.0
+"""How much of the submatrix's conditioning may be given up to keep the longer columns."""
 
 
 System = Literal["square", "normal", "augmented"]
@@ -86,7 +88,10 @@ def find(
     vectors = block @ rotation[kept:].conj().T
     if kept == width:
         return NullSpace(vectors, np.arange(columns), 0.0)
-    pivots = qr(vectors.conj().T, mode="r", pivoting=True, check_finite=False)[1]
+    # The shortest columns go first: a solution that leant on them would be huge, and then cancel.
+    levels, places = np.unique(scales, return_inverse=True)
+    preference = np.geomspace(1, _PREFERENCE, len(levels))[places]
+    pivots = qr(vectors.conj().T * preference, mode="r", pivoting=True, check_finite=False)[1]
     noise = max(_NOISE, 4 * values[kept])
     basis = scaled_bases.row_pivoted_qr(scaled_bases.echelon_basis(vectors, scales, noise))[0]
     return NullSpace(basis, np.sort(pivots[width - kept :]), float(values[kept]))

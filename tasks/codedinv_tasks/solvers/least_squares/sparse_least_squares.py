@@ -14,18 +14,24 @@ from codedinv_tasks.solvers.interface import (
     as_array,
 )
 from codedinv_tasks.solvers.least_squares.gram import SAFE_CONDITION
-from codedinv_tasks.solvers.least_squares.normal_equations import Factorise, NormalEquations
+from codedinv_tasks.solvers.least_squares.normal_equations import (
+    AUGMENTED_WEIGHT,
+    Factorise,
+    NormalEquations,
+)
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, stored_bytes
 from codedinv_tasks.solvers.primitives.products import adjoint_times
 
 _REFINABLE_CONDITION = 1e11
+_SLOWEST = 0.1
+"""A system whose refinement would gain less than a digit a step counts as singular."""
 
 
 class SparseLeastSquares:
     """Solves with K = T D, where T is the tall one of M and Mᴴ and D scales its columns.
 
-    The answer of the normal equations is refined until the squared condition number no longer
-    shows. That of the `augmented` system is refined once.
+    The answer is refined until the condition number of the normal equations, or of the
+    `augmented` system, no longer shows. That of the augmented system is refined at least once.
     """
 
     def __init__(
@@ -42,11 +48,10 @@ class SparseLeastSquares:
         self.diagnostics = rank.tall_diagnostics(matrix.shape, scales, columns, squared**0.5)
         self.nbytes = self._equations.nbytes + stored_bytes(tall)
         self.is_accurate = augmented or squared <= _REFINABLE_CONDITION
-        self._refinements = 1
-        if not augmented and self.is_accurate:
-            # Each step multiplies the error by about ε times the squared condition number.
-            steps = np.log(SAFE_CONDITION * EPSILON) / np.log(squared * EPSILON)
-            self._refinements = max(0, int(np.ceil(steps)) - 1)
+        # Each step multiplies the error by about ε times the condition number of the system.
+        contraction = EPSILON * squared * (AUGMENTED_WEIGHT if augmented else 1.0)
+        steps = np.log(SAFE_CONDITION * EPSILON) / np.log(np.fmin(contraction, _SLOWEST))
+        self._refinements = max(int(augmented), int(np.ceil(steps)) - 1)
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
         """Solve for a panel."""
