@@ -1,4 +1,4 @@
-"""Against rational arithmetic: each answer is right to its conditioning, or the user is told."""
+"""Against rational arithmetic: each answer, warned or not, is right to its conditioning."""
 
 from functools import cache
 
@@ -13,6 +13,12 @@ from engine_cases import carry_on, prepared
 from exact_problems import ExactProblem
 
 SEEDS = range(200)
+STIFF = [236, 2327, 2884, 2896, 3530]
+"""The long side is so unevenly scaled that the sparse routes need care."""
+NEARLY_TRIANGULAR = [1139, 1217, 2699, 2946, 3085, 4356, 4948, 5662, 7145, 7585]
+"""Balancing can shrink a block of these to nothing."""
+HIDDEN_ROWS = [367, 3279, 3784, 9766]
+"""The residual of some rows can hide that of others."""
 DIRECT_ACCURACY = 1e5 * np.finfo(float).eps
 ITERATIVE_ACCURACY = 1e3 * 1e-10
 
@@ -26,9 +32,9 @@ def case(seed):
 
 
 def share_answered(solver, *, pseudo, always_sparse=False):
-    """Test every answer, and return how many of the problems that have one got one."""
+    """Test every answer, and return the share of solvable `SEEDS` that got one unwarned."""
     answered = []
-    for seed in SEEDS:
+    for seed in (*SEEDS, *STIFF, *NEARLY_TRIANGULAR, *HIDDEN_ROWS):
         problem, rhs, exact, sensitivity = case(seed)
         matrix = problem.matrix
         if not pseudo and len(problem.rows) != len(problem.columns):
@@ -39,23 +45,22 @@ def share_answered(solver, *, pseudo, always_sparse=False):
             ready = prepared(layout(matrix), pseudo=pseudo, solver=solver, max_iterations=300)
             panel = ready.solve(rhs, carry_on)
         except (NotConvergedError, SingularMatrixError):
-            answered += [False] * solvable
+            answered += [False] * (solvable and seed in SEEDS)
             continue
         assert solvable, seed
-        answered.append(panel.warning is None)
-        if panel.warning is None:
-            assert panel.rank in (None, problem.rank), seed
-            accuracy = DIRECT_ACCURACY if panel.solver == "direct" else ITERATIVE_ACCURACY
-            measures = [1.0]
-            if problem.rank == len(problem.columns):
-                # A coefficient in large units is small, and must not hide behind the others.
-                measures.append(np.linalg.norm(matrix, axis=0)[:, None])
-            for units in measures:
-                error, size, slack = (
-                    np.linalg.norm(units * values, axis=0)
-                    for values in (panel.values - exact, exact, sensitivity)
-                )
-                assert (error <= accuracy * (size + slack)).all(), seed
+        answered += [panel.warning is None] * (seed in SEEDS)
+        assert panel.rank in (None, problem.rank), seed
+        accuracy = DIRECT_ACCURACY if panel.solver == "direct" else ITERATIVE_ACCURACY
+        measures = [1.0]
+        if problem.rank == len(problem.columns):
+            # A coefficient in large units is small, and must not hide behind the others.
+            measures.append(np.linalg.norm(matrix, axis=0)[:, None])
+        for units in measures:
+            error, size, slack = (
+                np.linalg.norm(units * values, axis=0)
+                for values in (panel.values - exact, exact, sensitivity)
+            )
+            assert (error <= accuracy * (size + slack)).all(), seed
     return np.mean(answered)
 
 

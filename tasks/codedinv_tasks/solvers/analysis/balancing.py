@@ -4,7 +4,13 @@ The scaling K = R M C whose rows, and whose columns, are all equally long does n
 units of M. It maximises mean(log r) + mean(log c) − log ‖K‖_F. Sinkhorn's sweeps climb towards it,
 but slowly on a sparse matrix. So a few sweeps are made from each of a few starts, and the best
 result is taken.
+
+For a nearly triangular matrix the objective also rewards scales that shrink the blocks off the
+diagonal to nothing, and what those say about the solution is then lost in rounding. So the start
+from geometric means, which keeps all entries in sight, also wins if it needs no wider scales.
 """
+
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.sparse import csc_array, diags_array
@@ -29,6 +35,16 @@ _SLAB_ENTRIES = 1 << 18
 _LARGEST_DENSE_PATTERN = 1 << 24
 
 
+@dataclass(frozen=True, order=True)
+class _Swept:
+    """Row scales, ordered by the objective that they reach."""
+
+    objective: float
+    spread: float = field(compare=False)
+    """That of the row scales times that of the column scales."""
+    rows: Array = field(compare=False)
+
+
 def balance(matrix: Matrix, live: Scaling | None = None) -> Scaling:
     """Return the powers of two that make the rows alike in length, and the columns about 1.
 
@@ -41,16 +57,15 @@ def balance(matrix: Matrix, live: Scaling | None = None) -> Scaling:
         weighted_norms(matrix, rows) * columns,
     )
     if max(spread(widths), spread(heights)) > MILD_SPREAD:
-        starts = [rows]
-        if spread(widths) > MILD_SPREAD:
-            starts.append(reciprocals(widths))
+        starts = [rows, reciprocals(widths)] if spread(widths) > MILD_SPREAD else [rows]
+        best = max(_sweep(matrix, start, columns) for start in starts)
         if max(spread(widths), spread(heights)) > _WILD_SPREAD and _has_pattern(matrix):
             shifts = equilibration.geometric_column_scales(scaled(matrix, Scaling(rows, columns)))
-            starts.append(rows * reciprocals(weighted_norms(matrix.T, shifts * columns)))
-        best = max((_sweep(matrix, start, columns) for start in starts), key=lambda pair: pair[0])[
-            1
-        ]
-        rows = rows * levelled(unit_scales(reciprocals(best)), 1.0)
+            start = rows * reciprocals(weighted_norms(matrix.T, shifts * columns))
+            geometric = _sweep(matrix, start, columns)
+            if geometric > best or geometric.spread <= best.spread:
+                best = geometric
+        rows = rows * levelled(unit_scales(reciprocals(best.rows)), 1.0)
         heights = weighted_norms(matrix, rows) * columns
     return Scaling(rows, columns * unit_scales(heights))
 
@@ -102,8 +117,8 @@ def _has_pattern(matrix: Matrix) -> bool:
     return matrix.size <= _LARGEST_DENSE_PATTERN and not matrix.all()
 
 
-def _sweep(matrix: Matrix, rows: Array, live_columns: Array) -> tuple[float, Array]:
-    """Return the objective and the row scales after a few sweeps from these."""
+def _sweep(matrix: Matrix, rows: Array, live_columns: Array) -> _Swept:
+    """Make a few sweeps from these row scales."""
     for sweep in range(_SWEEPS + 1):
         columns = live_columns * reciprocals(weighted_norms(matrix, rows))
         widths = rows * weighted_norms(matrix.T, columns)
@@ -113,4 +128,6 @@ def _sweep(matrix: Matrix, rows: Array, live_columns: Array) -> tuple[float, Arr
     rows = np.where(widths > 0, rows, 0.0)
     # The columns have unit length, so ‖K‖_F is the same from every start.
     objective = np.log(rows[rows > 0]).mean() + np.log(columns[columns > 0]).mean()
-    return float(objective) if np.isfinite(objective) else -np.inf, rows
+    if not np.isfinite(objective):
+        return _Swept(-np.inf, np.inf, rows)
+    return _Swept(float(objective), spread(rows) * spread(columns), rows)

@@ -82,8 +82,10 @@ class Residuals:
         if forgiven:
             # A nearly consistent system has a small r, whose rounding error no solver can remove.
             # That of the heaviest rows must not hide the lighter ones that fix the solution.
-            unknowns = column_norms(reciprocals(columns) * values)
-            rounding = _ROUNDINGS * EPSILON * (norm * unknowns + sizes)
+            # A light row counts by its weight, however large scaling has made its right-hand side.
+            fitted = norm * column_norms(reciprocals(columns) * values)
+            weighted = column_norms(stretch[:, None] * rows * rhs)
+            rounding = _ROUNDINGS * EPSILON * (fitted + weighted)
             live = np.sort(stretch[stretch > 0])
             lightest = live[-min(len(live), len(values))]
             floor = norm * np.minimum(rounding, DEFAULT_TOL * lightest * sizes)

@@ -13,7 +13,7 @@ from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.analysis.tolerances import STATIONARY, krylov_cap
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem
 from codedinv_tasks.solvers.iterative import golub_kahan
-from codedinv_tasks.solvers.iterative.operators import Operator
+from codedinv_tasks.solvers.iterative.operators import Operator, magnitude_times
 from codedinv_tasks.solvers.primitives.magnitudes import norms, spread
 from codedinv_tasks.solvers.primitives.products import gaussian
 
@@ -24,11 +24,14 @@ _REDUCTION = 1e-6
 _PASSES = 4
 _FULL_RANK = 1e-6
 _ZERO = 1e-10
+_CANCELLED = 1e-3
 _TRIAL_CONDITION = 1e6
 
 
-def scaling(problem: Problem, balanced: Scaling, trial: int | None = None) -> Scaling:
+def scaling(problem: Problem, balanced: Scaling, trial: int | None = None) -> tuple[Scaling, Array]:
     """Return a scaling near the `balanced` one under which the pseudoinverse is kept.
+
+    Also return the row weights nearest to the balanced ones that keep it, for measuring residuals.
 
     Raises
     ------
@@ -54,9 +57,10 @@ def scaling(problem: Problem, balanced: Scaling, trial: int | None = None) -> Sc
         system = Operator(tall.T, Scaling(short, long))
         row_groups = _groups(system, _null_vector(system, cap, problem.checkpoint)[0], long)
     long = _common(long, row_groups)
+    weights = _common(short, column_groups) if wide else long
     lengths = balancing.weighted_norms(tall, long) * np.sign(short)
     short = _common(balancing.unit_scales(lengths) * np.sign(short), column_groups)
-    return Scaling(short, long) if wide else Scaling(long, short)
+    return Scaling(short, long) if wide else Scaling(long, short), weights
 
 
 def _null_vector(system: Operator, cap: int, checkpoint: Checkpoint) -> tuple[Array | None, float]:
@@ -90,12 +94,28 @@ def _groups(system: Operator, null: Array | None, scales: Array) -> Array:
         return np.zeros(len(scales), int)
     null = null * np.sign(scales)
     tied = np.abs(null) > (_ZERO if np.linalg.norm(null) > _FULL_RANK else np.inf)
+    if not _cancels(system, null * tied):
+        return np.zeros(len(scales), int)
     groups = np.where(tied, 0, -1)
     for level in np.unique(scales[tied])[1:]:
         above = tied & (scales >= level)
-        if norms(system.apply((null * above)[:, None]))[0] <= 100 * _NULL * system.norm:
+        part = null * above
+        small = norms(system.apply(part[:, None]))[0] <= 100 * _NULL * system.norm
+        if small and _cancels(system, part):
             groups[above] += 1
     return groups
+
+
+def _cancels(system: Operator, vector: Array) -> bool:
+    """Return whether the terms of K v cancel in every row, which no scaling can feign.
+
+    Balancing a nearly triangular matrix can shrink the entries that tie a column to the others,
+    and with them its share of the null vector, to nothing.
+    """
+    assert system.scaling
+    unscaled = (system.scaling.columns * vector)[:, None]
+    sums, terms = system.matrix @ unscaled, magnitude_times(system.matrix, np.abs(unscaled))
+    return bool((np.abs(sums) <= _CANCELLED * terms)[system.scaling.rows > 0].all())
 
 
 def _common(scales: Array, groups: Array) -> Array:

@@ -18,6 +18,7 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
 # Steepest descent on a Gram matrix forms eighth powers of the entries, which stay well inside
 # double precision up to this binary exponent.
 _SAFE_EXPONENT = 40
+_SLAB_ROWS = 256
 
 
 class Operator:
@@ -123,6 +124,14 @@ class GramSystem(Operator):
 
     def answer(self, unknowns: Array) -> Array:
         return self.matrix_adjoint(unknowns)
+
+
+def magnitude_times(matrix: Matrix, columns: Array) -> Array:
+    """Return |M| X without copying a dense M."""
+    if not isinstance(matrix, np.ndarray):
+        return np.asarray(abs(matrix) @ columns)
+    starts = range(0, len(matrix), _SLAB_ROWS)
+    return np.vstack([np.abs(matrix[start : start + _SLAB_ROWS]) @ columns for start in starts])
 
 
 def system_for(matrix: Matrix, scaling: Scaling | None) -> Operator:

@@ -13,13 +13,13 @@ from codedinv_tasks.solvers.analysis.tolerances import DEFAULT_TOL, tolerance
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
-    Matrix,
     Problem,
     RightHandSides,
     Solution,
     as_array,
 )
 from codedinv_tasks.solvers.iterative import least_norm
+from codedinv_tasks.solvers.iterative.operators import magnitude_times
 from codedinv_tasks.solvers.primitives.magnitudes import (
     EPSILON,
     column_norms,
@@ -34,7 +34,6 @@ Run = Callable[[Array, float, int, Checkpoint], Solution]
 _RESTARTS = 6
 _OVERSHOOT = 4.0
 _HARMLESS_SPREAD = 1e3
-_SLAB_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -54,14 +53,12 @@ class Units:
         """
         if problem.settings.stop != "residual":
             return cls(None, None)
-        if hermitian:
-            balanced = scaling = _symmetric(problem)
-        else:
-            balanced = scaling = residuals.balanced(problem)
-            if problem.settings.pseudo:
-                scaling = least_norm.scaling(problem, balanced, trial)
+        balanced = _symmetric(problem) if hermitian else residuals.balanced(problem)
+        scaling, weights = balanced, balanced.rows
+        if problem.settings.pseudo and not hermitian:
+            scaling, weights = least_norm.scaling(problem, balanced, trial)
         plain = all(side.min() == side.max() for side in (scaling.rows, scaling.columns))
-        measure = Residuals(problem, balanced, scaling.rows)
+        measure = Residuals(problem, balanced, weights)
         return cls(None if plain else scaling, measure, trial is not None)
 
 
@@ -118,13 +115,13 @@ class ScaledIteration:
         return Solution(values, reason, iterations)
 
     def _polished(self, targets: Array, solution: Solution, checkpoint: Checkpoint) -> Solution:
-        """Go on with the equations of a square system that are unmet by their own size.
+        """Go on with the equations of a consistent system that are unmet by their own size.
 
         A nearly triangular matrix is balanced by many scalings, and each may hide other equations.
         They are hidden by no more than the spread of the scales, so that bounds the effort.
         """
         matrix, scaling = self._problem.matrix, self._scaling
-        if scaling is None or matrix.shape[0] != matrix.shape[1] or solution.reason != "converged":
+        if scaling is None or solution.reason != "converged":
             return solution
         hidden = min(spread(scaling.rows) * spread(scaling.columns), 1e60) / _HARMLESS_SPREAD
         values, iterations = solution.values, solution.iterations
@@ -132,7 +129,7 @@ class ScaledIteration:
             left = targets - times(matrix, values)
             lengths = column_norms(scaling.rows[:, None] * left)
             consistent = lengths <= self._tol * column_norms(scaling.rows[:, None] * targets)
-            sizes = _magnitude_times(matrix, np.abs(values)) + np.abs(targets)
+            sizes = magnitude_times(matrix, np.abs(values)) + np.abs(targets)
             left *= (np.abs(left) > self._tol * sizes) & consistent
             tol = max(1 / hidden, DEFAULT_TOL)
             step = self._scaled(left, tol, self._cap - iterations, checkpoint)
@@ -153,14 +150,6 @@ class ScaledIteration:
         solution = self._run(self._scaling.rows[:, None] * rhs, tol, cap, checkpoint)
         np.multiply(solution.values, self._scaling.columns[:, None], out=solution.values)
         return solution
-
-
-def _magnitude_times(matrix: Matrix, columns: Array) -> Array:
-    """Return |M| X without copying a dense M."""
-    if not isinstance(matrix, np.ndarray):
-        return np.asarray(abs(matrix) @ columns)
-    starts = range(0, len(matrix), _SLAB_ROWS)
-    return np.vstack([np.abs(matrix[start : start + _SLAB_ROWS]) @ columns for start in starts])
 
 
 def _symmetric(problem: Problem) -> Scaling:
