@@ -3,7 +3,8 @@
 Partial format 1 is the ``.npy`` file with two differences. In place of its header stands the line
 ``codedinv partial result 1 JOB``, so NumPy refuses it. After the data come 16 bytes a panel: its
 checksum once it is written. A resume trusts only panels that match theirs, so nothing is flushed
-on the way. Last may come 16 bytes for the rank at which the panels were solved.
+on the way. Last may come 16 bytes for the rank at which the panels were solved, and after
+them 1,024 for the warning that came with it, in UTF-8 and padded with zeros.
 """
 
 import fcntl
@@ -31,6 +32,7 @@ _CHECKSUM_BYTES = 16
 _READ_BYTES = 2**22
 _RANK = struct.Struct("<8sq")
 _RANK_MARK = b"of rank "
+_WARNING_BYTES = 1024
 
 
 def partial_path(out: Path, job_id: str) -> Path:
@@ -95,6 +97,7 @@ class FileSink:
         self._mark = f"codedinv partial result 1 {job_id}\n".encode().ljust(len(self._header))
         self._end = self._offset(work.count)
         self._rank_offset = self._end + _CHECKSUM_BYTES * (len(edges) - 1)
+        self._warning_offset = self._rank_offset + _RANK.size
         self._hash = xxhash.xxh3_128()
         with self._writing():
             self._file = open(os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", 0)  # noqa: SIM115
@@ -107,7 +110,7 @@ class FileSink:
                 ) from None
             self._resumed = self._read(0, len(self._mark)) in (self._mark, self._header)
             self._write(0, self._mark)
-            self._file.truncate(self._rank_offset + _RANK.size)
+            self._file.truncate(self._warning_offset + _WARNING_BYTES)
 
     def remove_at_exit(self) -> None:
         """Leave no partial file, since nobody could resume it."""
@@ -123,6 +126,17 @@ class FileSink:
                 require_one_rank(self._work, None if earlier < 0 else earlier, rank)
             else:
                 self._write(self._rank_offset, _RANK.pack(_RANK_MARK, -1 if rank is None else rank))
+
+    def keep_warning(self, warning: str | None) -> None:
+        if warning and not self.findings()[1]:
+            with self._writing():
+                self._write(self._warning_offset, warning.encode()[:_WARNING_BYTES])
+
+    def findings(self) -> tuple[int | None, str | None]:
+        mark, rank = _RANK.unpack(self._read(self._rank_offset, _RANK.size))
+        text = self._read(self._warning_offset, _WARNING_BYTES).rstrip(b"\0")
+        known = mark == _RANK_MARK and rank >= 0
+        return rank if known else None, text.decode(errors="replace") or None
 
     def write(self, first: int, columns: Array) -> None:
         data = raw_bytes(np.ascontiguousarray(columns, self._dtype))

@@ -41,6 +41,8 @@ class History:
         self._workers: dict[str, _Worker] = {}
         self._receipts: dict[int, Receipt] = {}
         self._ranked: Receipt | None = None
+        self._recovered_rank: int | None = None
+        self._recovered_warning: str | None = None
         self._origin: float | None = None
         self._attempted = 0
         self._usual = {_PREPARING: 0.0, _SENT: 0.0, 0: 0.0}
@@ -111,8 +113,9 @@ class History:
         """Stop the workers' clocks. Fetching the last panels is no delay of theirs."""
         self._all_delivered = elapsed
 
-    def recovered(self, panel: int) -> None:
-        """Count a panel that was found in a partial file, and whose receipt is gone."""
+    def recovered(self, panel: int, rank: int | None = None, warning: str | None = None) -> None:
+        """Count a panel whose receipt is gone, with what its partial file says of the rank."""
+        self._recovered_rank, self._recovered_warning = rank, warning
         self.columns_done += self._spec.width(panel)
         self._attempted += self._spec.width(panel)
 
@@ -154,8 +157,8 @@ class History:
             residue_class=decode.residue_class,
             residual=max((receipt.residual for receipt in receipts), default=0.0),
             iterations=max((receipt.iterations for receipt in receipts), default=0),
-            rank=next((r.rank for r in receipts if r.rank is not None), None),
-            warning=next((r.warning for r in receipts if r.warning), None),
+            rank=next((r.rank for r in receipts if r.rank is not None), self._recovered_rank),
+            warning=next((r.warning for r in receipts if r.warning), self._recovered_warning),
             seconds=elapsed,
             upload_seconds=self.upload_seconds or 0.0,
             work_ratio=self._attempted / spec.work.count,

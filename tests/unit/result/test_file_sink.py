@@ -14,9 +14,10 @@ from codedinv_tasks.solvers.interface import Settings
 WORK = Work(Settings(pseudo=True), 200, 200, False)
 
 
-def half_written(out, rank):
+def half_written(out, rank, warning=None):
     sink = FileSink(WORK, (200, 200), (0, 100, 200), out, "0123456789ab")
     sink.require_rank(rank)
+    sink.keep_warning(warning)
     sink.write(0, np.ones((100, 200)))
     sink.seal(0, None)
     sink.abandon(keep=True)
@@ -30,6 +31,24 @@ def test_panels_of_two_ranks_are_not_joined_across_processes(tmp_path, first, ot
     sink.require_rank(first)
     with pytest.raises(NotConvergedError, match="rank"):
         sink.require_rank(other)
+    sink.abandon(keep=False)
+
+
+@pytest.mark.parametrize("findings", [(7, "σ shows no gap."), (0, None), (None, "Noise.")])
+def test_the_rank_and_its_warning_outlive_the_process(tmp_path, findings):
+    half_written(tmp_path / "x.npy", *findings)
+    sink = FileSink(WORK, (200, 200), (0, 100, 200), tmp_path / "x.npy", "0123456789ab")
+    assert sink.findings() == findings
+    sink.abandon(keep=False)
+
+
+@pytest.mark.parametrize(("missing", "rank"), [(1024, 7), (1040, None)])
+def test_a_file_without_the_optional_ending_still_opens(tmp_path, missing, rank):
+    half_written(tmp_path / "x.npy", 7, "No gap.")
+    (partial,) = tmp_path.iterdir()
+    partial.write_bytes(partial.read_bytes()[:-missing])
+    sink = FileSink(WORK, (200, 200), (0, 100, 200), tmp_path / "x.npy", "0123456789ab")
+    assert (sink.recover(), sink.findings()) == ({0}, (rank, None))
     sink.abandon(keep=False)
 
 
