@@ -79,16 +79,16 @@ def prepare(problem: Problem, tall: Array, spectrum: Spectrum, scales: Array) ->
     if kept == np.count_nonzero(live):
         right[live] = np.eye(kept)
     else:
-        row_space = scaled_bases.echelon_basis(
-            spectrum.right[live, :kept] * values, heights[live], noise
-        )
+        # This is W Σ, with less of the SVD's rounding.
+        vectors = adjoint_times(factors.triangle, spectrum.left[:, :kept])
+        row_space = scaled_bases.echelon_basis(vectors[live], heights[live], noise)
         right[live] = scaled_bases.nearest_axes(row_space)
     problem.checkpoint()
     if spread(widths) == 1:
         left, triangle, pivots = scaled_bases.sorted_qr(times(tall, right))
     else:
         # A basis of the column space comes first, scaled to leave a core whose rows are alike.
-        vectors = times(factors.basis, spectrum.left[:, :kept] * values)
+        vectors = times(factors.basis, times(factors.triangle, spectrum.right[:, :kept]))
         left, sizes = scaled_bases.row_pivoted_qr(
             scaled_bases.echelon_basis(vectors, widths, noise)
         )
