@@ -1,6 +1,7 @@
 """What the user learns about the rank, from a cluster and from this process."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from numpy.exceptions import RankWarning
 
 import codedinv
 from codedinv.cli import main
+from codedinv.result.file_sink import FileSink
 from codedinv.run.history import History
+from codedinv.run.panel_fetcher import PanelFetcher
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Settings
 from codedinv_tasks.store.records import JobSpec, Receipt
@@ -64,3 +67,16 @@ def test_panels_that_one_worker_iterates_and_another_factorises_are_joined():
     assert history.columns_done == 2
     with pytest.raises(codedinv.NotConvergedError, match="iterated"):
         deliver(2, None)
+
+
+def test_a_resume_without_receipts_keeps_the_rank_and_its_warning(tmp_path):
+    work = Work(Settings(pseudo=True), 1, 5, False)
+    spec = JobSpec("j", "lstsq", work, None, None, (0, 1), "shared", 0, False, False, None)
+    record = SimpleNamespace(chunks=lambda _: [(0, np.ones((1, 5)))], take=lambda *_: None)
+    receipt = Receipt(0, "a", (), 1, None, "w", "w", "direct", 0.0, 0, 4, 0.0, 0.0, warning="Gap?")
+    for receipts in ([receipt], []):
+        sink, history = FileSink(work, (5,), (0, 1), tmp_path / "x.npy", "j"), History(spec)
+        PanelFetcher(None, record, spec, sink, history).catch_up(receipts)
+        sink.abandon(keep=True)
+    report = history.report(SimpleNamespace(residue_class=0), (5,), 1.0)
+    assert (report.rank, report.warning) == (4, "Gap?")

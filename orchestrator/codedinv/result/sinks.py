@@ -32,6 +32,12 @@ class Sink(Protocol):
     def require_rank(self, rank: int | None) -> None:
         """Refuse a panel of a pseudoinverse if an earlier process left some of another rank."""
 
+    def keep_warning(self, warning: str | None) -> None:
+        """Note a panel's warning for a later process."""
+
+    def findings(self) -> tuple[int | None, str | None]:
+        """Return the rank and the warning of the panels that `recover` finds."""
+
     def write(self, first: int, columns: Array) -> None:
         """Put columns in place. Short ones lack their top, which is mirrored in `seal`."""
 
@@ -100,6 +106,12 @@ class MemorySink:
 
     def require_rank(self, rank: int | None) -> None:
         """No other process has written here."""
+
+    def keep_warning(self, warning: str | None) -> None:
+        """No other process will read here."""
+
+    def findings(self) -> tuple[int | None, str | None]:
+        return None, None
 
     def write(self, first: int, columns: Array) -> None:
         self._columns[first : first + len(columns), -columns.shape[1] :] = columns

@@ -47,8 +47,8 @@ class InProcess:
     def drive(self) -> tuple[Array, Report]:
         request = self._request
         solvers: set[str] = set()
-        residual, iterations, rank, ranked = 0.0, 0, None, False
-        warning: str | None = None
+        residual, iterations, ranked = 0.0, 0, False
+        rank, warning = self._sink.findings()
         try:
             for panel in self._panels():
                 if not panel.any_rank:
@@ -132,6 +132,7 @@ class InProcess:
             start = clock.elapsed()
             panel = _work.solve_panel(work, prepared, rhs, span, clock.check)
             self._sink.require_rank(panel.rank)
+            self._sink.keep_warning(panel.warning)
             self._sink.write(span[0], panel.values.T)
             self._sink.seal(number, None)
             self._spans.append(Span("panel", start, clock.elapsed(), 0, span[1] - span[0]))

@@ -48,13 +48,14 @@ class PanelFetcher:
             except PanelLost:
                 continue
         while self._recovered:
-            self._history.recovered(self._recovered.pop())
+            self._history.recovered(self._recovered.pop(), *self._sink.findings())
 
     def take(self, receipt: Receipt, *, witnessed: bool) -> None:
         panel = receipt.panel
         if panel in self.missing:
             if not receipt.any_rank:
                 self._sink.require_rank(receipt.rank)
+            self._sink.keep_warning(receipt.warning)
             try:
                 for first, columns in self._record.chunks(receipt):
                     self._sink.write(first, columns)
