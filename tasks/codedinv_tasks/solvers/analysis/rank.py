@@ -15,6 +15,7 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
 _MARGIN = 10.0
 _GAP = 100.0
 _DOUBLE_NOISE = 32 * EPSILON
+_NEAR_ONE = 8.0
 _CANCELLED_BITS = 16
 """The most that rounding errors have, and fewer than data that were once in single precision."""
 
@@ -109,9 +110,8 @@ def doubt(problem: Problem, diagnostics: Diagnostics | None) -> str | None:
     sides = [(side, column_norms(side)) for side in (matrix, matrix.T)]
     if not complete and any(norms[_is_noise(side, norms, settings)].any() for side, norms in sides):
         return (
-            "Some rows or columns are far smaller than all the others and look like the rounding "
-            "errors of a subtraction, so they do not count as rank. If they are data, rescale "
-            "them or pass rtol=0."
+            "Some rows or columns are far smaller than all the others and look like rounding "
+            "errors, so they do not count as rank. If they are data, rescale them or pass rtol=0."
         )
     if any(_is_minute(side, norms) for side, norms in sides):
         return (
@@ -142,20 +142,28 @@ def _is_noise(matrix: Matrix, norms: Array, settings: Settings) -> Array:
     """Mark the columns that are zero or no more than rounding noise.
 
     Noise lies below every other column by the whole precision of the entries. Units can do that
-    too, so it must also look like the remains of a subtraction.
+    too, so it must also look like the remains of a subtraction, unless the next larger
+    column has entries near 1. That is how sin(πk) stands beside an intercept.
     """
     level = 0.0
     if settings.rtol is None:
         for gap in _gaps(norms, noise_level(settings)):
-            below = np.flatnonzero((norms > level) & (norms <= gap))
-            if not all(_has_cancelled(entries(matrix[:, [j]]), settings.epsilon) for j in below):
+            above = norms[norms > gap].min()
+            typical = above / matrix.shape[0] ** 0.5
+            beside_one = gap <= _DOUBLE_NOISE * above and 1 / _NEAR_ONE < typical < _NEAR_ONE
+            below = (
+                entries(matrix[:, [j]]) for j in np.flatnonzero((norms > level) & (norms <= gap))
+            )
+            if not (
+                beside_one or all(_has_cancelled(column, settings.epsilon) for column in below)
+            ):
                 break
             level = gap
     return np.asarray(norms <= level)
 
 
 def _is_minute(matrix: Matrix, norms: Array) -> bool:
-    """Return whether columns could be noise by their size, as sin(πk) is and no intercept is."""
+    """Return whether columns could be noise by their size, and are not whole numbers."""
     level = _gaps(norms, _DOUBLE_NOISE).max(initial=0.0)
     values = entries(matrix[:, np.flatnonzero((norms > 0) & (norms <= level))])
     return bool((values != np.rint(values)).any())

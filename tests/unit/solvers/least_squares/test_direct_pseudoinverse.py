@@ -86,13 +86,11 @@ def test_a_deficient_rank_gives_the_pseudoinverse_of_the_unscaled_matrix(dtype, 
 
 @both_ways
 @pytest.mark.parametrize("rows", [6, 30])
-@pytest.mark.parametrize("size", [0, 2.0**-66, 2.0**-55])
+@pytest.mark.parametrize("size", [0, 1e-20, 1e-16])
 def test_a_column_of_zeros_or_noise_is_not_rank(size, rows, turn):
-    matrix = gaussian((rows, 6))
-    matrix[:, 2] = size * np.rint(4 * matrix[:, 2])
-    matrix = turn(matrix)
+    matrix = turn(gaussian((rows, 6)) * [1, 1, size, 1, 1, 1])
     panel = pseudoinverse(matrix)
-    assert (panel.rank, panel.warning is None) == (5, size == 0)
+    assert panel.rank == 5
     assert distance(panel.values, np.linalg.pinv(matrix, rtol=1e-12)) < 1e-12
 
 

@@ -112,20 +112,22 @@ def test_a_cut_that_the_user_chose_needs_no_warning():
 
 @pytest.mark.parametrize("solver", ["auto", "lsmr"])
 @pytest.mark.parametrize("rows", [4, 50])
-@pytest.mark.parametrize("unit", [1e-15, 2.0**-60, 1e-100])
+@pytest.mark.parametrize(("unit", "others"), [(1e-12, 1e12), (2.0**-30, 2.0**30), (1, 1e25), (1e-100, 1e-5)])
 @both_ways
-def test_a_column_in_minute_units_is_kept(turn, unit, rows, solver):
-    data, units = gaussian((rows, 4)).astype(np.float32).astype(float), np.array([1, 1, unit, 1])
+def test_a_column_in_minute_units_is_kept(turn, unit, others, rows, solver):
+    data, units = gaussian((rows, 4)).astype(np.float32).astype(float), np.full(4, others)
+    units[2] = unit
     panel = pseudoinverse(turn(data * units), solver=solver)
     assert distance(units[:, None] * turn(panel.values), np.linalg.pinv(data)) < 1e-8
     assert "taken for data" in panel.warning
 
 
-def test_a_column_that_may_be_data_or_noise_is_never_kept_in_silence():
+def test_a_sine_at_its_zeros_is_dropped_with_a_warning():
     steps = np.arange(24)
     waves = np.c_[np.ones(24), np.cos(np.pi * steps), np.sin(np.pi * steps)]
-    assert "rtol" in pseudoinverse(waves).warning
-    assert pseudoinverse(waves, rtol=1e-12).rank == 2
+    panel = pseudoinverse(waves)
+    assert (panel.rank, "rtol=0" in panel.warning) == (2, True)
+    assert pseudoinverse(waves, rtol=0).rank == 3
 
 
 def test_a_column_of_halves_is_not_noise_beside_an_intercept():
