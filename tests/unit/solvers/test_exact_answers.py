@@ -17,7 +17,7 @@ STIFF = [236, 2327, 2884, 2896, 3530]
 """The long side is so unevenly scaled that the sparse routes need care."""
 NEARLY_TRIANGULAR = [1139, 1217, 2699, 2946, 3085, 4356, 4948, 5662, 7145, 7585]
 """Balancing can shrink a block of these to nothing."""
-HIDDEN_ROWS = [367, 3279, 3784, 9766]
+HIDDEN_ROWS = [367, 1517, 3279, 3784, 9766]
 """The residual of some rows can hide that of others."""
 DIRECT_ACCURACY = 1e5 * np.finfo(float).eps
 ITERATIVE_ACCURACY = 1e3 * 1e-10

@@ -11,6 +11,7 @@ from codedinv_tasks.solvers.iterative.stopping import Progress, Rule
 from codedinv_tasks.solvers.primitives.magnitudes import norms
 
 # A column whose recomputed residual fails the rule this often is at the limit of the arithmetic.
+_ROUNDING = 1e-12
 _MAX_RESTARTS = 10
 
 
@@ -65,7 +66,8 @@ def iterate(
     """Run `method` from zero on every column of `rhs` until `rule` holds for it.
 
     At the cap, unfinished columns hold their last iterate. A breakdown in one column ends the
-    panel, and leaves the unfinished ones zero.
+    panel. Unfinished ones then keep an iterate that is no worse than zero: a tolerance below
+    rounding ends so, with the best answer there is.
     """
     system = rule.system
     rhs, units = system.normalised(rhs)
@@ -89,6 +91,8 @@ def iterate(
         )
         met = rule.met(progress, active.residual)
         if (rule.broken(progress) & ~met).any():
+            gained = progress.residual <= progress.rhs * (1 + _ROUNDING)
+            values[:, active.positions[gained]] = system.answer(active.unknowns[:, gained])
             reason = "breakdown"
             break
         if met.any():
