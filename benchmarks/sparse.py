@@ -190,7 +190,7 @@ def main(cases, repeats):
     describe_machine()
     with codedinv.LocalCluster(2, threads=1) as cluster, codedinv.Client(cluster.url) as client:
         # Both workers load all their kernels, or on a first run compile them.
-        for matrix in poisson(200, 2), poisson(200, 2) * (1 + 1j):
+        for matrix in poisson(250, 2), poisson(250, 2) * (1 + 1j):
             client.inv_diagonal(matrix, scheme="paper", stragglers=0)
         header("Work", "Peer", "Ours (s)", "Peer (s)", "Ratio", "Worker (GB)")
         for case in cases or CASES:

@@ -18,7 +18,7 @@ from codedinv_tasks.solvers.sparse.simd import intrinsic
 
 GEMM, TRSM, POTRF = range(3)
 """Places in the table."""
-PLAIN, TRANSPOSE, ADJOINT, LEFT, RIGHT, UPPER = b"NTCLRU"
+PLAIN, ADJOINT, LEFT, RIGHT, UPPER = b"NCLRU"
 """Options. `PLAIN` also says that a diagonal is not taken as 1."""
 
 

@@ -10,6 +10,7 @@ from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers.analysis import costs, equilibration, structure
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
 from codedinv_tasks.solvers.analysis.equilibrated_solver import (
+    Factors,
     SquareSolver,
     best_scaled,
     require_regular,
@@ -25,7 +26,7 @@ from codedinv_tasks.solvers.sparse.strip_factors import StripFactors
 from codedinv_tasks.solvers.sparse.symbolic import CholeskyFill
 
 if TYPE_CHECKING:
-    from codedinv_tasks.solvers.sparse.supernodal.cholesky import Cholesky
+    from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
     from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
 
 _GOOD_ERROR = 32 * EPSILON
@@ -38,7 +39,7 @@ class SparseSolver(SquareSolver):
     """A factorised sparse matrix, which also gives selected entries of its inverse cheaply."""
 
     def __init__(
-        self, problem: Problem, factors: "SparseLU | Cholesky", diagnostics: Diagnostics
+        self, problem: Problem, factors: "SparseLU | SupernodalFactors", diagnostics: Diagnostics
     ) -> None:
         self._factors = self._sparse = factors
         self.diagnostics = diagnostics
@@ -46,13 +47,15 @@ class SparseSolver(SquareSolver):
         self._expected, self._asked = problem.columns * problem.selected, 0
         self._refused = 0
         self._selected: SelectedInverse | None = None
-        if isinstance(factors, SparseLU):
+        self._by_pivots: StripFactors | None = None
+        self._is_lu = isinstance(factors, SparseLU) or not factors.is_cholesky
+        if self._is_lu:
             self.diagonal = self._diagonal_by_sweeps
 
     @property
     def nbytes(self) -> int:
         """The memory that the factors and the selected inverse hold."""
-        return self._factors.nbytes + (self._selected.nbytes if self._selected else 0)
+        return sum(part.nbytes for part in (self._factors, self._selected, self._by_pivots) if part)
 
     def selects(self, columns: int) -> bool:
         """Return whether selected inversion fits, and beats solving for so many more columns."""
@@ -79,16 +82,22 @@ class SparseSolver(SquareSolver):
 
     def export(self) -> list[Array]:
         """Return all that `restore` needs, as contiguous arrays that must not be written to."""
-        found = self.diagnostics
-        is_lu, symmetry = isinstance(self._sparse, SparseLU), _SYMMETRIES.index(found.symmetry)
-        header = np.array([_FORMAT, is_lu, symmetry, found.condition], np.float64)
-        return [header, found.scaling.rows, found.scaling.columns, *self._sparse.export()]
+        found, factors = self.diagnostics, self._lu() if self._is_lu else self._sparse
+        symmetry = _SYMMETRIES.index(found.symmetry)
+        header = np.array([_FORMAT, self._is_lu, symmetry, found.condition], np.float64)
+        return [header, found.scaling.rows, found.scaling.columns, *factors.export()]
 
     def _diagonal_by_sweeps(self, indices: NDArray[np.intp]) -> Array:
-        assert isinstance(self._sparse, SparseLU)
         scaling = self.diagnostics.scaling
-        values = self._sparse.diagonal(indices)
+        values = self._lu().diagonal(indices)
         return np.asarray(values * scaling.rows[indices] * scaling.columns[indices])
+
+    def _lu(self) -> SparseLU | StripFactors:
+        """Return the factors in the form that is swept and stored."""
+        if isinstance(self._sparse, SparseLU):
+            return self._sparse
+        self._by_pivots = self._by_pivots or self._sparse.by_pivots()
+        return self._by_pivots
 
 
 def restore(problem: Problem, arrays: list[Array]) -> SparseSolver:
@@ -102,14 +111,14 @@ def restore(problem: Problem, arrays: list[Array]) -> SparseSolver:
     matrix, (header, rows, columns, *rest) = problem.matrix, arrays
     if header[0] != _FORMAT or len(rows) != matrix.shape[0] or rest[1].dtype != matrix.dtype:
         raise ValueError("These factors are in another format, or belong to another matrix.")
-    factors: SparseLU | Cholesky
+    factors: SparseLU | SupernodalFactors
     if header[1]:
         strips = StripFactors.restore(rest, problem.threads)
         factors = SparseLU(matrix, threads=problem.threads, columns=0, factors=strips)
     else:
-        from codedinv_tasks.solvers.sparse.supernodal import cholesky
+        from codedinv_tasks.solvers.sparse.supernodal import factors as supernodal
 
-        factors = cholesky.Cholesky.restore(rest, problem.threads)
+        factors = supernodal.SupernodalFactors.restore(rest, problem.threads)
     scaling, symmetry = Scaling(rows, columns), _SYMMETRIES[int(header[2])]
     found = Diagnostics(scaling, len(rows), float(header[3]), symmetry=symmetry)
     return SparseSolver(problem, factors, found)
@@ -158,18 +167,26 @@ def prepare(
 
 def _by_cholesky(problem: Problem, fill: CholeskyFill) -> SparseSolver | None:
     """Return None if the matrix proves not to be definite."""
-    from codedinv_tasks.solvers.sparse.supernodal.cholesky import Cholesky, NotDefinite
+    from codedinv_tasks.solvers.sparse.supernodal import elimination
+    from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
     from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
 
     scaled = equilibration.by_diagonal(problem.matrix)
     supernodes = Supernodes.of(fill.graph, fill.tree, 0 if problem.selected else problem.columns)
     costs.require_memory(problem, supernodes.entries * problem.matrix.dtype.itemsize)
     try:
-        factors = Cholesky.factorise(
-            scaled.matrix, supernodes, problem.threads, problem.checkpoint, problem.progress
+        values, phases = elimination.factorise(
+            scaled.matrix,
+            supernodes,
+            problem.threads,
+            problem.checkpoint,
+            hermitian=True,
+            sign=-1.0 if scaled.matrix[0, 0].real < 0 else 1.0,
+            progress=problem.progress,
         )
-    except NotDefinite:
+    except elimination.Breakdown:
         return None
+    factors = SupernodalFactors(supernodes, values, phases, problem.threads)
     symmetry: Symmetry = "hermitian" if factors.dtype.kind == "c" else "symmetric"
     solver = _solver(problem, factors, scaled, None if problem.selected else symmetry)
     require_regular(solver.diagnostics.condition)
@@ -183,6 +200,12 @@ def _by_lu(problem: Problem, cautious: bool) -> SparseSolver:
 
     def factorise(equilibrate: Callable[[], Equilibrated]) -> SparseSolver:
         scaled = equilibrate()
+        if (
+            problem.selected
+            and not cautious
+            and (solver := _by_supernodal_lu(problem, scaled, symmetry))
+        ):
+            return solver
         for pivot_for_size in (True,) if cautious else (False, True):
             problem.checkpoint()
             factors = SparseLU(
@@ -194,12 +217,7 @@ def _by_lu(problem: Problem, cautious: bool) -> SparseSolver:
             error = _trial_error(factors, scaled)
             if error <= (_REFINABLE_ERROR if pivot_for_size else _GOOD_ERROR):
                 solver = _solver(problem, factors, scaled, symmetry)
-                # Factors with a large error belong to a matrix that may be regular when K is not.
-                if (
-                    pivot_for_size
-                    or error <= 2 * EPSILON
-                    or solver.diagnostics.condition * error < 0.1
-                ):
+                if pivot_for_size or _is_conclusive(solver, error):
                     if error > _GOOD_ERROR:
                         require_regular(solver.diagnostics.condition, 0.1 / error)
                     return solver
@@ -221,16 +239,36 @@ def _by_lu(problem: Problem, cautious: bool) -> SparseSolver:
     return best_scaled(problem, lambda: usual(matrix), factorise)
 
 
+def _by_supernodal_lu(
+    problem: Problem, scaled: Equilibrated, symmetry: Symmetry | None
+) -> SparseSolver | None:
+    """Return None unless pivots on the diagonal meet all that is asked of SuperLU's."""
+    if not symbolic.repays_loading(scaled.matrix):
+        return None
+    from codedinv_tasks.solvers.sparse.supernodal import lu
+
+    factors = lu.factorise(problem, scaled.matrix)
+    if factors is None or not (error := _trial_error(factors, scaled)) <= _GOOD_ERROR:
+        return None
+    solver = _solver(problem, factors, scaled, symmetry)
+    return solver if _is_conclusive(solver, error) else None
+
+
+def _is_conclusive(solver: SparseSolver, error: float) -> bool:
+    """Factors with a large error belong to a matrix that may be regular when K is not."""
+    return error <= 2 * EPSILON or solver.diagnostics.condition * error < 0.1
+
+
 def _solver(
     problem: Problem,
-    factors: "SparseLU | Cholesky",
+    factors: "SparseLU | SupernodalFactors",
     scaled: Equilibrated,
     symmetry: Symmetry | None,
 ) -> SparseSolver:
     return SparseSolver(problem, factors, SquareSolver(factors, scaled, symmetry).diagnostics)
 
 
-def _trial_error(factors: SparseLU, scaled: Equilibrated) -> float:
+def _trial_error(factors: Factors, scaled: Equilibrated) -> float:
     """Return ‖z − K x‖ / (‖K‖ ‖x‖ + ‖z‖) in the 1-norm, for a random z."""
     trial = gaussian(scaled.matrix.shape[0], 1, scaled.matrix.dtype)
     solution = factors.solve(trial)

@@ -10,7 +10,7 @@ from codedinv_tasks._errors import InputError, SingularMatrixError
 from codedinv_tasks.solvers.analysis import block_triangular, matching
 from codedinv_tasks.solvers.interface import Array
 
-_PIVOT_THRESHOLD = 0.01
+PIVOT_THRESHOLD = 0.01
 """Symmetric mode keeps a diagonal pivot that is at least this share of its column's largest."""
 _HUB_DEGREE = 2_000
 _SYMMETRIC_MODE = {"relax": 1, "options": {"SymmetricMode": True}}
@@ -93,18 +93,25 @@ def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
             lu = splu(matrix, "COLAMD", 1.0, relax=min(10, panel), panel_size=panel)
             return NativeFactors(lu, places, places)
         ordering = "MMD_AT_PLUS_A"
-        hubs = np.diff(matrix.indptr) > max(_HUB_DEGREE, 10 * matrix.nnz / len(places))
-        if hubs.any():
+        if (hubs := _hubs(matrix)).any():
             ordering, places = "NATURAL", _hubs_last(matrix, hubs)
             order = np.argsort(places)
             matrix = matrix[order][:, order]
         panel = _panel(matrix, _SYMMETRIC_PANEL)
-        lu = splu(matrix, ordering, _PIVOT_THRESHOLD, panel_size=panel, **_SYMMETRIC_MODE)
+        lu = splu(matrix, ordering, PIVOT_THRESHOLD, panel_size=panel, **_SYMMETRIC_MODE)
         return NativeFactors(lu, places, places)
     except RuntimeError as error:
         if "malloc" in str(error).lower():
             raise MemoryError("The sparse factors do not fit in memory.") from error
         raise _singular("its LU factorisation met a zero pivot") from error
+
+
+def symmetric_order(matrix: csc_array) -> Array | None:
+    """List the diagonal pivots that `factorise` would aim at, or None if it has no such aim."""
+    if not _suits_symmetric_mode(matrix) or block_triangular.worthwhile(matrix):
+        return None
+    hubs = _hubs(matrix)
+    return np.argsort(_hubs_last(matrix, hubs)) if hubs.any() else minimum_degree(matrix)
 
 
 def _panel(matrix: csc_array, usual: int) -> int:
@@ -126,11 +133,16 @@ def pattern_of(matrix: csc_array) -> csc_array:
 
 
 def _suits_symmetric_mode(matrix: csc_array) -> bool:
-    usable = np.count_nonzero(np.abs(matrix.diagonal()) >= _PIVOT_THRESHOLD)
+    usable = np.count_nonzero(np.abs(matrix.diagonal()) >= PIVOT_THRESHOLD)
     if usable < 0.9 * matrix.shape[0]:
         return False
     pattern = pattern_of(matrix)
     return bool(pattern.multiply(pattern.T).nnz - usable >= 0.5 * (matrix.nnz - usable))
+
+
+def _hubs(matrix: csc_array) -> Array:
+    most: float = max(_HUB_DEGREE, 10 * matrix.nnz / matrix.shape[0])
+    return np.asarray(np.diff(matrix.indptr) > most)
 
 
 def _hubs_last(matrix: csc_array, hubs: Array) -> Array:

@@ -42,7 +42,7 @@ def predict(
     """
     if not isinstance(known, CholeskyFill):
         matrix: csc_array = problem.matrix
-        if not compilation.is_loaded("eliminate", matrix.dtype) and matrix.nnz < _SMALL_NONZEROS:
+        if not repays_loading(matrix):
             known = known or costs.predict_fill(problem)
             solves = 2 * known.nonzeros * problem.columns / _SUPERLU_SOLVE_RATE
             if costs.factor_seconds(problem, known) + solves < _LOAD_SECONDS:
@@ -66,6 +66,11 @@ def predict(
     problem.checkpoint()
     choices = [known] if order is None else [known, _analysed(graph, order)]
     return replace(min(choices, key=lambda fill: fill.flops), dissected=True)
+
+
+def repays_loading(matrix: csc_array) -> bool:
+    """Return whether the supernodal kernels are at hand, or the matrix is surely worth them."""
+    return compilation.is_loaded("eliminate", matrix.dtype) or matrix.nnz >= _SMALL_NONZEROS
 
 
 def _may_be_definite(matrix: csc_array) -> bool:

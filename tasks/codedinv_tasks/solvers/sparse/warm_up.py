@@ -10,8 +10,9 @@ def warm_up() -> None:
     """
     from codedinv_tasks.solvers.sparse import strips, sweeps
     from codedinv_tasks.solvers.sparse.supernodal import (
-        cholesky,
+        elimination,
         elimination_tree,
+        lu,
         selected_inverse,
         substitution,
         supernodes,
@@ -30,8 +31,9 @@ def warm_up() -> None:
         substitution.substitute,
         substitution.substitute_vector,
         selected_inverse.invert,
-        cholesky.list_updates,
-        cholesky.eliminate,
+        lu.find_rivals,
+        elimination.list_updates,
+        elimination.eliminate,
     ):
         kernel.load()
     for kernel in solving:

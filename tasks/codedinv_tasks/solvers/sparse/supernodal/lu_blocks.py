@@ -1,4 +1,4 @@
-"""Lay LU factors out as supernodes, for selected inversion.
+"""Lay SuperLU's factors out as supernodes, for selected inversion.
 
 The recurrences need L and Uᵀ on one pattern that is closed under elimination. That of a Cholesky
 factor of B + Bᵀ is, where B is the matrix in the order of the pivots.
@@ -45,8 +45,10 @@ def selected_inverse(
     blocks = np.zeros((2, supernodes.entries), factors.dtype)
     _scatter(factors.lower, np.ones(size), supernodes, blocks[0])
     _scatter(factors.upper, 1 / factors.reciprocals, supernodes, blocks[1])
+    np.conjugate(blocks[1], out=blocks[1])
+    phases = np.ones(size, factors.dtype)
     places = factors.column_order, factors.row_order
-    return SelectedInverse(supernodes, blocks, factors.threads, places=places)
+    return SelectedInverse(supernodes, blocks, phases, factors.threads, places=places)
 
 
 def _scatter(triangle: Triangle, scale: Array, supernodes: Supernodes, blocks: Array) -> None:

@@ -1,13 +1,13 @@
 """Entries of an inverse on the pattern of its factors, by the Takahashi recurrences.
 
-Let B = L Vᵀ with lower triangles L and V, and Z = B⁻¹. For a supernode with columns J and further
-rows I,
+Let B = L S Vᴴ with lower triangles L and V and a unitary diagonal S, and Z = B⁻¹. For a supernode
+with columns J and further rows I,
 
     Z[I, J] = −Z[I, I] L[I, J] L[J, J]⁻¹
-    Z[J, J] = V[J, J]⁻ᵀ (L[J, J]⁻¹ − V[I, J]ᵀ Z[I, J])
+    Z[J, J] = V[J, J]⁻ᴴ (S[J, J]ᴴ L[J, J]⁻¹ − V[I, J]ᴴ Z[I, J])
 
-and Z[I, I] lies within the supernodes above it. Exchanging L and V gives Zᵀ. For a Cholesky factor
-V is the conjugate of L, and one triangle stands for both.
+and Z[I, I] lies within the supernodes above it. Exchanging L and V, and conjugating S, gives Zᴴ.
+For a Hermitian matrix V is L, and one triangle stands for both.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,6 @@ from codedinv_tasks.solvers.sparse.fortran import (
     LEFT,
     PLAIN,
     RIGHT,
-    TRANSPOSE,
     TRSM,
     UPPER,
     at,
@@ -36,28 +35,29 @@ from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes, sear
 class SelectedInverse:
     """Computes only the supernodes that the entries asked for depend on, and keeps them.
 
-    `factors` has the blocks of L and of V as its rows, or those of a Cholesky factor alone. Entry
-    (i, j) is sign Z[row_places[i], column_places[j]].
+    `factors` has the blocks of L and of V as its rows, or those of L alone, and `phases` is the
+    diagonal of S. With `places`, the factors are a copy of others in another order, and entry
+    (i, j) is Z[places[0][i], places[1][j]].
     """
 
     def __init__(
         self,
         supernodes: Supernodes,
         factors: Array,
+        phases: Array,
         threads: int,
         *,
-        sign: float = 1.0,
         places: tuple[Array, Array] | None = None,
     ) -> None:
         self._supernodes, self._factors, self._threads = supernodes, factors, threads
-        self._sign, self._places = sign, places
+        self._phases, self._places = phases, places
         self._values = np.zeros(factors.shape, factors.dtype)
         self._done = np.zeros(len(supernodes.parent), bool)
 
     @property
     def nbytes(self) -> int:
-        """The memory held, apart from what a Cholesky factorisation shares."""
-        copied = self._factors.nbytes + self._supernodes.nbytes if len(self._factors) > 1 else 0
+        """The memory held, apart from what a supernodal factorisation shares."""
+        copied = self._factors.nbytes + self._supernodes.nbytes if self._places else 0
         return self._values.nbytes + copied
 
     def entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
@@ -67,21 +67,22 @@ class SelectedInverse:
         positions, reached = self._supernodes.locate(rows, columns)
         self._compute(np.flatnonzero(reached > self._done), checkpoint)
         values: Array = self._values.take(positions, mode="wrap")
-        if len(self._values) == 1 and np.iscomplexobj(values):
+        if np.iscomplexobj(values):
             np.conjugate(values, out=values, where=positions >= self._supernodes.entries)
         values[positions < 0] = np.nan
-        return -values if self._sign < 0 else values
+        return values
 
     def _compute(self, chosen: Array, checkpoint: Checkpoint) -> None:
         nodes, dtype = self._supernodes, self._values.dtype
-        shared = routines(dtype), *nodes.layout, nodes.owner, len(self._factors), nodes.entries
+        factors = len(self._factors), nodes.entries, self._factors, self._phases
+        shared = routines(dtype), *nodes.layout, nodes.owner, *factors
 
         def start_thread() -> Callable[[Array], None]:
             local = np.empty(nodes.height.max(), np.int64)
             gathered = np.empty(nodes.largest_update, dtype)
 
             def process(batch: Array) -> None:
-                invert(batch, len(batch), *shared, self._factors, self._values, local, gathered)
+                invert(batch, len(batch), *shared, self._values, local, gathered)
                 self._done[batch] = True
 
             return process
@@ -106,12 +107,12 @@ def invert(
     sides: int,
     entries: int,
     factors: Values,
+    phases: Values,
     values: Values,
     local: Offsets,
     gathered: Values,
 ) -> None:
-    """Fill in the blocks of Z, and of Zᵀ if there are two `sides`, for a batch of supernodes."""
-    mirror = ADJOINT if sides == 1 else TRANSPOSE
+    """Fill in the blocks of Z, and of Zᴴ if there are two `sides`, for a batch of supernodes."""
     for task in range(count * sides):
         s, side = batch[task // sides], task % sides
         this, other = side * entries, (sides - 1 - side) * entries
@@ -151,27 +152,24 @@ def invert(
                                 out[j] = row[local[p + j]]
                 z, step = (at(source, local[p] * (k + 1)), k) if in_place else (gathered, c)
                 # First the columns themselves, then their mirror image above the diagonal.
-                form, n, m, skip = (mirror, c, h - q, c) if turn else (PLAIN, h - p, c, 0)
+                form, n, m, skip = (ADJOINT, c, h - q, c) if turn else (PLAIN, h - p, c, 0)
                 left, z, out = at(factor, (p + skip) * w), at(z, skip * step), at(block, p * w)
                 if m:
                     call(blas[GEMM], (PLAIN, form, w, n, m, -1.0, left, w, z, step, 1.0, out, w))
             p = q
 
         for j in range(w):
-            block[j * w + j] = 1.0
+            phase = phases[first[s] + j]
+            block[j * w + j] = phase if side else phase.conjugate()
         left, right = at(block, w * w), at(partner, w * w)
-        call(blas[GEMM], (PLAIN, mirror, w, w, h - w, -1.0, left, w, right, w, 1.0, block, w))
+        call(blas[GEMM], (PLAIN, ADJOINT, w, w, h - w, -1.0, left, w, right, w, 1.0, block, w))
         call(blas[TRSM], (LEFT, UPPER, PLAIN, PLAIN, w, h, 1.0, factor, w, block, w))
-        call(blas[TRSM], (RIGHT, UPPER, mirror, PLAIN, w, w, 1.0, partner, w, block, w))
+        call(blas[TRSM], (RIGHT, UPPER, ADJOINT, PLAIN, w, w, 1.0, partner, w, block, w))
         if side == sides - 1:
             # Z[J, J] has now been found twice, as itself and as its mirror image. The supernodes
             # below would amplify any difference between the two, level by level.
             twin = at(values, other + value_start[s])
             for i in range(w):
                 for j in range(w):
-                    if sides == 1:
-                        mean = 0.5 * (block[i * w + j] + twin[j * w + i].conjugate())
-                        twin[j * w + i], block[i * w + j] = mean.conjugate(), mean
-                    else:
-                        mean = 0.5 * (block[i * w + j] + twin[j * w + i])
-                        twin[j * w + i] = block[i * w + j] = mean
+                    mean = 0.5 * (block[i * w + j] + twin[j * w + i].conjugate())
+                    twin[j * w + i], block[i * w + j] = mean.conjugate(), mean

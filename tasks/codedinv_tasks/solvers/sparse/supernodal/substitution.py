@@ -1,4 +1,4 @@
-"""Forward and back substitution with a supernodal Cholesky factor, on a strip of columns.
+"""Forward and back substitution with supernodal factors L S Vᴴ, on a strip of columns.
 
 Wide supernodes go to BLAS. A call would cost more than a narrow one's arithmetic, so those are
 swept in vector registers.
@@ -30,13 +30,15 @@ def substitute(
     rows: Indices,
     value_start: Offsets,
     parent: Indices,
-    values: Values,
+    lower: Values,
+    phases: Values,
+    upper: Values,
     work: Values,
     width: int,
     live: Flags,
     gathered: Values,
 ) -> None:
-    """Overwrite the strip B with (L Lᴴ)⁻¹ B. Rows that `live` does not reach cost half."""
+    """Overwrite the strip B with (L S Vᴴ)⁻¹ B. Rows that `live` does not reach cost half."""
     line = line_length(work)
     wide = width == 4 * line
     for s in range(count):
@@ -48,7 +50,7 @@ def substitute(
             continue
         if parent[s] >= 0:
             live[first[parent[s]]] = 1
-        block, targets = at(values, value_start[s]), at(rows, row_start[s])
+        block, targets = at(lower, value_start[s]), at(rows, row_start[s])
         own = at(work, first[s] * width)
         if w >= _BLAS_WIDTH and width > line:
             m, rest = h - w, at(block, w * w)
@@ -78,8 +80,12 @@ def substitute(
                     store(work, row + lane, scaled(scale, x))
 
     for s in range(count - 1, -1, -1):
+        for j in range(first[s], first[s + 1]):
+            if phases[j] != 1:
+                for lane in range(j * width, (j + 1) * width):
+                    work[lane] *= phases[j].conjugate()
         w, h = first[s + 1] - first[s], height[s]
-        block, targets = at(values, value_start[s]), at(rows, row_start[s])
+        block, targets = at(upper, value_start[s]), at(rows, row_start[s])
         own = at(work, first[s] * width)
         if w >= _BLAS_WIDTH and width > line:
             m, rest = h - w, at(block, w * w)
@@ -118,25 +124,29 @@ def substitute_vector(
     row_start: Offsets,
     rows: Indices,
     value_start: Offsets,
-    values: Values,
+    lower: Values,
+    phases: Values,
+    upper: Values,
     work: Values,
 ) -> None:
-    """Overwrite the vector b with (L Lᴴ)⁻¹ b, as fast as memory gives L."""
+    """Overwrite the vector b with (L S Vᴴ)⁻¹ b, as fast as memory gives the factors."""
     for s in range(count):
         w, own = first[s + 1] - first[s], at(work, first[s])
         reached = False
         for j in range(w):
             reached |= own[j] != 0
         for i in range(height[s] if reached else 0):
-            row, factors = rows[row_start[s] + i], at(values, value_start[s] + i * w)
+            row, factors = rows[row_start[s] + i], at(lower, value_start[s] + i * w)
             x = work[row]
             for j in range(i if i < w else w):
                 x -= factors[j] * own[j]
             work[row] = x * (1.0 / factors[i].real) if i < w else x
     for s in range(count - 1, -1, -1):
         w, own = first[s + 1] - first[s], at(work, first[s])
+        for j in range(w):
+            own[j] *= phases[first[s] + j].conjugate()
         for i in range(height[s] - 1, -1, -1):
-            factors = at(values, value_start[s] + i * w)
+            factors = at(upper, value_start[s] + i * w)
             if i < w:
                 own[i] *= 1.0 / factors[i].real
             x = work[rows[row_start[s] + i]]
