@@ -180,7 +180,7 @@ def _by_cholesky(problem: Problem, fill: CholeskyFill) -> SparseSolver | None:
             supernodes,
             problem.threads,
             problem.checkpoint,
-            hermitian=True,
+            symmetry="hermitian",
             sign=-1.0 if scaled.matrix[0, 0].real < 0 else 1.0,
             progress=problem.progress,
         )

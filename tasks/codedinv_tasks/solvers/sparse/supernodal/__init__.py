@@ -1,1 +1,1 @@
-"""Sparse Cholesky and selected inversion, on dense blocks of columns that share their pattern."""
+"""Cholesky, LU and selected inversion, on dense blocks of columns that share their pattern."""

@@ -1,7 +1,8 @@
 """Left-looking supernodal elimination on the diagonal: K = Pᵀ L S Vᴴ P.
 
 L and V are lower triangles with one pattern and one positive diagonal, and S is a diagonal of
-phases. For a Hermitian matrix V is L, and for a definite one S is I or −I.
+phases. For a Hermitian matrix V is L, and for a definite one S is I or −I. For a complex symmetric
+matrix V is the conjugate of L.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csc_array, hstack
 
-from codedinv_tasks.solvers.interface import Array, Checkpoint
+from codedinv_tasks.solvers.interface import Array, Checkpoint, Symmetry
 from codedinv_tasks.solvers.sparse.compilation import Indices, Kernel, Offsets, Values, inlined
 from codedinv_tasks.solvers.sparse.fortran import (
     ADJOINT,
@@ -32,17 +33,22 @@ class Breakdown(ArithmeticError):
     """Elimination met a pivot that is zero, not finite, or of the wrong sign."""
 
 
+def sides_of(matrix: csc_array, symmetry: Symmetry | None) -> int:
+    """Return how many triangles are stored."""
+    return 1 if symmetry == "hermitian" or (symmetry and matrix.dtype.kind != "c") else 2
+
+
 def factorise(
     matrix: csc_array,
     supernodes: Supernodes,
     threads: int,
     checkpoint: Checkpoint,
     *,
-    hermitian: bool,
+    symmetry: Symmetry | None,
     sign: float = 0.0,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> tuple[Array, Array]:
-    """Return the blocks of L and, unless `hermitian`, of V as rows; and the diagonal of S.
+    """Return the blocks of L and, unless V is L, of V as rows; and the diagonal of S.
 
     Every stored entry must lie in the supernodes' pattern. A `sign` of 1 or −1 is that of every
     pivot of a Hermitian matrix.
@@ -52,7 +58,7 @@ def factorise(
     Breakdown
         If a pivot cannot be used.
     """
-    dtype, count, sides = matrix.dtype, len(supernodes.parent), 1 if hermitian else 2
+    dtype, count, sides = matrix.dtype, len(supernodes.parent), sides_of(matrix, symmetry)
     # The first pass counts each supernode's updates, and the second lists them.
     ends, nothing = np.zeros(count + 1, np.int64), np.empty(0, np.int32)
     pattern = count, *supernodes.layout[:4], supernodes.owner
@@ -64,9 +70,9 @@ def factorise(
     order = inverted(supernodes.places)
     values = np.zeros((sides, supernodes.entries), dtype)
     phases = np.full(len(order), sign, dtype)
-    both = matrix if hermitian else hstack([matrix, csc_array(matrix.T.conj())], format="csc")
+    both = matrix if symmetry else hstack([matrix, csc_array(matrix.T.conj())], format="csc")
     given = *adjacency(both), both.data, sign, len(order), order, supernodes.places
-    found = sides, supernodes.entries, values, phases
+    found = sides, symmetry is not None, supernodes.entries, values, phases
     shared = routines(dtype), *supernodes.layout, update_start, updates, *given, *found
 
     def start_thread() -> Callable[[Array], None]:
@@ -166,6 +172,7 @@ def eliminate(
     order: Indices,
     places: Indices,
     sides: int,
+    mirrored: int,
     entries: int,
     values: Values,
     phases: Values,
@@ -176,22 +183,26 @@ def eliminate(
 ) -> None:
     """Assemble, update and factorise each supernode of a batch. Stop if `status` is not zero.
 
-    The second of two `sides` does for Kᴴ = Pᵀ V Sᴴ Lᴴ P what the first does for K.
+    The second of two `sides` does for Kᴴ = Pᵀ V Sᴴ Lᴴ P what the first does for K. If
+    `mirrored`, that is its conjugate.
     """
     for task in range(count * sides):
         s, side = batch[task // sides], task % sides
         this, other = at(values, side * entries), at(values, (sides - 1 - side) * entries)
         w, h, block = first[s + 1] - first[s], height[s], at(this, value_start[s])
+        assembled = side and mirrored
+        for i in range(h * w if assembled else 0):
+            block[i] = other[value_start[s] + i].conjugate()
         for p in range(h):
             local[rows[row_start[s] + p]] = p
-        for j in range(w):
+        for j in range(0 if assembled else w):
             node = side * size + order[first[s] + j]
             for p in range(starts[node], starts[node + 1]):
                 i = places[neighbours[p]]
                 if i >= first[s] + j:
                     block[local[i] * w + j] = -data[p] if sign < 0 else data[p]
 
-        for u in range(update_start[s], update_start[s + 1]):
+        for u in range(update_start[s], 0 if assembled else update_start[s + 1]):
             d, p, c = updates[3 * u], updates[3 * u + 1], updates[3 * u + 2]
             k, r = first[d + 1] - first[d], height[d] - p
             part, targets = at(this, value_start[d] + p * k), at(rows, row_start[d] + p)

@@ -25,6 +25,8 @@ class SupernodalFactors(StripSolver):
     """The blocks of L in the first row, and of V in the last."""
     phases: Array
     threads: int
+    mirrored: bool = False
+    """Whether K is known to be symmetric or Hermitian."""
 
     sweeps_vectors = True
 
@@ -96,7 +98,9 @@ class SupernodalFactors(StripSolver):
         flops = len(self.values) * nodes.flops.sum()
         if self.values.nbytes > memory or flops > 4.0 * nodes.entries * columns:
             return None
-        return SelectedInverse(nodes, self.values, self.phases, self.threads)
+        return SelectedInverse(
+            nodes, self.values, self.phases, self.threads, mirrored=self.mirrored
+        )
 
     def _roots(self) -> Array:
         """Return the diagonal of L."""

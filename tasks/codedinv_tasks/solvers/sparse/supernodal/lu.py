@@ -7,6 +7,7 @@ there and then. It is delayed in the order, and the matrix is factorised again.
 import numpy as np
 from scipy.sparse import csc_array
 
+from codedinv_tasks.solvers.analysis import structure
 from codedinv_tasks.solvers.interface import Array, Problem
 from codedinv_tasks.solvers.sparse import superlu
 from codedinv_tasks.solvers.sparse.compilation import Indices, Kernel, Offsets, Reals, Values
@@ -30,22 +31,23 @@ def factorise(problem: Problem, matrix: csc_array) -> SupernodalFactors | None:
         return None
     pattern = superlu.pattern_of(matrix)
     graph = csc_array(pattern + pattern.T)
-    hermitian = not (matrix != matrix.T.conj()).nnz
+    symmetry = structure.symmetry_of(matrix)
+    entry_bytes = 2 * elimination.sides_of(matrix, symmetry) * matrix.dtype.itemsize
     most_delays = len(order)
     for _ in range(_ROUNDS):
         nodes = Supernodes.of(graph, EliminationTree.of(graph, order.astype(np.int32)))
-        if (2 if hermitian else 4) * nodes.entries * matrix.dtype.itemsize > problem.memory:
+        if nodes.entries * entry_bytes > problem.memory:
             return None
         try:
             values, phases = elimination.factorise(
-                matrix, nodes, problem.threads, problem.checkpoint, hermitian=hermitian
+                matrix, nodes, problem.threads, problem.checkpoint, symmetry=symmetry
             )
         except elimination.Breakdown:
             return None
         rivals = _rivals(nodes, values[0])
         delayed = rivals != np.arange(len(rivals))
         if not delayed.any():
-            return SupernodalFactors(nodes, values, phases, problem.threads)
+            return SupernodalFactors(nodes, values, phases, problem.threads, symmetry is not None)
         if delayed.sum() > most_delays:
             return None
         most_delays = delayed.sum() // 2

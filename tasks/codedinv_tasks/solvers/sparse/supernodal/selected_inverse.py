@@ -7,7 +7,8 @@ with columns J and further rows I,
     Z[J, J] = V[J, J]⁻ᴴ (S[J, J]ᴴ L[J, J]⁻¹ − V[I, J]ᴴ Z[I, J])
 
 and Z[I, I] lies within the supernodes above it. Exchanging L and V, and conjugating S, gives Zᴴ.
-For a Hermitian matrix V is L, and one triangle stands for both.
+For a Hermitian matrix V is L, and one triangle stands for both. For a complex symmetric one,
+which is `mirrored`, Zᴴ is the conjugate of Z.
 """
 
 from collections.abc import Callable
@@ -47,10 +48,11 @@ class SelectedInverse:
         phases: Array,
         threads: int,
         *,
+        mirrored: bool = False,
         places: tuple[Array, Array] | None = None,
     ) -> None:
         self._supernodes, self._factors, self._threads = supernodes, factors, threads
-        self._phases, self._places = phases, places
+        self._phases, self._mirrored, self._places = phases, mirrored, places
         self._values = np.zeros(factors.shape, factors.dtype)
         self._done = np.zeros(len(supernodes.parent), bool)
 
@@ -74,7 +76,7 @@ class SelectedInverse:
 
     def _compute(self, chosen: Array, checkpoint: Checkpoint) -> None:
         nodes, dtype = self._supernodes, self._values.dtype
-        factors = len(self._factors), nodes.entries, self._factors, self._phases
+        factors = len(self._factors), self._mirrored, nodes.entries, self._factors, self._phases
         shared = routines(dtype), *nodes.layout, nodes.owner, *factors
 
         def start_thread() -> Callable[[Array], None]:
@@ -105,6 +107,7 @@ def invert(
     value_start: Offsets,
     owner: Indices,
     sides: int,
+    mirrored: int,
     entries: int,
     factors: Values,
     phases: Values,
@@ -119,11 +122,12 @@ def invert(
         w, h, targets = first[s + 1] - first[s], height[s], at(rows, row_start[s])
         factor, partner = at(factors, this + value_start[s]), at(factors, other + value_start[s])
         block = at(values, this + value_start[s])
+        copied = side and mirrored
         for i in range(h * w):
-            block[i] = 0.0
+            block[i] = values[value_start[s] + i].conjugate() if copied else 0.0
 
         # Multiply by Z[I, I], taking its columns p to q from one supernode t above at a time.
-        p = w
+        p = h if copied else w
         while p < h:
             t, q = owner[targets[p]], p
             while q < h and targets[q] < first[t + 1]:
@@ -158,13 +162,15 @@ def invert(
                     call(blas[GEMM], (PLAIN, form, w, n, m, -1.0, left, w, z, step, 1.0, out, w))
             p = q
 
-        for j in range(w):
-            phase = phases[first[s] + j]
-            block[j * w + j] = phase if side else phase.conjugate()
-        left, right = at(block, w * w), at(partner, w * w)
-        call(blas[GEMM], (PLAIN, ADJOINT, w, w, h - w, -1.0, left, w, right, w, 1.0, block, w))
-        call(blas[TRSM], (LEFT, UPPER, PLAIN, PLAIN, w, h, 1.0, factor, w, block, w))
-        call(blas[TRSM], (RIGHT, UPPER, ADJOINT, PLAIN, w, w, 1.0, partner, w, block, w))
+        if not copied:
+            for j in range(w):
+                phase = phases[first[s] + j]
+                block[j * w + j] = phase if side else phase.conjugate()
+            left, right = at(block, w * w), at(partner, w * w)
+            m = h - w
+            call(blas[GEMM], (PLAIN, ADJOINT, w, w, m, -1.0, left, w, right, w, 1.0, block, w))
+            call(blas[TRSM], (LEFT, UPPER, PLAIN, PLAIN, w, h, 1.0, factor, w, block, w))
+            call(blas[TRSM], (RIGHT, UPPER, ADJOINT, PLAIN, w, w, 1.0, partner, w, block, w))
         if side == sides - 1:
             # Z[J, J] has now been found twice, as itself and as its mirror image. The supernodes
             # below would amplify any difference between the two, level by level.

@@ -37,7 +37,9 @@ def factorised(matrix, threads=1, solves=0, checkpoint=carry_on):
     matrix = sparse.csc_array(matrix)
     tree = EliminationTree.of(matrix, ordering.minimum_degree(matrix))
     nodes, sign = Supernodes.of(matrix, tree, solves), np.sign(matrix[0, 0].real)
-    found = elimination.factorise(matrix, nodes, threads, checkpoint, hermitian=True, sign=sign)
+    found = elimination.factorise(
+        matrix, nodes, threads, checkpoint, symmetry="hermitian", sign=sign
+    )
     return SupernodalFactors(nodes, *found, threads)
 
 
