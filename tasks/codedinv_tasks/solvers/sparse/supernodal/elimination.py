@@ -33,11 +33,6 @@ class Breakdown(ArithmeticError):
     """Elimination met a pivot that is zero, not finite, or of the wrong sign."""
 
 
-def sides_of(matrix: csc_array, symmetry: Symmetry | None) -> int:
-    """Return how many triangles are stored."""
-    return 1 if symmetry == "hermitian" or (symmetry and matrix.dtype.kind != "c") else 2
-
-
 def factorise(
     matrix: csc_array,
     supernodes: Supernodes,
@@ -58,7 +53,8 @@ def factorise(
     Breakdown
         If a pivot cannot be used.
     """
-    dtype, count, sides = matrix.dtype, len(supernodes.parent), sides_of(matrix, symmetry)
+    dtype, count = matrix.dtype, len(supernodes.parent)
+    sides = 1 if symmetry == "hermitian" or (symmetry and dtype.kind != "c") else 2
     # The first pass counts each supernode's updates, and the second lists them.
     ends, nothing = np.zeros(count + 1, np.int64), np.empty(0, np.int32)
     pattern = count, *supernodes.layout[:4], supernodes.owner

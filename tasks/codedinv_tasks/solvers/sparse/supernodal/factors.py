@@ -94,13 +94,20 @@ class SupernodalFactors(StripSolver):
 
     def selected_inverse(self, columns: int, memory: int) -> SelectedInverse | None:
         """Set up selected inversion, if it fits and beats solving for so many columns."""
-        nodes = self.supernodes
-        flops = len(self.values) * nodes.flops.sum()
-        if self.values.nbytes > memory or flops > 4.0 * nodes.entries * columns:
+        nodes, twice = self.supernodes, len(self.values) == 1 and not self.is_cholesky
+        flops = (1 if self.is_cholesky else 2) * nodes.flops.sum()
+        needed = (4 if twice else 1) * self.values.nbytes
+        if needed > memory or flops > 4.0 * nodes.entries * columns:
             return None
-        return SelectedInverse(
-            nodes, self.values, self.phases, self.threads, mirrored=self.mirrored
-        )
+        if not twice:
+            return SelectedInverse(
+                nodes, self.values, self.phases, self.threads, mirrored=self.mirrored
+            )
+        # An indefinite matrix amplifies the rounding in the recurrences. As (cL) S (L/c)ᴴ, its two
+        # triangles are rounded independently, and their mean has 1/√2 of the error.
+        unmoved = (np.arange(len(self.phases)),) * 2
+        both = self.values * [[0.75], [1 / 0.75]]
+        return SelectedInverse(nodes, both, self.phases, self.threads, places=unmoved)
 
     def _roots(self) -> Array:
         """Return the diagonal of L."""

@@ -18,6 +18,8 @@ from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
 from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
 
 _ROUNDS = 4
+_TRIANGLES = 5
+"""The most that the factors and a selected inverse hold together."""
 
 
 def factorise(problem: Problem, matrix: csc_array) -> SupernodalFactors | None:
@@ -32,11 +34,10 @@ def factorise(problem: Problem, matrix: csc_array) -> SupernodalFactors | None:
     pattern = superlu.pattern_of(matrix)
     graph = csc_array(pattern + pattern.T)
     symmetry = structure.symmetry_of(matrix)
-    entry_bytes = 2 * elimination.sides_of(matrix, symmetry) * matrix.dtype.itemsize
     most_delays = len(order)
     for _ in range(_ROUNDS):
         nodes = Supernodes.of(graph, EliminationTree.of(graph, order.astype(np.int32)))
-        if nodes.entries * entry_bytes > problem.memory:
+        if _TRIANGLES * nodes.entries * matrix.dtype.itemsize > problem.memory:
             return None
         try:
             values, phases = elimination.factorise(
