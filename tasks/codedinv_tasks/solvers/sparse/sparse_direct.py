@@ -49,8 +49,11 @@ class SparseSolver(SquareSolver):
         self._selected: SelectedInverse | None = None
         self._by_pivots: StripFactors | None = None
         self._is_lu = isinstance(factors, SparseLU) or not factors.is_cholesky
-        if self._is_lu:
-            self.diagonal = self._diagonal_by_sweeps
+
+    @property
+    def diagonal(self) -> Callable[[NDArray[np.intp]], Array] | None:
+        """Sweeps for entries of the diagonal. Kept as an attribute, it would be a cycle."""
+        return self._diagonal_by_sweeps if self._is_lu else None
 
     @property
     def nbytes(self) -> int:

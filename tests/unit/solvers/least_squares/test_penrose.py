@@ -112,7 +112,9 @@ def test_a_cut_that_the_user_chose_needs_no_warning():
 
 @pytest.mark.parametrize("solver", ["auto", "lsmr"])
 @pytest.mark.parametrize("rows", [4, 50])
-@pytest.mark.parametrize(("unit", "others"), [(1e-12, 1e12), (2.0**-30, 2.0**30), (1, 1e25), (1e-100, 1e-5)])
+@pytest.mark.parametrize(
+    ("unit", "others"), [(1e-12, 1e12), (2.0**-30, 2.0**30), (1, 1e25), (1e-100, 1e-5)]
+)
 @both_ways
 def test_a_column_in_minute_units_is_kept(turn, unit, others, rows, solver):
     data, units = gaussian((rows, 4)).astype(np.float32).astype(float), np.full(4, others)

@@ -1,3 +1,5 @@
+import gc
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -152,3 +154,14 @@ def test_the_factors_are_stored_as_any_lu(kind):
     rows, columns = problem.matrix.nonzero()
     values = restored.selected_entries(rows, columns, carry_on)
     assert distance(values, inverse[rows, columns]) < 1e-10
+
+
+@pytest.mark.parametrize("selected", [False, True])
+def test_factors_are_freed_without_the_cycle_collector(selected):
+    problem = replace(selecting(KINDS["unsymmetric"]), selected=selected)
+    gc.disable()
+    try:
+        solver = weakref.ref(sparse_direct.prepare(problem))
+        assert solver() is None
+    finally:
+        gc.enable()
