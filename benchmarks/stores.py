@@ -81,6 +81,10 @@ def workers_on(data_url, count, memory):
         with codedinv.Client(rig.url, data_url=data_url) as client:
             client.inv(np.eye(400) + 1)
         rig.redis.config_set("maxmemory", BROKER_CAP if data_url else 0)
+        # A new worker loads its compiled loops in the background, and that is no growth by a job.
+        for name in rig.workers:
+            while rig.child(name).cpu_percent(0.5) > 2:
+                pass
         yield rig
 
 
