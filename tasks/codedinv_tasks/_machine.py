@@ -1,5 +1,6 @@
 """The cores and the memory that this process may really use."""
 
+import ctypes
 import math
 import numbers
 import os
@@ -54,6 +55,12 @@ def free_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
             held = ("anon", "shmem") if "anon" in usage else ("total_rss", "total_shmem")
             free = min(free, limit - sum(int(usage.get(name, 0)) for name in held))
     return max(0, free)
+
+
+def return_freed_memory() -> None:
+    """Have glibc give back what is free in its heap, where it puts arrays of up to 32 MB."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
 
 
 def total_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:

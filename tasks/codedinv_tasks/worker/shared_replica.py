@@ -112,12 +112,14 @@ class SharedReplica(Replica):
             left = budget - plan.spare_bytes - columns * _column_bytes(spec)
             # Fetching a user's right-hand sides would keep the steps waiting.
             early = plan.is_square and spec.rhs is None and columns >= EARLY_COLUMNS
+            early &= 2 * left >= budget  # The allocator needs slack for two kinds of work at once.
             if not panels or (self._factoriser and not (early and self._steps_fit(left))):
                 self._await_news()
                 tried.clear()
                 continue
             self._pass = current = _Pass(panels, left)
             self._leave_to_steps(left)
+            _machine.return_freed_memory()  # The pass takes the room of panels that are done.
             with contextlib.suppress(_Withdrawn):
                 self._tend_pass()
                 rhs = self._right_hand_sides(spec) if rhs is None else rhs
