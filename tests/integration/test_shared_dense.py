@@ -145,7 +145,9 @@ def test_a_worker_with_less_memory_than_the_matrix(monkeypatch):
 def test_a_column_of_rounding_noise_is_not_rank(client):
     design, observed = gaussian(600, 40), gaussian(600, 1)
     design[:, 3] = (design[:, 0] + design[:, 1]) - design[:, 0] - design[:, 1]
-    assert_close(client.lstsq(design, observed), np.linalg.pinv(design, rtol=1e-10) @ observed)
+    with pytest.warns(np.exceptions.RankWarning, match="rounding errors"):
+        found = client.lstsq(design, observed)
+    assert_close(found, np.linalg.pinv(design, rtol=1e-10) @ observed)
 
 
 def test_a_store_with_no_room_for_the_factors_still_takes_the_job(rig, client):
