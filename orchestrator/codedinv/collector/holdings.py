@@ -21,7 +21,7 @@ class Holdings:
         return pieces if among is None else {piece for piece in pieces if piece in among}
 
     def load(self, worker: str, among: range) -> float:
-        return sum(self.costs[piece] for piece in self._pieces[worker] if piece in among)
+        return sum(self.costs[piece] for piece in self.pieces(worker, among))
 
     def give(self, worker: str, piece: int) -> None:
         self._holders[piece].add(worker)

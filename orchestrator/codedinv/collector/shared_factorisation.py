@@ -55,9 +55,10 @@ class FactorisationCollector(Collector):
         super().__init__(plan, names, patience)
         self._steps = steps = len(workload.step_costs)
         self._published = set(workload.published)
-        self._kinds = range(steps), range(steps, steps + len(workload.panel_costs))
-        """The steps and the panels, each of which are evened out among themselves."""
-        self._stages = deque([*workload.stages, self._kinds[1]])
+        self._all_steps = range(steps)
+        self._all_panels = range(steps, steps + len(workload.panel_costs))
+        """Steps and panels are each evened out among themselves."""
+        self._stages = deque([*workload.stages, self._all_panels])
         self._overlap = workload.overlap
         self._open: set[int] = set()
         self._holdings = Holdings([*workload.step_costs, *workload.panel_costs])
@@ -131,12 +132,12 @@ class FactorisationCollector(Collector):
             self._unstarted[worker] = unstarted
         if len(self._published) < self._steps and (recovered or self._are_panels_uneven()):
             self._recall_panels()
-        for kind in self._kinds:
+        for kind in (self._all_steps, self._all_panels):
             self._employ_idle(kind)
 
     def _are_panels_uneven(self) -> bool:
         """Say whether, at today's speeds, a worker has far more panels than its share."""
-        holdings, panels, weight = self._holdings, self._kinds[1], self._monitor.weight
+        holdings, panels, weight = self._holdings, self._all_panels, self._monitor.weight
         if not (fit := list(filter(self._is_fit, self._running))):
             return False
         even = sum(holdings.load(worker, panels) for worker in fit) / sum(map(weight, fit))
@@ -146,7 +147,7 @@ class FactorisationCollector(Collector):
     def _recall_panels(self) -> None:
         """Take back the panels, to deal them anew. They have had only time that was spare."""
         for worker in self._running:
-            for piece in self._holdings.pieces(worker, self._kinds[1]):
+            for piece in self._holdings.pieces(worker, self._all_panels):
                 self._holdings.take(worker, piece)
         self._unsettled = True
 
@@ -191,7 +192,7 @@ class FactorisationCollector(Collector):
 
     def _deal_in_turn(self, pieces: Sequence[int], workers: Sequence[str]) -> None:
         """Give each piece to whoever would be done soonest, so that neighbours are apart."""
-        queue = sorted((self._seconds(worker, self._kinds[0]), worker) for worker in workers)
+        queue = sorted((self._seconds(worker, self._all_steps), worker) for worker in workers)
         for piece in pieces:
             seconds, worker = queue[0]
             self._holdings.give(worker, piece)
@@ -201,7 +202,7 @@ class FactorisationCollector(Collector):
     def _deal_in_runs(self, pieces: Sequence[int], workers: Sequence[str]) -> None:
         """Even the workers out with runs of neighbours, which are solved best together."""
         costs, weight = self._holdings.costs, self._monitor.weight
-        loads = {worker: self._holdings.load(worker, self._kinds[1]) for worker in workers}
+        loads = {worker: self._holdings.load(worker, self._all_panels) for worker in workers}
         seconds = {worker: load / weight(worker) for worker, load in loads.items()}
         takers = sorted(workers, key=seconds.__getitem__)
         work, speed = sum(costs[piece] for piece in pieces), 0.0
