@@ -11,9 +11,9 @@ import numpy as np
 from codedinv.conversion.slabs import is_mapped
 from codedinv.request.request import Request
 from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.primitives.layout import natural_layout
 from codedinv_tasks.solvers.shared_dense import survey
 from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
-from codedinv_tasks.store.matrices import natural_layout
 from codedinv_tasks.store.records import Heartbeat
 
 _LEAST_FLOPS = 4e10

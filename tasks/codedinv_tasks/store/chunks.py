@@ -3,6 +3,7 @@
 import numpy as np
 
 from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.primitives.layout import natural_layout
 
 CHUNK_BYTES = 4 * 2**20 - 4096
 """Redis moves values of 4 to 16 MiB fastest, and its allocator rounds 4 MiB and a header up to 5.
@@ -45,7 +46,7 @@ def flat_range(array: Array, start: int, stop: int) -> Array:
 
 def _copy(source: Array, target: Array) -> None:
     """Copy lines. If that transposes them, go by tiles that stay in the cache."""
-    if len(source) == 1 or abs(source.strides[0]) >= abs(source.strides[1]):
+    if len(source) == 1 or natural_layout(source) == "C":
         target[...] = source
         return
     step = max(_TILE, _TILE**2 // 8 // len(source))

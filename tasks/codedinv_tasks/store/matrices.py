@@ -15,6 +15,7 @@ from codedinv_tasks import _machine
 from codedinv_tasks._errors import ClusterError, InputError
 from codedinv_tasks._machine import size_text
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Matrix
+from codedinv_tasks.solvers.primitives.layout import natural_layout
 from codedinv_tasks.store import codec, keys
 from codedinv_tasks.store.chunks import CHUNK_BYTES, flat_range, raw_bytes
 from codedinv_tasks.store.connection import Store
@@ -157,11 +158,6 @@ def send(
             # A quota does not show beforehand. Spare matrices may be what fills it.
             evict(store, spare=0)
             upload.write(store, upload.missing(store, job_id), verify=verify, check=check)
-
-
-def natural_layout(matrix: Array) -> Literal["C", "F"]:
-    """Say which layout follows an array's memory."""
-    return "F" if abs(matrix.strides[0]) < abs(matrix.strides[1]) else "C"
 
 
 def hold(store: Store, header: MatrixHeader, job_id: str, *, pieces: bool = True) -> list[int]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
 from codedinv_tasks.solvers.interface import Array, Symmetry
+from codedinv_tasks.solvers.primitives.layout import natural_layout
 from codedinv_tasks.solvers.primitives.magnitudes import (
     reciprocal_power,
     reciprocal_root,
@@ -78,8 +79,7 @@ def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:
 
 def _by_largest_entries(columns: Columns, edges: Sequence[int]) -> tuple[Array, Array]:
     """Bring the largest entries of all lines into [1/2, 1), first those that lie along memory."""
-    down, across = map(abs, columns(0, min(2, edges[-1])).strides)
-    if down > across:
+    if natural_layout(columns(0, min(2, edges[-1])).T) == "F":
         return _by_largest_entries(lambda *rows: columns(0, edges[-1])[slice(*rows)].T, edges)[::-1]
     maxima, chosen = np.zeros(edges[-1]), np.empty(edges[-1])
     for lines, slab in _slabs(columns, edges):
