@@ -1,9 +1,9 @@
 """Jobs under seeded random faults, on real workers and a real Redis. None may be wrong or hang.
 
 Sparse jobs use a paced solver, so that faults land in their middle. With --dense the numerics are
-real: a shared LU, Cholesky, Gram matrix or TSQR. Every fault leaves one worker alone, so a `shared`
-job must finish. A `paper` job may lose all its classes; it must then say so, and finish when it is
-resumed.
+real: a distributed LU, Cholesky, Gram matrix or TSQR. Every fault leaves one worker alone, so a
+`shared` job must finish. A `paper` job may lose all its classes; it must then say so, and finish
+when it is resumed.
 """
 
 import os
@@ -19,7 +19,7 @@ from tests.rig import Rig, banded
 
 import codedinv
 from benchmarks.common import header, row
-from codedinv.run import factor_planning
+from codedinv.run import distributed_planning
 
 WORKERS = 4
 HUNG_SECONDS = 90
@@ -149,7 +149,7 @@ def one_job(rig, rng, number, faults, dense):
 @click.option("--seed", default=0)
 @click.option("--dense", is_flag=True)
 def main(jobs, seed, dense):
-    factor_planning._LEAST_FLOPS = 0  # so that matrices of this size are shared
+    distributed_planning._LEAST_FLOPS = 0  # so that matrices of this size are shared
     os.environ.update(TIMINGS)
     outcomes, faults = Counter({"right": 0, "WRONG": 0, "HUNG": 0, "FAILED": 0}), Counter()
     # The hooks let passes as narrow as these begin early.

@@ -18,7 +18,7 @@ from benchmarks.common import (
     unseen,
     verify,
 )
-from codedinv.run import factorisers
+from codedinv.run import sparse_factorisers
 
 RUNS = 3
 SIDE = 30
@@ -48,7 +48,7 @@ def on_cluster(workers):
         # Every worker loads its compiled code.
         client.solve(poisson(16, 3), np.ones((16**3, 64)), scheme="paper", stragglers=workers - 1)
         found = [cpu_seconds(rig, client, columns) for columns in (256, 1024)]
-        with mock.patch.object(factorisers, "are_few", return_value=False):
+        with mock.patch.object(sparse_factorisers, "are_few", return_value=False):
             return [*found, cpu_seconds(rig, client, 256) if workers > 1 else found[0]]
 
 

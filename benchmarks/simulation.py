@@ -4,8 +4,8 @@ Each worker takes 1 + Exp(mean 0.1) for a fair share and, with probability 0.05,
 limit is the total work over the total speed. A fair share is a minute in 24 panels, and a message
 takes 2 ms. Redis and the collector are taken to keep up; the last table says how far they do.
 
-The second table is a shared LU and inverse of order 100,000. A worker does up to 50 Gflop/s and has
-a 10 Gbit/s link. With stragglers, 5% of the workers are 20 times slower, or freeze on the way.
+The second table is a distributed LU and inverse of order 100,000. A worker does up to 50 Gflop/s
+and has a 10 Gbit/s link. With stragglers, 5% of the workers are 20 times slower, or freeze midway.
 """
 
 import time
@@ -19,8 +19,8 @@ from tests.simulated_factorisation import Machine, Network, SimulatedFactorisati
 
 import codedinv
 from benchmarks.common import header, row
-from codedinv.run.factor_planning import panel_width
-from codedinv_tasks.solvers.shared_dense.plan import RESULT_WIDTH, FactorPlan
+from codedinv.run.distributed_planning import panel_width
+from codedinv_tasks.solvers.distributed_dense.plan import RESULT_WIDTH, FactorPlan
 
 SHARE_SECONDS = 60
 PANELS_A_WORKER = 24

@@ -12,10 +12,10 @@ from types import SimpleNamespace
 
 from codedinv.coding.placement import make_plan
 from codedinv.collector import messages
-from codedinv.collector.shared_factorisation import FactorisationCollector
-from codedinv.run.shared_round import make_workload, report_times
-from codedinv_tasks.solvers.shared_dense.elimination import Elimination
-from codedinv_tasks.solvers.shared_dense.plan import EARLY_COLUMNS
+from codedinv.collector.distributed_factorisation import DistributedCollector
+from codedinv.run.distributed_round import make_workload, report_times
+from codedinv_tasks.solvers.distributed_dense.elimination import Elimination
+from codedinv_tasks.solvers.distributed_dense.plan import EARLY_COLUMNS
 
 PATIENCE = 60.0
 
@@ -144,9 +144,7 @@ class SimulatedFactorisation:
         self.interval, quiet = report_times(len(names))
         placed = make_plan(range(panels + 1), range(panels), dict.fromkeys(names, "h"), stragglers)
         workload = make_workload(plan, self.costs, (), quiet)
-        self.collector = FactorisationCollector(
-            placed, dict.fromkeys(names, ""), PATIENCE, workload
-        )
+        self.collector = DistributedCollector(placed, dict.fromkeys(names, ""), PATIENCE, workload)
         self._agenda, self._serial, self._told = [], itertools.count(), set()
 
     def run(self, horizon=1e5):

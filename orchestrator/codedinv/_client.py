@@ -18,7 +18,7 @@ from codedinv.request.request import Request, make_request
 from codedinv.result import forms
 from codedinv.result.file_sink import partial_path
 from codedinv.result.sinks import open_sink, require_room
-from codedinv.run import earlier_jobs, factor_planning, factorisers, panel_sizes
+from codedinv.run import distributed_planning, earlier_jobs, panel_sizes, sparse_factorisers
 from codedinv.run.clock import Clock
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.in_process import InProcess
@@ -352,20 +352,22 @@ class Client:
         data = self._store.data
         data.ping()
         workers = self._require_workers(options, request.work.needs, clock)
-        sharing = factor_planning.plan_sharing(request, workers)
-        if sharing and sharing.by_own_rows:
-            request = factor_planning.turned(request)
-        layout, group = (sharing.layout, sharing.plan.width) if sharing else (None, 0)
+        distribution = distributed_planning.plan_distribution(request, workers)
+        if distribution and distribution.by_own_rows:
+            request = distributed_planning.turned(request)
+        layout, group = (
+            (distribution.layout, distribution.plan.width) if distribution else (None, 0)
+        )
         uploads = [matrices.Upload(request.matrix, layout=layout, group=group, data_url=data.url)]
         if request.rhs is not None:
             uploads.append(matrices.Upload(request.rhs, layout="F", data_url=data.url))
-        spec = self._specify(request, len(workers), uploads, sharing)
+        spec = self._specify(request, len(workers), uploads, distribution)
         spec = replace(spec, id=job_id or spec.id)
         resumable, axes = self._resumable, request.axes
         run = None
         try:
             sink = open_sink(spec.work, axes, spec.edges, options.out, spec.id, resumable=resumable)
-            stored = sharing.stored if sharing else None
+            stored = distribution.stored if distribution else None
             run = Orchestrator(
                 self._store, self._dispatcher, spec, axes, uploads, sink, clock, stored
             )
@@ -386,7 +388,7 @@ class Client:
         request: Request,
         workers: int,
         uploads: list[matrices.Upload],
-        sharing: factor_planning.Sharing | None,
+        distribution: distributed_planning.Distribution | None,
     ) -> JobSpec:
         options, work = request.options, request.work
         stragglers = min(1, workers - 1) if options.stragglers is None else options.stragglers
@@ -397,7 +399,9 @@ class Client:
             work=work,
             matrix=uploads[0].header,
             rhs=None if request.rhs is None else uploads[1].header,
-            edges=panel_sizes.cut(request, workers, stragglers, self._store.data.memory(), sharing),
+            edges=panel_sizes.cut(
+                request, workers, stragglers, self._store.data.memory(), distribution
+            ),
             scheme=options.scheme,
             stragglers=stragglers,
             vector=request.axes.vector,
@@ -405,8 +409,9 @@ class Client:
             out=str(options.out) if options.out else None,
             data_url=self._store.data.url,
             data_marks=self._store.data.marks(),
-            shared=sharing.plan if sharing else None,
-            few_factorisers=not sharing and factorisers.are_few(request, workers, stragglers),
+            shared=distribution.plan if distribution else None,
+            few_factorisers=not distribution
+            and sparse_factorisers.are_few(request, workers, stragglers),
         )
 
     def _require_workers(

@@ -21,8 +21,8 @@ from codedinv_tasks.solvers.interface import (
 from codedinv_tasks.solvers.primitives.magnitudes import widened
 
 if TYPE_CHECKING:
+    from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver
     from codedinv_tasks.solvers.engine import Prepared
-    from codedinv_tasks.solvers.shared_dense.streamed import StreamedSolver
 
 ColumnSource = Callable[[int, int], Matrix]
 """Gives the columns from `start` up to `stop` of the right-hand sides."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import codedinv
-from codedinv.run import factor_planning
+from codedinv.run import distributed_planning
 from codedinv_tasks.store import codec
 from codedinv_tasks.store.chunks import raw_bytes
 from data_cluster import DataCluster
@@ -51,8 +51,8 @@ def rig(_cluster_rig, cluster, monkeypatch):
 
 @pytest.fixture
 def dense(monkeypatch):
-    """A matrix whose factorisation is shared."""
-    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
+    """A matrix whose factorisation is distributed."""
+    monkeypatch.setattr(distributed_planning, "_LEAST_FLOPS", 0)
     return np.random.default_rng(0).normal(size=(320, 320))
 
 

@@ -14,7 +14,7 @@ import pytest
 from scipy import sparse
 
 import codedinv
-from codedinv.run import factor_planning
+from codedinv.run import distributed_planning
 from operations.programs import invoke, keys_without_lifetime, require
 from rig import Rig, assert_inverse, banded, wait_until
 
@@ -46,8 +46,8 @@ def rig(_folder_rig, monkeypatch):
 
 @pytest.fixture
 def dense(monkeypatch):
-    """A matrix whose factorisation is shared."""
-    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
+    """A matrix whose factorisation is distributed."""
+    monkeypatch.setattr(distributed_planning, "_LEAST_FLOPS", 0)
     return np.random.default_rng(0).normal(size=(900, 900))
 
 

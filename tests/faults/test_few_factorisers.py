@@ -9,7 +9,7 @@ from scipy import sparse
 import codedinv
 from codedinv.collector import few_factorisers
 from codedinv.report.progress import Caption
-from codedinv.run import factor_planning, factorisers
+from codedinv.run import distributed_planning, sparse_factorisers
 from codedinv.run.history import History
 from codedinv_tasks.solvers import engine
 from codedinv_tasks.solvers.interface import Problem, Settings, UnitColumns
@@ -52,7 +52,7 @@ def _no_reserves_for_delays(monkeypatch):
 @pytest.fixture
 def slow_job(rig, client, monkeypatch):
     """A job on four workers, whose first two stay in their factorisation for a minute."""
-    monkeypatch.setattr(factorisers, "are_few", lambda *_: True)
+    monkeypatch.setattr(sparse_factorisers, "are_few", lambda *_: True)
     rig.resize(4)
     rig.order(prepare=60)
     matrix = unseen(banded(60))
@@ -175,8 +175,8 @@ def test_the_determinant_comes_from_the_factors_of_the_diagonal(rig, client):
     assert rig.redis.get(chunk) == b"unread"
 
 
-def test_so_it_does_after_a_shared_dense_factorisation(rig, client, monkeypatch):
-    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
+def test_so_it_does_after_a_distributed_dense_factorisation(rig, client, monkeypatch):
+    monkeypatch.setattr(distributed_planning, "_LEAST_FLOPS", 0)
     rig.resize(3)
     matrix = gaussian((300, 300))
     client.inv_diagonal(matrix)

@@ -191,7 +191,7 @@ def test_a_folder_of_that_name_with_other_files_is_left_alone():
 
 
 @pytest.mark.parametrize("shape", [(1200, 1200), (8000, 150)])
-def test_the_steps_of_a_shared_factorisation_are_not_made_again(shape, monkeypatch):
+def test_the_steps_of_a_distributed_factorisation_are_not_made_again(shape, monkeypatch):
     monkeypatch.setenv("CODEDINV_MEMORY", "8M")  # too little for a worker to factorise alone
     matrix = np.random.default_rng(0).normal(size=shape)
     np.save("a.npy", matrix)

@@ -5,7 +5,7 @@ import traceback
 import pytest
 
 from codedinv import InputError
-from codedinv_tasks.broker.transport import Route
+from codedinv_tasks.broker.transport import BrokerRoute
 from codedinv_tasks.store.address import Address, SentinelGroup
 
 VERIFIED = {"ssl_cert_reqs": "required", "ssl_check_hostname": True}
@@ -61,7 +61,7 @@ def test_sentinel_forms(monkeypatch):
 def test_an_address_prints_as_its_url_without_the_login(url):
     address = Address.resolve(url.replace("://", "://me:hunter2@"))
     assert str(address) == url
-    connection = Route(address).connect()
+    connection = BrokerRoute(address).connect()
     assert "hunter2" not in repr(address) + repr(connection) + repr(connection.info())
 
 

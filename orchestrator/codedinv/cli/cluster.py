@@ -16,7 +16,7 @@ from codedinv._client import Client
 from codedinv.cli.options import data_url_option, url_option
 from codedinv.cli.tables import print_table
 from codedinv.result.file_sink import partial_path
-from codedinv.run.shared_factors import SharedFactors
+from codedinv.run.distributed_factors import DistributedFactors
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.broker.environment import drop_stray_variables
@@ -130,7 +130,7 @@ def cancel(job_id: str, url: str | None, data_url: str | None) -> None:
 
 
 def _job_row(store: Store, job: jobs.JobSummary) -> dict[str, Any]:
-    factors = SharedFactors(store, job.spec, None)
+    factors = DistributedFactors(store, job.spec, None)
     factors.look()
     steps = factors.progress
     return {

@@ -1,7 +1,10 @@
 """The collector's decisions: events in, actions out, with no clock and no I/O of its own."""
 
 from codedinv.collector.base import Collector
-from codedinv.collector.helper_scheduling import SharedCollector
-from codedinv.collector.paper_scheme import PaperCollector
+from codedinv.collector.paper_scheme import PaperSchemeCollector
+from codedinv.collector.shared_scheme import SharedSchemeCollector
 
-SCHEMES: dict[str, type[Collector]] = {"shared": SharedCollector, "paper": PaperCollector}
+SCHEMES: dict[str, type[Collector]] = {
+    "shared": SharedSchemeCollector,
+    "paper": PaperSchemeCollector,
+}

@@ -29,7 +29,7 @@ _LOST_MESSAGES = 10
 
 
 @dataclass(slots=True)
-class Replica:
+class ReplicaState:
     order: Dispatch
     began: float | None = None
     ready: bool = False
@@ -51,8 +51,8 @@ class Collector(ABC):
         self._live = set(plan.workers)
         self._barred: dict[str, str] = {}
         self._usable = set(plan.workers)
-        self._replicas: list[Replica] = []
-        self._running: dict[str, Replica] = {}
+        self._replicas: list[ReplicaState] = []
+        self._running: dict[str, ReplicaState] = {}
         self._worker_deaths: Counter[str] = Counter()
         self._lost_messages: Counter[str] = Counter()
         self._panel_deaths: Counter[int] = Counter()
@@ -127,7 +127,7 @@ class Collector(ABC):
                     self._usable.add(worker)
                     self._on_free(worker)
 
-    def _mourn(self, replica: Replica) -> None:
+    def _mourn(self, replica: ReplicaState) -> None:
         """Retire a replica that did not end by itself, and bound how often that is tried again."""
         if replica.retired:
             return
@@ -158,7 +158,7 @@ class Collector(ABC):
         self._usable.discard(worker)
         self._on_unusable(worker)
 
-    def _retire(self, replica: Replica) -> None:
+    def _retire(self, replica: ReplicaState) -> None:
         if replica.retired:
             return
         replica.retired = True
@@ -175,7 +175,7 @@ class Collector(ABC):
     def _dispatch(
         self, worker: str, block: int, residue: int | None, panels: tuple[int, ...] | None
     ) -> None:
-        replica = Replica(Dispatch(len(self._replicas), worker, block, residue, panels))
+        replica = ReplicaState(Dispatch(len(self._replicas), worker, block, residue, panels))
         self._replicas.append(replica)
         self._running[worker] = replica
         self._on_dispatched(replica)
@@ -229,7 +229,7 @@ class Collector(ABC):
     def _own_panels(self, index: int) -> tuple[int, ...] | None: ...
 
     @abstractmethod
-    def _on_delivered(self, replica: Replica | None, panel: int, new: bool) -> None: ...
+    def _on_delivered(self, replica: ReplicaState | None, panel: int, new: bool) -> None: ...
 
     @abstractmethod
     def _on_free(self, worker: str) -> None:
@@ -239,19 +239,19 @@ class Collector(ABC):
     def _advance(self) -> None:
         """Decide what to do after an event."""
 
-    def _on_claimed(self, replica: Replica, panel: int) -> None:
+    def _on_claimed(self, replica: ReplicaState, panel: int) -> None:
         replica.claims.setdefault(panel, self._now)
 
-    def _on_dispatched(self, replica: Replica) -> None:
+    def _on_dispatched(self, replica: ReplicaState) -> None:
         return None
 
-    def _on_ready(self, replica: Replica) -> None:
+    def _on_ready(self, replica: ReplicaState) -> None:
         return None
 
-    def _on_exhausted(self, replica: Replica) -> None:
+    def _on_exhausted(self, replica: ReplicaState) -> None:
         return None
 
-    def _on_retired(self, replica: Replica) -> None:
+    def _on_retired(self, replica: ReplicaState) -> None:
         return None
 
     def _on_unusable(self, worker: str) -> None:

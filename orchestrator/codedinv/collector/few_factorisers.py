@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
 from codedinv.coding.placement import Plan
-from codedinv.collector.base import Replica
-from codedinv.collector.helper_scheduling import SharedCollector
+from codedinv.collector.base import ReplicaState
 from codedinv.collector.messages import Action, Event, Ready
+from codedinv.collector.shared_scheme import SharedSchemeCollector
 
 _START_SECONDS = 3.0
 """A worker that has not begun by now is frozen or busy, and another takes its place."""
@@ -19,7 +19,7 @@ def _threshold(joining_seconds: float) -> float:
     return max(_LEAST_SECONDS, _WORTHWHILE * joining_seconds)
 
 
-class FewFactorisersCollector(SharedCollector):
+class FewFactorisersCollector(SharedSchemeCollector):
     """Holds the other workers in reserve, to replace the lost or to join in where that pays.
 
     Workers are called on in the order of `ranked`, as far as that keeps their machines apart.
@@ -67,11 +67,11 @@ class FewFactorisersCollector(SharedCollector):
             self._joining_seconds = min(seconds, self._joining_seconds or seconds)
         super()._apply(event)
 
-    def _on_dispatched(self, replica: Replica) -> None:
+    def _on_dispatched(self, replica: ReplicaState) -> None:
         super()._on_dispatched(replica)
         self._sent[replica.order.worker] = self._now
 
-    def _on_delivered(self, replica: Replica | None, panel: int, new: bool) -> None:
+    def _on_delivered(self, replica: ReplicaState | None, panel: int, new: bool) -> None:
         if replica and panel in replica.claims:
             # A worker's first panel bears costs that come once, such as loading compiled code.
             if replica.order.worker in self._warm:
@@ -79,7 +79,7 @@ class FewFactorisersCollector(SharedCollector):
             self._warm.add(replica.order.worker)
         super()._on_delivered(replica, panel, new)
 
-    def _mourn(self, replica: Replica) -> None:
+    def _mourn(self, replica: ReplicaState) -> None:
         if not replica.retired and replica.began is not None:
             self._prepared.discard(replica.order.worker)  # Its factors went with its process.
         super()._mourn(replica)

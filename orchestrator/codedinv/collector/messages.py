@@ -75,14 +75,14 @@ class Lost:
 
 @dataclass(frozen=True, slots=True)
 class Published:
-    """A step is in the log of a shared factorisation."""
+    """A step is in the log of a distributed factorisation."""
 
     step: int
 
 
 @dataclass(frozen=True, slots=True)
 class Paced:
-    """The workers of a shared factorisation were looked at, and these had reported again."""
+    """The workers of a distributed factorisation were looked at, and these had reported again."""
 
     paces: Mapping[str, "Pace"]
 
@@ -131,7 +131,7 @@ class Dispatch:
 
 @dataclass(frozen=True, slots=True)
 class Deal:
-    """Tell a worker all the steps of a shared factorisation, and all the panels, that it holds."""
+    """Tell a worker all the steps and result panels that it holds in a distributed job."""
 
     worker: str
     steps: tuple[int, ...]

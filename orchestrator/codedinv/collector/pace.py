@@ -1,4 +1,4 @@
-"""Which workers keep up with a shared factorisation, where everyone waits for the slowest."""
+"""Which workers keep up with a distributed factorisation, where everyone waits for the slowest."""
 
 from collections.abc import Iterable, Mapping
 from statistics import median_high

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 
 from codedinv.coding.placement import Plan
-from codedinv.collector.base import Collector, Replica
+from codedinv.collector.base import Collector, ReplicaState
 from codedinv.collector.messages import Fail
 
 _GRACE_SECONDS = 2.0
 """How long a lost class may take to come back, as it does when only Redis was slow."""
 
 
-class PaperCollector(Collector):
+class PaperSchemeCollector(Collector):
     def __init__(self, plan: Plan, names: Mapping[str, str], patience: float) -> None:
         super().__init__(plan, names, patience)
         self._owed = [set(plan.panels(index)) for index in range(len(plan.workers))]
@@ -24,7 +24,7 @@ class PaperCollector(Collector):
         block = self._blocks[self._plan.code.block_of(index)]
         return tuple(p for p in block if p in self._owed[index] or p in self._missing)
 
-    def _on_delivered(self, replica: Replica | None, panel: int, new: bool) -> None:
+    def _on_delivered(self, replica: ReplicaState | None, panel: int, new: bool) -> None:
         if new:
             self._missing.remove(panel)
         if replica is None:

@@ -17,7 +17,11 @@ _BLOCK_COLOURS = ("#4477aa", "#44aa99", "#ddaa33", "#aa4499", "#66ccee", "#99993
 _ALARM = "#cc3311"
 _STYLES: dict[str, dict[str, Any]] = {
     "prepare": {"label": "preparing", "facecolor": "#cccccc", "edgecolor": "white"},
-    "factorise": {"label": "shared factorisation", "facecolor": "#888888", "edgecolor": "white"},
+    "factorise": {
+        "label": "distributed factorisation",
+        "facecolor": "#888888",
+        "edgecolor": "white",
+    },
     "panel": {"label": "panel (colour: block)", "facecolor": "#4477aa", "edgecolor": "white"},
     "spare": {"label": "copy not needed", "facecolor": "white", "edgecolor": "#888888"},
     "unfinished": {

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from codedinv.request.request import Request
 from codedinv.result.file_sink import partial_jobs
-from codedinv.run import factor_planning
+from codedinv.run import distributed_planning
 from codedinv_tasks._errors import InputError, JobCancelled
 from codedinv_tasks.solvers.interface import Matrix
 from codedinv_tasks.store import codec, jobs
@@ -26,7 +26,7 @@ def find(store: Store, request: Request) -> tuple[JobSpec, list[Upload]] | None:
             continue
         # Workers that share a tall matrix's factorisation cut its pseudoinverse the other way.
         turned = spec.shared and spec.work.transposed != request.work.transposed
-        work = (factor_planning.turned(request) if turned else request).work
+        work = (distributed_planning.turned(request) if turned else request).work
         asked = request.operation, work, request.options.scheme, request.axes.vector
         if (spec.operation, spec.work, spec.scheme, spec.vector) != asked:
             continue

@@ -52,8 +52,8 @@ class History:
         self.upload_seconds: float | None = None
         self.columns_done = 0
         self._factorised: dict[str, float] = {}
-        self.sharing = False
-        """Whether this round shares a factorisation. Its collector then names the stragglers."""
+        self.distributed = False
+        """Whether this round distributes a factorisation. Its collector then names stragglers."""
 
     @property
     def factorised(self) -> float | None:
@@ -62,7 +62,7 @@ class History:
         return max((share for key, share in shares if not self._workers[key].lost), default=None)
 
     def start_round(self, server_time: float, elapsed: float) -> None:
-        self._origin, self._all_delivered, self.sharing = server_time - elapsed, None, False
+        self._origin, self._all_delivered, self.distributed = server_time - elapsed, None, False
         self._factorised = {}
         for worker in self._workers.values():
             # What was open lasted as long as the trouble with Redis did.
@@ -100,7 +100,7 @@ class History:
             self._attempted += self._spec.width(event.panel)
         elif event.kind == "ended":
             self._close_all(worker, time)
-        elif event.kind in ("published", "ready") and self.sharing:
+        elif event.kind in ("published", "ready") and self.distributed:
             self._close(worker, _PREPARING, time, "factorise")
             if event.kind == "published":
                 worker.open[_PREPARING] = time, order.block
@@ -166,7 +166,7 @@ class History:
 
     def _worker_report(self, key: str, decode: Decode, elapsed: float) -> WorkerReport:
         worker = self._workers[key]
-        straggled = (not self.sharing and self._was_slow(worker, elapsed)) or self._lags(
+        straggled = (not self.distributed and self._was_slow(worker, elapsed)) or self._lags(
             worker, elapsed
         )
         self._close_all(worker, self._all_delivered or elapsed)
@@ -181,7 +181,7 @@ class History:
         return WorkerReport(worker.name, *worker.place, columns, solving, straggled, tuple(spans))
 
     def _lags(self, worker: _Worker, elapsed: float) -> bool:
-        if worker.overtaken or self.sharing:
+        if worker.overtaken or self.distributed:
             return worker.overtaken or worker.lost
         elapsed = self._all_delivered or elapsed
         waits = ((panel, elapsed - start) for panel, (start, _) in worker.open.items())

@@ -19,14 +19,14 @@ from codedinv.result.sinks import Sink
 from codedinv.run import panel_sizes
 from codedinv.run.clock import Clock
 from codedinv.run.dispatcher import Dispatcher
+from codedinv.run.distributed_factors import DistributedFactors
+from codedinv.run.distributed_round import DistributedRound
 from codedinv.run.history import History
 from codedinv.run.panel_fetcher import PanelFetcher
 from codedinv.run.round import JobContext, OutOfStep, Round
-from codedinv.run.shared_factors import SharedFactors
-from codedinv.run.shared_round import SharedRound
 from codedinv_tasks._errors import ClusterError, JobTimeout
+from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.solvers.shared_dense.log import Unsuited
 from codedinv_tasks.store import keys, matrices, roster
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
 from codedinv_tasks.store.jobs import JobRecord, JobState, PanelLost
@@ -55,7 +55,7 @@ class Orchestrator:
         clock: Clock,
         stored: Array | None = None,
     ) -> None:
-        """`stored` is the S of a shared factorisation, if this process has it."""
+        """`stored` is the S of a distributed factorisation, if this process has it."""
         self.id = spec.id
         self.spec = spec
         self.axes = axes
@@ -67,7 +67,7 @@ class Orchestrator:
         self._sink = sink
         self._record = JobRecord(store, spec, axes.stored())
         self._history = History(spec)
-        self._factors = SharedFactors(store, spec, stored)
+        self._factors = DistributedFactors(store, spec, stored)
         self._fetcher = PanelFetcher(store, self._record, spec, sink, self._history)
         self.recovered = sum(map(spec.width, set(spec.panels) - self._fetcher.missing))
         self.reachable = True
@@ -205,7 +205,9 @@ class Orchestrator:
         )
         try:
             if self._factors.plan:
-                return SharedRound(context, *opened, self._factors.plan, self._factors.log).play()
+                return DistributedRound(
+                    context, *opened, self._factors.plan, self._factors.log
+                ).play()
             return Round(context, *opened).play()
         except StoreFull:
             raise

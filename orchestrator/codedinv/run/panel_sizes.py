@@ -7,9 +7,9 @@ import numpy as np
 from codedinv.coding.blocks import panel_edges
 from codedinv.coding.encoding_matrix import RepetitionCode
 from codedinv.request.request import Request
-from codedinv.run.factor_planning import Sharing
+from codedinv.run.distributed_planning import Distribution
+from codedinv_tasks.solvers.distributed_dense.plan import RESULT_WIDTH
 from codedinv_tasks.solvers.registry import BUILT_IN
-from codedinv_tasks.solvers.shared_dense.plan import RESULT_WIDTH
 from codedinv_tasks.store.data.interface import Memory
 
 _PANELS_A_WORKER = 24
@@ -32,15 +32,15 @@ def cut(
     workers: int,
     stragglers: int,
     memory: Memory | None,
-    sharing: Sharing | None = None,
+    distribution: Distribution | None = None,
 ) -> tuple[int, ...]:
     """Cut a job's columns into blocks, and those into panels. Return the panels' edges."""
     code = RepetitionCode(request.work.count, workers, stragglers)
     most_bytes = _MOST_BYTES
     if memory and memory.capped:
         most_bytes = min(most_bytes, memory.limit // (16 * max(4, workers)))
-    if request.work.solves is None and sharing:
-        return _for_passes(request, sharing, workers, most_bytes)
+    if request.work.solves is None and distribution:
+        return _for_passes(request, distribution, workers, most_bytes)
     if request.work.solves is None and _inverts_selectively(request):
         panels = max(workers, _SELECTED_PANELS * (stragglers + 1))
         return panel_edges(code.edges, max(_LEAST_SELECTED, -(-request.work.count // panels)))
@@ -51,7 +51,7 @@ def cut(
     solved = np.asarray(request.rhs)[2 if work.kind == "sparse" else 1]
     starts = np.flatnonzero(np.diff(solved, prepend=-1, append=-1))
     columns = replace(work, count=len(starts) - 1, solves=None, diagonal=work.selected)
-    edges = cut(replace(request, work=columns), workers, stragglers, memory, sharing)
+    edges = cut(replace(request, work=columns), workers, stragglers, memory, distribution)
     return panel_edges(starts[list(edges)].tolist(), max(1, most_bytes // work.column_bytes))
 
 
@@ -63,14 +63,14 @@ def window(panel_bytes: int, workers: int, memory: Memory | None) -> int:
 
 
 def _for_passes(
-    request: Request, sharing: Sharing, workers: int, most_bytes: int
+    request: Request, distribution: Distribution, workers: int, most_bytes: int
 ) -> tuple[int, ...]:
-    """Cut the panels of a shared factorisation's job, of which a worker solves many in one pass."""
-    work, plan = request.work, sharing.plan
+    """Cut the result of a distributed factorisation. A worker solves many panels in one pass."""
+    work, plan = request.work, distribution.plan
     most = max(1, most_bytes // work.column_bytes)
-    if sharing.by_own_rows:
+    if distribution.by_own_rows:
         return panel_edges(plan.edges, most)
-    room = max(0, sharing.budget - plan.spare_bytes) // 6
+    room = max(0, distribution.budget - plan.spare_bytes) // 6
     solved_bytes = max(request.matrix.shape) * work.dtype.itemsize
     # Where each worker gets several anyway, narrower ones even the shares out.
     width = RESULT_WIDTH // (2 if 2 <= work.count // (workers * RESULT_WIDTH) < 16 else 1)

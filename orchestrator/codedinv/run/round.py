@@ -11,7 +11,7 @@ from codedinv.coding.placement import Plan, make_plan
 from codedinv.collector import messages
 from codedinv.collector.base import Collector
 from codedinv.collector.few_factorisers import FewFactorisersCollector
-from codedinv.run import factorisers
+from codedinv.run import sparse_factorisers
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.failure_detector import FailureDetector
 from codedinv.run.history import History
@@ -70,8 +70,8 @@ class Round:
         self._reserve = len(workers) - plan.code.classes if spec.few_factorisers else 0
         self._collector = self._make_collector(plan, names)
         self._neighbours = Counter(hosts.values())
-        sharing = len(workers) - self._reserve if spec.scheme == "shared" else plan.code.blocks
-        self._share = -(-(spec.work.solves or spec.work.count) // sharing)
+        solving = len(workers) - self._reserve if spec.scheme == "shared" else plan.code.blocks
+        self._share = -(-(spec.work.solves or spec.work.count) // solving)
         self._orders: dict[int, ReplicaSpec] = {}
         self._unfetched: deque[tuple[Receipt, bool]] = deque()
         self._seen = 0
@@ -104,7 +104,7 @@ class Round:
             return collector.SCHEMES[spec.scheme](plan, names, patience)
         others = jobs.summaries(job.store) if any(w.tasks for w in known.values()) else []
         running = {other.spec.id for other in others if other.state == "running"} - {spec.id}
-        ranked = factorisers.in_order(known.values(), spec.matrix.digest, running)
+        ranked = sparse_factorisers.in_order(known.values(), spec.matrix.digest, running)
         return FewFactorisersCollector(plan, names, patience, ranked, lambda w: known[w].host)
 
     def _next_events(self, next_look: float) -> list[Event]:
@@ -216,5 +216,5 @@ class Round:
         job.history.dispatched(dispatch, order.name, job.elapsed())
         description = f"{job.spec.operation} job {order.job}, block {order.block}, {role}"
         job.dispatcher.send(
-            order, description + (f", shared {order.method}" if order.method else "")
+            order, description + (f", distributed {order.method}" if order.method else "")
         )

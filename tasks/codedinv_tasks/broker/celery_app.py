@@ -37,7 +37,7 @@ class App(Celery):  # type: ignore[misc]
     """A Celery app whose password is in no setting, and which other apps' variables cannot move."""
 
     def __init__(self, address: Address) -> None:
-        self._route = transport.Route(address)
+        self._route = transport.BrokerRoute(address)
         # Naming a loader and a source keeps CELERY_LOADER and CELERY_CONFIG_MODULE out.
         settings = {**_SETTINGS, "broker_url": transport.broker_url(address)}
         super().__init__(

@@ -35,7 +35,7 @@ def broker_url(address: Address) -> str:
     return f"redis://{address.place}/{address.db}"
 
 
-class Route:
+class BrokerRoute:
     """The way to the broker, which kombu hands on to every copy of a connection."""
 
     def __init__(self, address: Address) -> None:

@@ -1,4 +1,4 @@
--- What the orchestrator and the workers of a shared factorisation tell each other. The keys are
+-- What the orchestrator and the workers of a distributed factorisation tell each other. The keys are
 -- described in jobs.lua.
 local job, round = JOB .. ARGV[3], ARGV[4]
 local state = redis.call('HMGET', job, 'status', 'round', 'keep')

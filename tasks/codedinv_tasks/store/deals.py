@@ -1,4 +1,4 @@
-"""What each worker of a shared factorisation is dealt, and the pace that it reports in return."""
+"""The work assigned to each worker of a distributed factorisation, and the speed it reports."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -8,7 +8,7 @@
 --   :receipts   hash: panel -> receipt
 --   :held       hash: panel -> its chunks' names, while those are in the data store
 --   :unread     set: panels that the orchestrator has not fetched
---   :deals      hash: worker -> its steps and panels in a shared factorisation
+--   :deals      hash: worker -> its steps and panels in a distributed factorisation
 --   :paces      hash: worker -> its latest report of pace
 local id, owner = ARGV[3], ARGV[4]
 local job = JOB .. id

@@ -5,8 +5,8 @@ from typing import Literal, TypeAlias
 
 from codedinv_tasks._machine import memory_share
 from codedinv_tasks._work import Work
+from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan, Method
 from codedinv_tasks.solvers.interface import Symmetry
-from codedinv_tasks.solvers.shared_dense.plan import FactorPlan, Method
 
 Scheme: TypeAlias = Literal["shared", "paper"]
 
@@ -115,9 +115,9 @@ class ReplicaSpec:
     neighbours: int
     """How many workers share this one's machine, itself included."""
     method: Method | None = None
-    """That of the shared factorisation in this round, if there is one."""
+    """That of the distributed factorisation in this round, if there is one."""
     interval: float = 0.0
-    """The seconds between its reports of pace in a shared factorisation."""
+    """The seconds between its reports of pace in a distributed factorisation."""
     progress: bool = False
     """Whether the orchestrator knows ``progress`` events. That of the first release does not."""
     reserve: int = 0
@@ -163,7 +163,7 @@ Outcome: TypeAlias = Literal[
 class Ending:
     """Why a replica stopped. ``unable`` is about one worker; ``failed`` holds for any.
 
-    ``unsuited`` calls for the next method of a shared factorisation.
+    ``unsuited`` calls for the next method of a distributed factorisation.
     """
 
     outcome: Outcome

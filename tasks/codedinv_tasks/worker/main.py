@@ -26,10 +26,10 @@ from codedinv_tasks.store.connection import Store, StoreUnavailable
 from codedinv_tasks.store.data.location import Location
 from codedinv_tasks.store.records import Heartbeat, ReplicaSpec
 from codedinv_tasks.worker.cache import PreparedCache
+from codedinv_tasks.worker.distributed_replica import DistributedReplica
 from codedinv_tasks.worker.heartbeat import HeartbeatThread
 from codedinv_tasks.worker.pool import Pool
 from codedinv_tasks.worker.replica import Replica, SolvingProcess
-from codedinv_tasks.worker.shared_replica import SharedReplica
 from codedinv_tasks.worker.watchdog import START_SECONDS, Watchdog
 
 logger = logging.getLogger("codedinv.worker")
@@ -67,7 +67,7 @@ class ReplicaFailed(Exception):
 def replica(order: bytes) -> str:
     """Run one replica, and return a line for Flower."""
     spec = codec.decode(ReplicaSpec, order)
-    running = (SharedReplica if spec.method else Replica)(_solving_process(), spec)
+    running = (DistributedReplica if spec.method else Replica)(_solving_process(), spec)
     ending = running.run()
     if ending.message and ending.outcome != "unsuited":
         raise ReplicaFailed(ending.message)

@@ -1,4 +1,4 @@
-"""A worker's speed in a shared factorisation, and the thread that reports it and hears the news."""
+"""A worker's speed in a distributed factorisation, and the thread that reports it."""
 
 import math
 import threading

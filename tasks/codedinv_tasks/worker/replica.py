@@ -15,15 +15,15 @@ import numpy as np
 from codedinv_tasks import _machine, _work
 from codedinv_tasks._errors import InputError, NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers import registry
+from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.engine import Prepared
 from codedinv_tasks.solvers.interface import CheckedPanel
-from codedinv_tasks.solvers.shared_dense.log import Unsuited
 from codedinv_tasks.store import matrices
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
 from codedinv_tasks.store.records import Ending, JobSpec, MatrixHeader, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim, ReplicaRecord
 from codedinv_tasks.worker.cache import Key, PreparedCache
-from codedinv_tasks.worker.stored_factors import StoredFactors
+from codedinv_tasks.worker.stored_sparse_factors import StoredFactors
 
 logger = logging.getLogger("codedinv.worker")
 

@@ -1,4 +1,4 @@
-"""The store as the numerics of a shared factorisation see it, through short outages."""
+"""The store as the numerics of a distributed factorisation see it, through short outages."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -14,9 +14,9 @@ import signal
 import time
 from pathlib import Path
 
-from codedinv_tasks.solvers.shared_dense.substitution import Substitution
+from codedinv_tasks.solvers.distributed_dense.substitution import Substitution
 from codedinv_tasks.store.factors import FactorLog
-from codedinv_tasks.worker import shared_replica
+from codedinv_tasks.worker import distributed_replica
 
 FAULT = Path("fault.json")
 publish, divide = FactorLog.publish, Substitution._divide
@@ -64,4 +64,4 @@ def watched_divide(sweeps, *arguments, **form):
 
 
 FactorLog.publish, Substitution._divide = watched_publish, watched_divide
-shared_replica.EARLY_COLUMNS = 0
+distributed_replica.EARLY_COLUMNS = 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Solution, StopReason
 from codedinv_tasks.solvers.iterative.operators import Operator
-from codedinv_tasks.solvers.iterative.stopping import Progress, Rule
+from codedinv_tasks.solvers.iterative.stopping import IterateNorms, Rule
 from codedinv_tasks.solvers.primitives.magnitudes import norms
 
 # A column whose recomputed residual fails the rule this often is at the limit of the arithmetic.
@@ -82,7 +82,7 @@ def iterate(
         if with_descent:
             columns = system.adjoint(active.residual)
             descent = Descent(columns, norms(columns))
-        progress = Progress(
+        progress = IterateNorms(
             active.rhs_norms,
             norms(active.residual),
             None if descent is None else descent.norms,
@@ -134,7 +134,7 @@ def _start(rule: Rule, rhs: Array, units: Array) -> Iterates:
 
 
 def _settle(
-    rule: Rule, active: Iterates, progress: Progress, met: Array, rhs: Array, values: Array
+    rule: Rule, active: Iterates, progress: IterateNorms, met: Array, rhs: Array, values: Array
 ) -> Array:
     """Store the `met` columns that their true residual confirms, and return which those are.
 

@@ -19,7 +19,7 @@ _DRIFT = 1e-8
 
 
 @dataclass(frozen=True)
-class Progress:
+class IterateNorms:
     """The norms that the rules read, with one entry for each column."""
 
     rhs: Array
@@ -30,9 +30,9 @@ class Progress:
     limit: Array
     """What the rule compares with, from `Rule.limits`."""
 
-    def select(self, columns: Array) -> "Progress":
+    def select(self, columns: Array) -> "IterateNorms":
         descent = None if self.descent is None else self.descent[columns]
-        return Progress(
+        return IterateNorms(
             self.rhs[columns],
             self.residual[columns],
             descent,
@@ -66,7 +66,7 @@ class Rule:
             return self.tol / rhs_units * self.system.operator_unit
         return self.tol * rhs_norms
 
-    def met(self, progress: Progress, residual: Array) -> Array:
+    def met(self, progress: IterateNorms, residual: Array) -> Array:
         """Return which columns meet the rule, going by the updated residual."""
         if self.stop == "gradient":
             assert progress.descent is not None
@@ -80,7 +80,9 @@ class Rule:
             return finished
         return (progress.residual <= progress.limit) | self._orthogonal(progress, residual)
 
-    def confirmed(self, progress: Progress, residual: Array, answer: Array, true: Array) -> Array:
+    def confirmed(
+        self, progress: IterateNorms, residual: Array, answer: Array, true: Array
+    ) -> Array:
         """Return which of the columns that met the rule still do with their `true` residual."""
         if self.stop == "gradient":
             return norms(self.system.adjoint(true)) <= progress.limit
@@ -95,17 +97,17 @@ class Rule:
             solved |= orthogonal & (norms(self.system.matrix_adjoint(true)) <= allowed)
         return solved
 
-    def broken(self, progress: Progress) -> Array:
+    def broken(self, progress: IterateNorms) -> Array:
         """Return which columns cannot go on: blown up, or with nowhere left to descend."""
         hopeless: Array = ~(progress.residual <= _GROWTH * progress.rhs)
         return hopeless | self._stationary(progress)
 
-    def _stationary(self, progress: Progress) -> Array:
+    def _stationary(self, progress: IterateNorms) -> Array:
         if progress.descent is None:
             return np.zeros(len(progress.rhs), dtype=bool)
         return progress.descent <= STATIONARY * self.system.operator_norm * progress.residual
 
-    def _orthogonal(self, progress: Progress, residual: Array) -> Array:
+    def _orthogonal(self, progress: IterateNorms, residual: Array) -> Array:
         if not self.pseudo or progress.descent is None:
             return np.zeros(len(progress.rhs), dtype=bool)
         # This follows from the inequality for M, and saves its product until it may hold.

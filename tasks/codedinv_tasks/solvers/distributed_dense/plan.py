@@ -1,4 +1,4 @@
-"""How a shared factorisation is cut into steps, and what it takes."""
+"""How a distributed factorisation is cut into steps, and what it takes."""
 
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise

@@ -1,10 +1,10 @@
-"""Every operation through a shared factorisation, and the same verdicts as without one."""
+"""Every operation through a distributed factorisation, and the same verdicts as without one."""
 
 import numpy as np
 import pytest
 
 import codedinv
-from codedinv.run import factor_planning
+from codedinv.run import distributed_planning
 from rig import wait_until
 
 ORDER = 300
@@ -12,7 +12,7 @@ ORDER = 300
 
 @pytest.fixture(autouse=True)
 def _always_shared(rig, monkeypatch):
-    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
+    monkeypatch.setattr(distributed_planning, "_LEAST_FLOPS", 0)
     rig.resize(3)
     yield
     wait_until(rig.idle)  # A late step would leave keys for the next test.
@@ -129,7 +129,7 @@ def test_the_papers_scheme_shares_nothing(rig, client):
 
 
 def test_a_worker_with_less_memory_than_the_matrix(monkeypatch):
-    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", np.inf)
+    monkeypatch.setattr(distributed_planning, "_LEAST_FLOPS", np.inf)
     matrix = gaussian(700, 700)
     with codedinv.LocalCluster(1, memory="1M") as cluster, codedinv.Client(cluster.url) as client:
         assert_close(client.inv(matrix), np.linalg.inv(matrix))

@@ -1,12 +1,12 @@
 """The numerics for each method of a plan."""
 
-from codedinv_tasks.solvers.shared_dense.elimination import Elimination
-from codedinv_tasks.solvers.shared_dense.log import Factoriser, Log, Meter
-from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
-from codedinv_tasks.solvers.shared_dense.reduction import Reduction
-from codedinv_tasks.solvers.shared_dense.square_solver import SquareSolver
-from codedinv_tasks.solvers.shared_dense.streamed import StreamedSolver, Task
-from codedinv_tasks.solvers.shared_dense.tall_solver import TallSolver
+from codedinv_tasks.solvers.distributed_dense.elimination import Elimination
+from codedinv_tasks.solvers.distributed_dense.log import Factoriser, Log, Meter
+from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
+from codedinv_tasks.solvers.distributed_dense.reduction import Reduction
+from codedinv_tasks.solvers.distributed_dense.square_solver import SquareSolver
+from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
+from codedinv_tasks.solvers.distributed_dense.tall_solver import TallSolver
 
 
 def factoriser(plan: FactorPlan, log: Log, meter: Meter, memory: int) -> Factoriser:

@@ -11,15 +11,15 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs, qr
 
 from codedinv_tasks.solvers.analysis import condition
+from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.least_squares.gram import SAFE_CONDITION
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms
 from codedinv_tasks.solvers.primitives.products import adjoint_times, gaussian
-from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import PROBES, SCALES, FactorPlan
 
 
-class Part(IntEnum):
+class NodePart(IntEnum):
     """The arrays of a step."""
 
     SQUARE = 0
@@ -59,7 +59,7 @@ class Reduction:
         parts = self._leaf(step) if step < plan.panels else self._node(step)
         if step == plan.steps - 1:
             finish = _invert_gram if plan.method == "gram" else condition.of_triangle
-            parts[Part.SIZES][2] = finish(parts[Part.SQUARE])
+            parts[NodePart.SIZES][2] = finish(parts[NodePart.SQUARE])
         self._log.publish(step, parts)
         self.started = ()
         return True
@@ -88,18 +88,18 @@ class Reduction:
     def _node(self, step: int) -> list[Array]:
         plan, read, children = self._plan, self._log.read, self._plan.children(step)
         order, none = plan.height, np.empty((0, 0))
-        sketch = np.sum([read(child, Part.SKETCH) for child in children], axis=0)
-        below = np.array([read(child, Part.SIZES) for child in children])
+        sketch = np.sum([read(child, NodePart.SKETCH) for child in children], axis=0)
+        below = np.array([read(child, NodePart.SIZES) for child in children])
         sizes = np.array([below[:, 0].min(), below[:, 1].max(), 0.0])
         buffer = np.empty(order**2, plan.dtype)
         if plan.method == "gram":
             total = np.zeros((order, order), plan.dtype, order="F")
             for child in children:
-                total += read(child, Part.SQUARE, buffer)
+                total += read(child, NodePart.SQUARE, buffer)
             return [total, sketch, sizes, none]
         stack = np.empty((len(children) * order, order), plan.dtype, order="F")
         for place, child in enumerate(children):
-            stack[place * order : (place + 1) * order] = read(child, Part.SQUARE, buffer)
+            stack[place * order : (place + 1) * order] = read(child, NodePart.SQUARE, buffer)
         basis, triangle = qr(stack, mode="economic", overwrite_a=True, check_finite=False)
         return [np.asfortranarray(triangle), sketch, sizes, none, basis]
 

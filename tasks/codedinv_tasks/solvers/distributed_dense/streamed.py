@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks._errors import InputError, NotConvergedError
+from codedinv_tasks.solvers.distributed_dense.log import Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
@@ -17,8 +19,6 @@ from codedinv_tasks.solvers.interface import (
     UnitColumns,
 )
 from codedinv_tasks.solvers.primitives import float_range
-from codedinv_tasks.solvers.shared_dense.log import Log, Meter, Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class StreamedSolver(ABC):
         if self._plan.optional:
             raise Unsuited(reason)
         raise NotConvergedError(
-            f"The answer of the shared factorisation failed the check: {reason}. The matrix may be "
-            "nearly singular. Raise tol if you gave one, or use workers that can each hold the "
-            "whole matrix, which have slower and more stable methods."
+            f"The answer of the distributed factorisation failed the check: {reason}. The matrix "
+            "may be nearly singular. Raise tol if you gave one, or use workers that can each hold "
+            "the whole matrix, which have slower and more stable methods."
         )

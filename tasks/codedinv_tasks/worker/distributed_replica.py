@@ -1,4 +1,4 @@
-"""A replica of a job whose factorisation is shared: the steps that it is dealt, and its panels.
+"""One worker's part in a distributed factorisation: its steps, and its panels of the result.
 
 Steps always come first. A worker that must wait for one begins the first sweep over its panels.
 """
@@ -12,10 +12,10 @@ from typing import NoReturn
 import numpy as np
 
 from codedinv_tasks import _machine, _work
-from codedinv_tasks.solvers.shared_dense import methods
-from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Factoriser
-from codedinv_tasks.solvers.shared_dense.plan import EARLY_COLUMNS, RESULT_WIDTH, FactorPlan
-from codedinv_tasks.solvers.shared_dense.streamed import StreamedSolver, Task
+from codedinv_tasks.solvers.distributed_dense import methods
+from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Factoriser
+from codedinv_tasks.solvers.distributed_dense.plan import EARLY_COLUMNS, RESULT_WIDTH, FactorPlan
+from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
 from codedinv_tasks.store.deals import Deals, Pieces
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import JobSpec, Outcome, ReplicaSpec
@@ -43,7 +43,7 @@ class _Pass:
     claimed_at: float = 0.0
 
 
-class SharedReplica(Replica):
+class DistributedReplica(Replica):
     def __init__(self, process: SolvingProcess, order: ReplicaSpec) -> None:
         super().__init__(process, order)
         self._speedometer = Speedometer()

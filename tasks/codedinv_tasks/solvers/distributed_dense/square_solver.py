@@ -1,4 +1,4 @@
-"""Solves with a shared LU or Cholesky factorisation, and its verdict on the matrix."""
+"""Solves with a distributed LU or Cholesky factorisation, and its verdict on the matrix."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,6 +11,12 @@ from codedinv_tasks.solvers.analysis import condition, equilibrated_solver
 from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
 from codedinv_tasks.solvers.dense.substitution import reorder
+from codedinv_tasks.solvers.distributed_dense.elimination import StepPart, probes
+from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.plan import SCALES, FactorPlan
+from codedinv_tasks.solvers.distributed_dense.square_check import ScaledUnits, SquareCheck
+from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
+from codedinv_tasks.solvers.distributed_dense.substitution import Substitution
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
@@ -20,12 +26,6 @@ from codedinv_tasks.solvers.interface import (
 )
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, inner
 from codedinv_tasks.solvers.primitives.products import adjoint_times, gaussian
-from codedinv_tasks.solvers.shared_dense.elimination import Part, probes
-from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
-from codedinv_tasks.solvers.shared_dense.square_check import ScaledUnits, SquareCheck
-from codedinv_tasks.solvers.shared_dense.streamed import StreamedSolver, Task
-from codedinv_tasks.solvers.shared_dense.substitution import Substitution
 
 _TRIALS = 4
 """Gaussian columns that go with the first pass, and show the size and symmetry of the inverse."""
@@ -272,7 +272,7 @@ class SquareSolver(StreamedSolver):
 
     def _sketches(self) -> Iterator[tuple[slice, Array]]:
         for step in range(self._plan.steps):
-            yield slice(*self._plan.span(step)), self._log.read(step, Part.SKETCH)
+            yield slice(*self._plan.span(step)), self._log.read(step, StepPart.SKETCH)
 
     def _step_of(self, rows: Array) -> NDArray[np.intp]:
         return np.searchsorted(self._plan.edges, rows, "right") - 1

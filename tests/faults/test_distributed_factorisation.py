@@ -1,4 +1,4 @@
-"""A shared factorisation on real workers, which are stopped at the worst moments."""
+"""A distributed factorisation on real workers, which are stopped at the worst moments."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import codedinv
 from codedinv.cli.cluster import status
-from codedinv.run import factor_planning
+from codedinv.run import distributed_planning
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.matrices import InputLost
 from rig import Rig, wait_until
@@ -29,7 +29,7 @@ def _hooked_rig():
 
 @pytest.fixture
 def rig(_hooked_rig, monkeypatch):
-    monkeypatch.setattr(factor_planning, "_LEAST_FLOPS", 0)
+    monkeypatch.setattr(distributed_planning, "_LEAST_FLOPS", 0)
     monkeypatch.setenv(*next(iter(TIMINGS.items())))
     (_hooked_rig.folder / "fault.json").unlink(missing_ok=True)
     _hooked_rig.resize(3)

@@ -14,6 +14,8 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from codedinv_tasks.solvers.dense.lu import has_grown
+from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import (
     divide_by_adjoint,
@@ -22,13 +24,11 @@ from codedinv_tasks.solvers.primitives.blas import (
     subtract_product,
 )
 from codedinv_tasks.solvers.primitives.products import gaussian
-from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import PROBES, SCALES, FactorPlan
 
 _SLAB_ENTRIES = 2**16
 
 
-class Part(IntEnum):
+class StepPart(IntEnum):
     """The arrays of a step."""
 
     LOWER = 0
@@ -134,8 +134,8 @@ class Elimination:
             (_, lower, pivots), self._own = self._own, None
             return lower, pivots
         self._meter(FLOPS_A_BYTE * self._plan.panel_bytes / 2)
-        lower = self._log.read(step, Part.LOWER, self._buffer)
-        return lower, self._log.read(step, Part.PIVOTS) if self._plan.method == "lu" else None
+        lower = self._log.read(step, StepPart.LOWER, self._buffer)
+        return lower, self._log.read(step, StepPart.PIVOTS) if self._plan.method == "lu" else None
 
     def _apply(self, step: int, lower: Array, pivots: Array | None) -> None:
         panel = self._held[step]

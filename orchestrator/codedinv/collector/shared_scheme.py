@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 from codedinv.coding.placement import Plan
 from codedinv.collector.backlog import Backlog
-from codedinv.collector.base import Collector, Replica
+from codedinv.collector.base import Collector, ReplicaState
 from codedinv.collector.claims import OpenClaims
 from codedinv.collector.messages import Decode
 
 
-class SharedCollector(Collector):
+class SharedSchemeCollector(Collector):
     """Sends an idle worker to the block furthest behind, or else after an overdue panel."""
 
     def __init__(self, plan: Plan, names: Mapping[str, str], patience: float) -> None:
@@ -34,12 +34,12 @@ class SharedCollector(Collector):
     def _own_panels(self, index: int) -> None:
         return None
 
-    def _on_dispatched(self, replica: Replica) -> None:
+    def _on_dispatched(self, replica: ReplicaState) -> None:
         if replica.order.panels is None:
             self._promised.add(replica.order.replica)
             self._backlog.promise(replica.order.block, 1)
 
-    def _on_ready(self, replica: Replica) -> None:
+    def _on_ready(self, replica: ReplicaState) -> None:
         if replica.order.worker not in self._prepared and replica.began is not None:
             # One straggler's time must not put every other helper off.
             seconds = self._now - replica.began
@@ -49,7 +49,7 @@ class SharedCollector(Collector):
         if self._first_ready is None:
             self._first_ready = self._last_progress = self._now
 
-    def _on_claimed(self, replica: Replica, panel: int) -> None:
+    def _on_claimed(self, replica: ReplicaState, panel: int) -> None:
         self._keep_promise(replica)
         self._backlog.claim(replica.order.block, panel)
         if panel not in self._missing or panel in replica.claims:
@@ -60,7 +60,7 @@ class SharedCollector(Collector):
             super()._on_claimed(replica, panel)
             self._claims.hold(panel, replica.order.replica, self._now)
 
-    def _on_delivered(self, replica: Replica | None, panel: int, new: bool) -> None:
+    def _on_delivered(self, replica: ReplicaState | None, panel: int, new: bool) -> None:
         if not new:
             return
         if replica and panel in replica.claims:
@@ -72,12 +72,12 @@ class SharedCollector(Collector):
         own = replica and replica.order.residue_class is not None
         self._suppliers.add(self._index[replica.order.worker] if replica and own else None)
 
-    def _on_retired(self, replica: Replica) -> None:
+    def _on_retired(self, replica: ReplicaState) -> None:
         self._keep_promise(replica)
         for panel in self._missing.intersection([*replica.claims, *(replica.order.panels or ())]):
             self._claims.drop(panel, replica.order.replica, self._now)
 
-    def _on_exhausted(self, replica: Replica) -> None:
+    def _on_exhausted(self, replica: ReplicaState) -> None:
         # These were claimed without our hearing of it.
         for panel in self._backlog.exhaust(replica.order.block):
             self._claims.drop(panel, None, self._now)
@@ -124,7 +124,7 @@ class SharedCollector(Collector):
         remaining = len(self._missing) * (self._now - self._first_ready) / max(1, in_hand)
         return max(remaining, self._now - self._last_progress) >= self._preparing_seconds
 
-    def _keep_promise(self, replica: Replica) -> None:
+    def _keep_promise(self, replica: ReplicaState) -> None:
         if replica.order.replica in self._promised:
             self._promised.remove(replica.order.replica)
             self._backlog.promise(replica.order.block, -1)

@@ -1,4 +1,4 @@
-"""The scheduling of a shared factorisation, under lost, late and repeated steps."""
+"""The scheduling of a distributed factorisation, under lost, late and repeated steps."""
 
 import math
 import random
@@ -7,7 +7,7 @@ import pytest
 
 import simulated_factorisation
 from codedinv.collector.messages import Decode, Fail
-from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
+from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from simulated_factorisation import Machine, Network, SimulatedFactorisation
 
 SPEED = 1e10

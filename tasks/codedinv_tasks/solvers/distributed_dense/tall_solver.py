@@ -1,4 +1,4 @@
-"""Pseudoinverses of full rank from a shared Gram matrix or TSQR, a block of rows at a time."""
+"""Pseudoinverses of full rank from a distributed Gram matrix or TSQR, a block of rows at a time."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,10 @@ from codedinv_tasks.solvers.analysis import rank
 from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
 from codedinv_tasks.solvers.dense.qr import coordinates
+from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.plan import SCALES, FactorPlan
+from codedinv_tasks.solvers.distributed_dense.reduction import NodePart, probes
+from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
@@ -20,10 +24,6 @@ from codedinv_tasks.solvers.least_squares.weighted_qr import WIDE_SPREAD
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, ratios
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
-from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
-from codedinv_tasks.solvers.shared_dense.reduction import Part, probes
-from codedinv_tasks.solvers.shared_dense.streamed import StreamedSolver, Task
 
 
 class TallSolver(StreamedSolver):
@@ -32,7 +32,7 @@ class TallSolver(StreamedSolver):
     def __init__(self, plan: FactorPlan, log: Log, meter: Meter, task: Task) -> None:
         super().__init__(plan, log, meter, task)
         self._root, self._scales = plan.steps - 1, log.read(SCALES, 0)
-        shortest, longest, estimate = log.read(self._root, Part.SIZES)
+        shortest, longest, estimate = log.read(self._root, NodePart.SIZES)
         shape_only = np.broadcast_to(np.zeros((), plan.dtype), (plan.edges[-1], plan.height))
         problem = Problem(shape_only, task.settings, 0, 1, 0)
         if not rank.is_clearly_full(problem, estimate, Scaling(np.ones(1), self._scales)):
@@ -41,8 +41,8 @@ class TallSolver(StreamedSolver):
             raise Unsuited("a column may be rounding noise")
         if estimate > WIDE_SPREAD and longest > WIDE_SPREAD * shortest:
             raise Unsuited("its rows differ widely in size")
-        self._square = log.read(self._root, Part.SQUARE)
-        self._sketch = log.read(self._root, Part.SKETCH)
+        self._square = log.read(self._root, NodePart.SQUARE)
+        self._sketch = log.read(self._root, NodePart.SKETCH)
         self._probes = probes(plan)
         self._image_norms = np.sqrt(np.einsum("ij,ij->j", self._probes, self._sketch).real)[:, None]
         self._norm = float(self._image_norms.max())
@@ -65,7 +65,9 @@ class TallSolver(StreamedSolver):
         overlaps = -adjoint_times(self._sketch, values)
         for leaf in range(plan.panels):
             if (share := self._share(leaf, rhs)) is not None:
-                overlaps[:, share[1]] += coordinates(self._log.read(leaf, Part.IMAGES), share[0])
+                overlaps[:, share[1]] += coordinates(
+                    self._log.read(leaf, NodePart.IMAGES), share[0]
+                )
         targets = np.ones(1) if isinstance(rhs, UnitColumns) else column_norms(rhs)
         lengths = column_norms(self._probes)[:, None]
         scale = self._norm * (self._image_norms * column_norms(values) + lengths * targets)
@@ -87,7 +89,7 @@ class TallSolver(StreamedSolver):
         values = np.empty((plan.edges[-1], rhs.shape[1]), plan.dtype, order="F")
         for leaf, part in self._descend(self._root, scaled):
             values[slice(*plan.span(leaf))] = part
-            errors -= adjoint_times(self._log.read(leaf, Part.IMAGES), part)
+            errors -= adjoint_times(self._log.read(leaf, NodePart.IMAGES), part)
         errors = np.abs(errors).max(axis=0)
         residual = float(ratios(errors, targets).max())
         if not (errors <= BACKWARD_ERROR * (self._norm * column_norms(values) + targets)).all():
@@ -130,7 +132,7 @@ class TallSolver(StreamedSolver):
     def _basis(self, step: int) -> Array:
         self._meter(FLOPS_A_BYTE * self._plan.panel_bytes)
         if self._plan.method == "tsqr":
-            return self._log.read(step, Part.BASIS, self._buffer)
+            return self._log.read(step, NodePart.BASIS, self._buffer)
         lines = self._panel(step)
         lines *= self._scales[:, None]
         return lines.T

@@ -1,14 +1,14 @@
-"""The orchestrator's side of a shared factorisation: which method is tried, and its scales."""
+"""The orchestrator's side of a distributed factorisation: which method is tried, and its scales."""
 
 import contextlib
 import logging
 from collections.abc import Callable
 
 from codedinv_tasks._errors import ClusterError
+from codedinv_tasks.solvers.distributed_dense import survey
+from codedinv_tasks.solvers.distributed_dense.log import Unsuited
+from codedinv_tasks.solvers.distributed_dense.plan import SCALES, FactorPlan
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.solvers.shared_dense import survey
-from codedinv_tasks.solvers.shared_dense.log import Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
 from codedinv_tasks.store import matrices
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.factors import FactorLog
@@ -28,8 +28,8 @@ def furthest_log(store: Store, digest: str, first: FactorPlan) -> tuple[FactorPl
     return first, log
 
 
-class SharedFactors:
-    """`plan` is None if the job shares none, or every method has proved unsuited."""
+class DistributedFactors:
+    """`plan` is None if the job distributes no factorisation, or no method suits the matrix."""
 
     def __init__(self, store: Store, spec: JobSpec, stored: Array | None) -> None:
         self._store, self._header, self._stored = store, spec.matrix, stored
@@ -37,7 +37,7 @@ class SharedFactors:
         self.log = FactorLog(store, spec.matrix.digest, "")
         """Empty until the first `look`."""
         self.remark = ""
-        """For an error message: why the factorisation is not shared after all."""
+        """For an error message: why the factorisation is not distributed after all."""
 
     @property
     def steps_done(self) -> int:
@@ -75,7 +75,7 @@ class SharedFactors:
     def give_up(self, reason: str) -> None:
         """Go on to the next method. The last is for each worker to factorise all of the matrix."""
         assert self.plan is not None
-        logger.info("The shared %s factorisation does not suit: %s", self.plan.method, reason)
+        logger.info("The distributed %s factorisation does not suit: %s", self.plan.method, reason)
         if self.plan.fallback and SCALES in self.log.steps:
             with contextlib.suppress(ClusterError):  # It then takes up room, and does no more.
                 self.log.cut(SCALES)
@@ -84,7 +84,7 @@ class SharedFactors:
             self.remark = f" The workers cannot share this matrix's factorisation, since {reason}."
 
     def forgo(self) -> bool:
-        """Share nothing, for lack of room in the store. Return False if sharing is needed."""
+        """Distribute nothing, for lack of room in the store. Return False if no worker has room."""
         if not (self.plan and self.plan.optional):
             return False
         self.plan = None

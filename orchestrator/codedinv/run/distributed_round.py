@@ -1,4 +1,4 @@
-"""A round of a job whose factorisation is shared: it also carries deals, paces and steps."""
+"""A round of a job whose factorisation is distributed: it also carries deals, paces and steps."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -7,10 +7,10 @@ from itertools import pairwise
 from codedinv.coding.placement import Plan
 from codedinv.collector import messages
 from codedinv.collector.base import Collector
-from codedinv.collector.shared_factorisation import FactorisationCollector, Workload
+from codedinv.collector.distributed_factorisation import DistributedCollector, Workload
 from codedinv.run.round import JobContext, Round
-from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
+from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Unsuited
+from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.store.deals import Deals, Pieces
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import Event, Heartbeat, JobSpec, ReplicaSpec
@@ -24,7 +24,7 @@ _MOVES = 4
 """How often a solved column goes through memory outside the sweeps."""
 
 
-class SharedRound(Round):
+class DistributedRound(Round):
     def __init__(
         self,
         job: JobContext,
@@ -39,13 +39,13 @@ class SharedRound(Round):
         self._told = set(log.steps)
         self._dealt: dict[str, Pieces] = {}
         self._next_poll = 0.0
-        job.history.sharing = True
+        job.history.distributed = True
         super().__init__(job, round_id, workers)
 
     def _make_collector(self, plan: Plan, names: Mapping[str, str]) -> Collector:
         costs = panel_costs(self._job.spec, self._factor_plan)
         workload = make_workload(self._factor_plan, costs, self._told, self._silence)
-        return FactorisationCollector(plan, names, self._job.store.timings.patience, workload)
+        return DistributedCollector(plan, names, self._job.store.timings.patience, workload)
 
     def _next_events(self, next_look: float) -> list[Event]:
         if self._job.elapsed() >= self._next_poll:

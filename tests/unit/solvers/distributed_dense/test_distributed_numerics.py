@@ -1,4 +1,4 @@
-"""The numerics of a shared factorisation, with the log in a dict and the workers taking turns."""
+"""The numerics of a distributed factorisation, on a log in a dict, with workers taking turns."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from codedinv import NotConvergedError, SingularMatrixError
+from codedinv_tasks.solvers.distributed_dense import methods, survey
+from codedinv_tasks.solvers.distributed_dense.log import Unsuited
+from codedinv_tasks.solvers.distributed_dense.plan import SCALES, FactorPlan
+from codedinv_tasks.solvers.distributed_dense.streamed import Task
 from codedinv_tasks.solvers.interface import Settings, UnitColumns
-from codedinv_tasks.solvers.shared_dense import methods, survey
-from codedinv_tasks.solvers.shared_dense.log import Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import SCALES, FactorPlan
-from codedinv_tasks.solvers.shared_dense.streamed import Task
 
 both_fields = pytest.mark.parametrize("field", [float, complex])
 both_ways = pytest.mark.parametrize("transposed", [False, True])

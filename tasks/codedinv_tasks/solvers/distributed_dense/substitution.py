@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from codedinv_tasks.solvers.distributed_dense.elimination import StepPart, swap_rows
+from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter
+from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
+from codedinv_tasks.solvers.distributed_dense.square_check import ScaledUnits
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import solve_by_halves, subtract_product
-from codedinv_tasks.solvers.shared_dense.elimination import Part, swap_rows
-from codedinv_tasks.solvers.shared_dense.log import FLOPS_A_BYTE, Log, Meter
-from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
-from codedinv_tasks.solvers.shared_dense.square_check import ScaledUnits
 
 _NO_UNITS = ScaledUnits(np.empty(0, np.intp), np.empty(0))
 
@@ -31,7 +31,7 @@ class Substitution:
 
     def pivots(self, step: int) -> Array:
         if step not in self._pivots:
-            self._pivots[step] = self._log.read(step, Part.PIVOTS)
+            self._pivots[step] = self._log.read(step, StepPart.PIVOTS)
         return self._pivots[step]
 
     def solve(self, columns: Array) -> Array:
@@ -68,13 +68,13 @@ class Substitution:
                 continue
             block = work[start:stop, :width]
             if self._adjoint:
-                upper = self._read(step, Part.UPPER)
+                upper = self._read(step, StepPart.UPPER)
                 for top, group in groups:
                     target, known = work[start:stop, group], work[top:start, group]
                     self._subtract(target, upper[top:start], known, adjoint=True)
                 self._divide(upper[start:], block, lower=False, adjoint=True)
             else:
-                lower = self._read(step, Part.LOWER)
+                lower = self._read(step, StepPart.LOWER)
                 self._divide(lower[: len(block)], block, lower=True)
                 self._subtract(work[stop:, :width], lower[len(block) :], block)
         return np.concatenate(order)
@@ -88,19 +88,19 @@ class Substitution:
                 continue
             block, width = active[start:stop], stop - start
             if self._pivoted and not self._adjoint:
-                upper = self._read(step, Part.UPPER)
+                upper = self._read(step, StepPart.UPPER)
                 self._divide(upper[start:], block, lower=False)
                 self._subtract(active[:start], upper[:start], block)
                 continue
-            lower = self._read(step, Part.LOWER)
+            lower = self._read(step, StepPart.LOWER)
             self._subtract(block, lower[width:], active[stop:], adjoint=True)
             self._divide(lower[:width], block, lower=True, adjoint=True)
             if self._pivoted:
                 swap_rows(active, start, self.pivots(step), undo=True)
 
-    def _read(self, step: int, part: Part) -> Array:
+    def _read(self, step: int, part: StepPart) -> Array:
         start, stop = self._plan.span(step)
-        entries = (stop - start) * (stop if part is Part.UPPER else self._plan.height - start)
+        entries = (stop - start) * (stop if part is StepPart.UPPER else self._plan.height - start)
         self._meter(entries * FLOPS_A_BYTE * self._plan.itemsize)
         return self._log.read(step, part, self._buffer)
 

@@ -1,4 +1,4 @@
-"""Who does which step of a shared factorisation, and then which panel of the result.
+"""Who does which step of a distributed factorisation, and then which panel of the result.
 
 Each worker has one long task, and is dealt its pieces. Every open piece is kept with a worker that
 keeps pace: a straggler's are copied to the others as soon as it falls behind, before their turn as
@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from codedinv.coding.placement import Plan
-from codedinv.collector.base import Collector, Replica
+from codedinv.collector.base import Collector, ReplicaState
 from codedinv.collector.holdings import Holdings
 from codedinv.collector.messages import (
     Action,
@@ -46,7 +46,7 @@ class Workload:
     """The panels are dealt when so many steps are left, and fill the waits for those."""
 
 
-class FactorisationCollector(Collector):
+class DistributedCollector(Collector):
     """Pieces are numbered through the steps and on through the panels."""
 
     def __init__(
@@ -95,7 +95,7 @@ class FactorisationCollector(Collector):
     def _own_panels(self, index: int) -> None:
         return None
 
-    def _on_delivered(self, replica: Replica | None, panel: int, new: bool) -> None:
+    def _on_delivered(self, replica: ReplicaState | None, panel: int, new: bool) -> None:
         if new:
             self._missing.remove(panel)
             self._close(self._steps + panel)
@@ -108,7 +108,7 @@ class FactorisationCollector(Collector):
         else:
             self._dispatch(worker, 0, None, None)
 
-    def _on_retired(self, replica: Replica) -> None:
+    def _on_retired(self, replica: ReplicaState) -> None:
         worker = replica.order.worker
         self._monitor.forget(worker)
         for piece in list(self._holdings.pieces(worker)):

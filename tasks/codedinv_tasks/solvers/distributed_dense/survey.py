@@ -7,6 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
+from codedinv_tasks.solvers.distributed_dense.log import Unsuited
+from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.solvers.interface import Array, Symmetry
 from codedinv_tasks.solvers.primitives.layout import natural_layout
 from codedinv_tasks.solvers.primitives.magnitudes import (
@@ -15,8 +17,6 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
     widened,
 )
 from codedinv_tasks.solvers.primitives.products import gaussian
-from codedinv_tasks.solvers.shared_dense.log import Unsuited
-from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
 
 Columns: TypeAlias = Callable[[int, int], Array]
 """Gives the columns of S from `start` up to `stop`, in any numeric type."""

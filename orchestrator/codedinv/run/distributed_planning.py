@@ -1,4 +1,4 @@
-"""Whether a job's factorisation is shared, and if so in which panels."""
+"""Whether a job's factorisation is distributed, and if so in which panels."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,16 +10,16 @@ import numpy as np
 
 from codedinv.conversion.slabs import is_mapped
 from codedinv.request.request import Request
+from codedinv_tasks.solvers.distributed_dense import survey
+from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.layout import natural_layout
-from codedinv_tasks.solvers.shared_dense import survey
-from codedinv_tasks.solvers.shared_dense.plan import FactorPlan
 from codedinv_tasks.store.records import Heartbeat
 
 _LEAST_FLOPS = 4e10
-"""The repeated work that sharing must save to pay for its traffic."""
+"""The repeated work that distributing must save to pay for its traffic."""
 _MOST_REPEATS = 3
-"""Further workers do not make a small factorisation worth sharing: they wait for each other."""
+"""More workers than this save no more time on a small matrix: they wait for each other."""
 _WIDTHS = ((12_288, 384), (4096, 256), (0, 192))
 """A panel's width from each order on. Wider ones multiply faster, but everyone waits longer."""
 _LEAST_WIDTH = 16
@@ -29,7 +29,7 @@ _LEAF_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True)
-class Sharing:
+class Distribution:
     plan: FactorPlan
     layout: Literal["C", "F"]
     """How A must be stored."""
@@ -41,8 +41,8 @@ class Sharing:
     """Whether the result is cut as the tall form's rows are, so that a panel needs one block."""
 
 
-def plan_sharing(request: Request, workers: Sequence[Heartbeat]) -> Sharing | None:
-    """Share a factorisation that is worth it, or that no worker could make alone."""
+def plan_distribution(request: Request, workers: Sequence[Heartbeat]) -> Distribution | None:
+    """Distribute a factorisation that is worth it, or that no worker could make alone."""
     matrix, settings = request.matrix, request.work.settings
     if not (
         isinstance(matrix, np.ndarray)
@@ -88,7 +88,7 @@ def plan_sharing(request: Request, workers: Sequence[Heartbeat]) -> Sharing | No
         layout = "F" if plan.method == "lu" and not is_mapped(matrix) else layout
     stored = matrix.T if layout == "C" else matrix
     whole = request.operation == "pinv" and not (request.work.units or request.work.keep)
-    return Sharing(plan, layout, stored, budget, by_own_rows=whole)
+    return Distribution(plan, layout, stored, budget, by_own_rows=whole)
 
 
 def panel_width(order: int) -> int:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
+from codedinv_tasks.solvers.distributed_dense.plan import PROBES
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, ratios
-from codedinv_tasks.solvers.shared_dense.plan import PROBES
 
 _PROBE_MARGIN = 100.0
 _EXACT_COLUMNS = 128
