@@ -46,9 +46,10 @@ class Network:
             self._ip("switch", f"link add name to-{host} up master bridge0 type veth {peer}")
             self._ip(host, f"address add {address}/24 dev eth0")
             self._ip(host, "link set eth0 up")
+            self._ip(host, "link set lo up")  # A host reaches its own address through this.
 
     def start(self, host, command, environment=None):
-        self._supervisor.start(host, self._on(host, command), environment)
+        return self._supervisor.start(host, self._on(host, command), environment)
 
     def enter(self, host):
         """Move this thread, and those that it starts, to a host."""
@@ -62,6 +63,16 @@ class Network:
 
     def heal(self, host):
         self._ip("switch", f"link set to-{host} master bridge0")
+
+    def limit(self, host, rate):
+        """Hold a host's link to `rate` bytes a second in each direction, or with None free it."""
+        bucket = rate and f"tbf rate {round(8 * rate)}bit burst 256kb latency 50ms"
+        for side, device in ((host, "eth0"), ("switch", f"to-{host}")):
+            self._run(side, f"tc qdisc replace dev {device} root {bucket or 'pfifo'}")
+
+    def sent(self, host):
+        """Count the bytes that a host has sent so far."""
+        return json.loads(self._ip(host, "-j -s link show eth0"))[0]["stats64"]["tx"]["bytes"]
 
     def _new_namespace(self, host):
         holder = self._supervisor.start(host, ["unshare", "--net", "sleep", "infinity"])
@@ -79,7 +90,15 @@ class Network:
         return ["nsenter", f"--net=/proc/{self._holders[host]}/ns/net", *command]
 
     def _ip(self, host, words):
-        subprocess.run(self._on(host, ["ip", *words.split()]), check=True)
+        return self._run(host, f"ip {words}")
+
+    def _run(self, host, command):
+        return subprocess.check_output(self._on(host, command.split()))
+
+
+def require_namespaces():
+    if not all(map(shutil.which, ("ip", "tc", "nsenter", "unshare"))) or os.geteuid() != 0:
+        sys.exit("This needs root, and the programs ip, tc, nsenter and unshare.")
 
 
 def wait_for(what, condition):
@@ -161,8 +180,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--outage", type=float, default=40, help="seconds (default: 40)")
     outage = parser.parse_args().outage
-    if not all(map(shutil.which, ("ip", "nsenter", "unshare"))) or os.geteuid() != 0:
-        sys.exit("This needs root, and the programs ip, nsenter and unshare.")
+    require_namespaces()
     with contextlib.closing(Supervisor()) as supervisor:
         network = Network(supervisor, ("redis", "client", *WORKERS))
         with start_cluster(supervisor, network) as client:

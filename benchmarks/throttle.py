@@ -14,8 +14,12 @@ SLOTS = 6
 
 
 @contextlib.contextmanager
-def throttled(groups):
-    """Yield a list with each process group's slowdown beyond that. 0 freezes it."""
+def throttled(workers):
+    """Throttle workers, given their main processes' IDs. A worker's cache server runs freely.
+
+    Yield a list with a further slowdown for each worker, which starts at 1. 0 freezes it.
+    """
+    groups = [_processes(worker) for worker in workers]
     _pin(groups)
     context = multiprocessing.get_context("fork")
     slowdowns, over = context.Array("i", [1] * len(groups), lock=False), context.Event()
@@ -30,14 +34,20 @@ def throttled(groups):
             _send(group, signal.SIGCONT)
 
 
+def _processes(worker):
+    main = psutil.Process(worker)
+    processes = (main, *main.children(recursive=True))
+    return tuple(process.pid for process in processes if not process.name().endswith("-server"))
+
+
 def _pin(groups):
     """Put workers that share a slot on different cores. Woken together, they may queue on one."""
     cores = sorted(os.sched_getaffinity(0))
     for turn, group in enumerate(groups):
-        leader, core = psutil.Process(group), cores[(turn + turn // SLOTS) % len(cores)]
-        for process in (leader, *leader.children(recursive=True)):
+        core = cores[(turn + turn // SLOTS) % len(cores)]
+        for pid in group:
             with contextlib.suppress(psutil.Error, ProcessLookupError):
-                for thread in process.threads():
+                for thread in psutil.Process(pid).threads():
                     os.sched_setaffinity(thread.id, {core})
 
 
@@ -60,5 +70,6 @@ def _switch(groups, slowdowns, over):
 
 
 def _send(group, number):
-    with contextlib.suppress(ProcessLookupError):
-        os.killpg(group, number)
+    for pid in group:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, number)
