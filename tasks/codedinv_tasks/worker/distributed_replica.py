@@ -64,7 +64,7 @@ class DistributedReplica(Replica):
         assert self._order.method is not None
         plan = self._plan = replace(spec.shared, method=self._order.method)
         store = self._process.store
-        self._process.cache.clear()
+        self._process.prepared.clear()
         budget = _machine.memory_budget(self._order.neighbours)
         needed = plan.spare_bytes + max(plan.held_bytes, _panel_columns(spec) * _column_bytes(spec))
         if needed > budget:

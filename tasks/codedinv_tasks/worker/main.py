@@ -25,10 +25,10 @@ from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.connection import Store, StoreUnavailable
 from codedinv_tasks.store.data.location import Location
 from codedinv_tasks.store.records import Heartbeat, ReplicaSpec
-from codedinv_tasks.worker.cache import PreparedCache
 from codedinv_tasks.worker.distributed_replica import DistributedReplica
 from codedinv_tasks.worker.heartbeat import HeartbeatThread
 from codedinv_tasks.worker.pool import Pool
+from codedinv_tasks.worker.prepared_matrices import PreparedMatrices
 from codedinv_tasks.worker.replica import Replica, SolvingProcess
 from codedinv_tasks.worker.watchdog import START_SECONDS, Watchdog
 
@@ -108,10 +108,10 @@ def _wait_for_redis() -> None:
 @functools.cache
 def _solving_process() -> SolvingProcess:
     threadpool_limits(_THREADS)
-    cache = PreparedCache(_MEMORY)
-    threading.Thread(target=cache.expire_forever, daemon=True).start()
+    prepared = PreparedMatrices(_MEMORY)
+    threading.Thread(target=prepared.expire_forever, daemon=True).start()
     return SolvingProcess(
-        Store(_ADDRESS, _TIMINGS, data=_DATA), cache, ThreadPoolExecutor(1), _THREADS
+        Store(_ADDRESS, _TIMINGS, data=_DATA), prepared, ThreadPoolExecutor(1), _THREADS
     )
 
 

@@ -22,7 +22,7 @@ from codedinv_tasks.store import matrices
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
 from codedinv_tasks.store.records import Ending, JobSpec, MatrixHeader, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim, ReplicaRecord
-from codedinv_tasks.worker.cache import Key, PreparedCache
+from codedinv_tasks.worker.prepared_matrices import Key, PreparedMatrices
 from codedinv_tasks.worker.stored_sparse_factors import StoredFactors
 
 logger = logging.getLogger("codedinv.worker")
@@ -41,7 +41,7 @@ class SolvingProcess:
     """What a solving process keeps from one replica to the next."""
 
     store: Store
-    cache: PreparedCache
+    prepared: PreparedMatrices
     sender: ThreadPoolExecutor
     """Sends one panel while the next is solved."""
     threads: int
@@ -80,7 +80,7 @@ class Replica:
             outcome: Outcome = "input lost" if isinstance(error, StoreFull) else "unable"
             ending = Ending(outcome, type(error).__name__, str(error))
         except MemoryError as error:
-            self._process.cache.clear()
+            self._process.prepared.clear()
             ending = Ending("unable", message=f"it ran out of memory. {error}".strip())
         except Exception as error:
             logger.exception("Replica %s failed", self._order.task_id)
@@ -95,7 +95,7 @@ class Replica:
 
     def _serve(self, spec: JobSpec) -> Outcome:
         key = Key.of(spec.matrix.digest, spec.work, self._order.columns)
-        with self._process.cache.use(key, spec.work, lambda: self._prepare(spec)) as prepared:
+        with self._process.prepared.use(key, spec.work, lambda: self._prepare(spec)) as prepared:
             return self._solve_panels(spec, prepared)
 
     def _solve_panels(self, spec: JobSpec, prepared: Prepared) -> Outcome:

@@ -44,7 +44,7 @@ class Key:
         return same and wanted and enough
 
 
-class PreparedCache:
+class PreparedMatrices:
     """Holds the latest matrix whatever its size, a few small ones beside it, and none for long."""
 
     def __init__(self, memory_limit: int | None = None) -> None:
