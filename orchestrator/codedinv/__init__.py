@@ -40,7 +40,7 @@ from codedinv_tasks._errors import (
     SingularMatrixError,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Client",
