@@ -1,10 +1,11 @@
 """K = L Lᴴ for a dense Hermitian positive definite matrix."""
 
-from scipy.linalg import get_lapack_funcs
+import numpy as np
 
 from codedinv_tasks.solvers.dense.substitution import solve_factors
 from codedinv_tasks.solvers.interface import Array, RightHandSides
 from codedinv_tasks.solvers.primitives import determinants
+from codedinv_tasks.solvers.primitives.blas import overwrite_by_cholesky
 
 
 class Cholesky:
@@ -34,6 +35,5 @@ class Cholesky:
 
 def factorise(matrix: Array) -> Cholesky | None:
     """Factorise a Fortran-ordered matrix in place. Return None if it is not positive definite."""
-    potrf = get_lapack_funcs("potrf", (matrix,))
-    lower, failed = potrf(matrix, lower=True, clean=False, overwrite_a=True)
-    return None if failed else Cholesky(lower)
+    lower = np.asfortranarray(matrix)
+    return Cholesky(lower) if overwrite_by_cholesky(lower) else None

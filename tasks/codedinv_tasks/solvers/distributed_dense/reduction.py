@@ -8,15 +8,17 @@ from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs, qr
+from scipy.linalg import get_blas_funcs, qr
 
 from codedinv_tasks.solvers.analysis import condition
 from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.least_squares.gram import SAFE_CONDITION
+from codedinv_tasks.solvers.primitives.blas import lower_gram, overwrite_by_cholesky
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms
 from codedinv_tasks.solvers.primitives.products import adjoint_times, gaussian
+from codedinv_tasks.solvers.primitives.routines import call_lapack
 
 
 class NodePart(IntEnum):
@@ -73,8 +75,7 @@ class Reduction:
         if plan.method == "gram":
             if plan.dtype.kind == "c":
                 np.conjugate(lines, out=lines)
-            update = get_blas_funcs("herk" if plan.dtype.kind == "c" else "syrk", (lines,))
-            return [update(1.0, lines, lower=True), sketch, np.zeros(3), images]
+            return [lower_gram(lines, of_columns=False), sketch, np.zeros(3), images]
         lengths = column_norms(lines)
         sizes = np.array([lengths.min(initial=np.inf, where=lengths > 0), lengths.max(), 0.0])
         basis, triangle = qr(lines.T, mode="economic", check_finite=False)
@@ -114,10 +115,9 @@ def _invert_gram(gram: Array) -> float:
             lambda vector: times(1.0, gram, vector[:, 0], lower=True)[:, None], order, dtype
         )
 
-    potrf, potri = get_lapack_funcs(("potrf", "potri"), (gram,))
     squared = largest()
-    if not potrf(gram, lower=True, overwrite_a=True)[1]:
-        potri(gram, lower=True, overwrite_c=True)
+    if overwrite_by_cholesky(gram):
+        call_lapack("potri", dtype, b"L", order, gram)
         if (squared := squared * largest()) <= SAFE_CONDITION:
             gram += np.tril(gram, -1).conj().T
             return float(squared**0.5)

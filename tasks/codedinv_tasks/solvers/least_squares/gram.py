@@ -8,6 +8,7 @@ from codedinv_tasks.solvers.dense import cholesky
 from codedinv_tasks.solvers.dense.cholesky import Cholesky
 from codedinv_tasks.solvers.dense.qr import coordinates
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, RightHandSides, Solution
+from codedinv_tasks.solvers.primitives.blas import lower_gram
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
 
 SAFE_CONDITION = 400.0
@@ -59,11 +60,9 @@ def _gram(matrix: Array) -> Array:
     tall = matrix.shape[0] >= matrix.shape[1]
     if matrix.dtype.kind != "c":
         return np.asarray(matrix.T @ matrix if tall else matrix @ matrix.T).T
-    from scipy.linalg.blas import zherk
-
     if matrix.flags.f_contiguous:
-        upper = zherk(1.0, matrix, trans=2 if tall else 0)
+        lower = lower_gram(matrix, of_columns=tall)
     else:
-        upper = zherk(1.0, matrix.T, trans=0 if tall else 2).conj()
-    upper += np.triu(upper, 1).conj().T
-    return np.asfortranarray(upper)
+        lower = lower_gram(np.asfortranarray(matrix.T), of_columns=not tall).conj()
+    lower += np.tril(lower, -1).conj().T
+    return lower

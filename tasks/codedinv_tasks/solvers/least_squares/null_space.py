@@ -14,6 +14,7 @@ from codedinv_tasks.solvers.least_squares import scaled_bases
 from codedinv_tasks.solvers.least_squares.normal_equations import Factorise, NormalEquations
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms
 from codedinv_tasks.solvers.primitives.products import gaussian
+from codedinv_tasks.solvers.primitives.singular_values import decompose
 
 _SQUARE_SHIFT = 2.0**-33
 _GRAM_SHIFT = 2.0**-40
@@ -74,7 +75,7 @@ def find(
             problem.checkpoint()
             # The same step, from the residual, so that the condition number is not squared.
             block = _orthonormal(block - shifted.solve(tall @ block))
-        _, values, rotation = scaled_bases.decompose(tall @ block)
+        _, values, rotation = decompose(tall @ block)
         if values[0] > shifted.resolution:
             break
     else:

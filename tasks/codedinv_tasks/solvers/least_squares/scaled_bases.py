@@ -1,9 +1,12 @@
 """Orthonormal bases of subspaces whose coordinates differ widely in size."""
 
 import numpy as np
-from scipy.linalg import LinAlgError, lu, qr, svd
+from scipy.linalg import qr
 
+from codedinv_tasks.solvers.dense.lu import positions_after
 from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.primitives.blas import overwrite_by_lu
+from codedinv_tasks.solvers.primitives.singular_values import decompose
 
 _BAND_BITS = 8
 
@@ -43,7 +46,8 @@ def row_pivoted_qr(matrix: Array, *, full: bool = False) -> tuple[Array, Array]:
 
     Each is centred on the row that elimination would pivot on (Powell and Reid).
     """
-    places = lu(matrix, p_indices=True, check_finite=False)[0]
+    swaps = overwrite_by_lu(np.array(matrix, order="F"))
+    places = positions_after(np.append(swaps, np.arange(len(swaps), len(matrix))))
     mode = "full" if full else "economic"
     orthonormal, triangle = qr(matrix[np.argsort(places)], mode=mode, check_finite=False)
     return orthonormal[places], triangle
@@ -60,12 +64,3 @@ def sorted_qr(matrix: Array) -> tuple[Array, Array, Array]:
         matrix[order], mode="economic", pivoting=True, overwrite_a=True, check_finite=False
     )
     return orthonormal[np.argsort(order)], triangle, pivots
-
-
-def decompose(matrix: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
-    """Return the SVD as U, the singular values and Vᴴ."""
-    try:
-        left, values, right = svd(matrix, full, check_finite=False)
-    except LinAlgError:
-        left, values, right = svd(matrix, full, check_finite=False, lapack_driver="gesvd")
-    return left, values, right

@@ -8,10 +8,10 @@ from codedinv_tasks.solvers.analysis import rank
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.dense.qr import DenseQR, coordinates
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, RightHandSides, Solution
-from codedinv_tasks.solvers.least_squares import scaled_bases
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, reciprocals
 from codedinv_tasks.solvers.primitives.products import times
+from codedinv_tasks.solvers.primitives.singular_values import decompose
 
 
 class TruncatedSolver:
@@ -45,7 +45,7 @@ def prepare(
     unit = common * np.sign(scales)
     shortened = len(tall) >= 2 * len(scales)
     core = factors.triangle * (unit * reciprocals(scales)) if shortened else tall * unit
-    left, values, right = scaled_bases.decompose(core)
+    left, values, right = decompose(core)
     kept = min(rank.count(problem, values), int(np.count_nonzero(scales)))
     if kept == len(values):
         return None

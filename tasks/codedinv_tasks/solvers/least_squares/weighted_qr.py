@@ -17,6 +17,7 @@ from codedinv_tasks.solvers.least_squares import scaled_bases
 from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, reciprocals, spread
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
+from codedinv_tasks.solvers.primitives.singular_values import decompose
 
 WIDE_SPREAD = 1e4
 """The condition number, and the ratio between rows, from which the rows are scaled too."""
@@ -37,7 +38,7 @@ class Spectrum:
     def of(cls, problem: Problem, factors: DenseQR, scaling: Scaling) -> "Spectrum":
         """Decompose the triangular factor, and count."""
         problem.checkpoint()
-        left, values, right = scaled_bases.decompose(factors.triangle)
+        left, values, right = decompose(factors.triangle)
         kept = min(rank.count(problem, values), int(np.count_nonzero(scaling.columns)))
         return cls(factors, scaling, left, values, right.conj().T, kept)
 

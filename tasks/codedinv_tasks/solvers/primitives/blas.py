@@ -1,29 +1,9 @@
-"""BLAS and LAPACK on parts of Fortran-ordered arrays, in place.
-
-SciPy's Python wrappers copy any argument that is not contiguous. Its Cython ones take a leading
-dimension, and ctypes can call them.
-"""
-
-import ctypes
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+"""BLAS and LAPACK on parts of Fortran-ordered arrays, in place and without the GIL."""
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
 
 from codedinv_tasks.solvers.interface import Array
-
-_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-    ("PyCapsule_GetName", ctypes.pythonapi)
-)
-_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-    ("PyCapsule_GetPointer", ctypes.pythonapi)
-)
-
-# Read as a real number, a complex one gives its real part, so these serve both types.
-_ONE = (ctypes.c_double * 2)(1.0, 0.0)
-_MINUS_ONE = (ctypes.c_double * 2)(-1.0, 0.0)
+from codedinv_tasks.solvers.primitives.routines import call, call_lapack, integer_type
 
 _SMALL_TRIANGLE = 64
 
@@ -43,12 +23,17 @@ def subtract_product(
         raise ValueError("The shapes do not fit a product.")
     if not (inner and target.size):
         return
-    dtype = target.dtype
     forms = (b"C" if adjoint else b"N" for adjoint in (adjoint_left, adjoint_right))
-    _routine("gemm", dtype.kind)(
-        *(*forms, *map(_integer, (rows, columns, inner)), _MINUS_ONE),
-        *(*_operand(left, dtype), *_operand(right, dtype), _ONE, *_operand(target, dtype)),
-    )
+    call("gemm", target.dtype, *forms, rows, columns, inner, -1.0, left, right, 1.0, target)
+
+
+def lower_gram(matrix: Array, *, of_columns: bool) -> Array:
+    """Return the lower triangle of Mᴴ M, or else of M Mᴴ, with zeros above it."""
+    order, inner = matrix.shape[::-1] if of_columns else matrix.shape
+    gram = np.zeros((order, order), matrix.dtype, "F")
+    name, form = "herk" if matrix.dtype.kind == "c" else "syrk", b"C" if of_columns else b"N"
+    call(name, matrix.dtype, b"L", form, order, inner, 1.0, matrix, 0.0, gram)
+    return gram
 
 
 def solve_triangle(
@@ -57,14 +42,11 @@ def solve_triangle(
     """Replace `target` by T⁻¹ target, or T⁻ᴴ target. With `unit`, T's diagonal is taken as 1."""
     if triangle.shape != (len(target), len(target)):
         raise ValueError("The shapes do not fit a triangular system.")
-    dtype = target.dtype
     form = (b"L" if lower else b"U", b"C" if adjoint else b"N", b"U" if unit else b"N")
-    matrix, (address, stride) = _operand(triangle, dtype), _operand(target, dtype)
-    rows, columns = map(_integer, target.shape)
-    if target.shape[1] == 1:
-        _routine("trsv", dtype.kind)(*form, rows, *matrix, address, _integer(1))
+    if target.shape[1] == 1 and target.flags.f_contiguous:
+        call("trsv", target.dtype, *form, len(target), triangle, target[:, 0], 1)
     else:
-        _routine("trsm", dtype.kind)(b"L", *form, rows, columns, _ONE, *matrix, address, stride)
+        call("trsm", target.dtype, b"L", *form, *target.shape, 1.0, triangle, target)
 
 
 def solve_by_halves(
@@ -87,38 +69,18 @@ def divide_by_adjoint(target: Array, lower: Array) -> None:
     if lower.shape != (target.shape[1], target.shape[1]):
         raise ValueError("The shapes do not fit a triangular system.")
     if target.size:
-        dtype, shape = target.dtype, map(_integer, target.shape)
-        _routine("trsm", dtype.kind)(
-            b"R", b"L", b"C", b"N", *shape, _ONE, *_operand(lower, dtype), *_operand(target, dtype)
-        )
+        call("trsm", target.dtype, b"R", b"L", b"C", b"N", *target.shape, 1.0, lower, target)
 
 
 def overwrite_by_lu(panel: Array) -> Array:
     """Replace `panel` by its factors L and U, and return the row that each was swapped with."""
-    pivots = np.empty(min(panel.shape), np.int32)
-    _routine("getrf", panel.dtype.kind)(
-        *(*map(_integer, panel.shape), *_operand(panel, panel.dtype)),
-        *(ctypes.c_void_p(pivots.ctypes.data), _integer(0)),
-    )
-    return pivots - 1
+    pivots = np.empty(min(panel.shape), integer_type())
+    call_lapack("getrf", panel.dtype, *panel.shape, panel, pivots)
+    return pivots.astype(np.int32) - 1
 
 
-@cache
-def _routine(name: str, kind: str) -> Callable[..., None]:
-    name = ("z" if kind == "c" else "d") + name
-    capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
-    return ctypes.CFUNCTYPE(None)(_capsule_pointer(capsule, _capsule_name(capsule)))
-
-
-def _integer(value: int) -> Any:
-    return ctypes.byref(ctypes.c_int(value))
-
-
-def _operand(array: Array, dtype: np.dtype[Any]) -> tuple[ctypes.c_void_p, Any]:
-    """Return the address and the leading dimension."""
-    rows, columns = array.shape
-    leading = array.strides[1] // array.itemsize if columns > 1 else rows
-    adjacent = rows <= 1 or array.strides[0] == array.itemsize
-    if array.dtype != dtype or dtype.char not in "dD" or not adjacent or leading < rows:
-        raise ValueError("BLAS needs double-precision columns of one type, in Fortran order.")
-    return ctypes.c_void_p(array.ctypes.data), _integer(max(leading, 1))
+def overwrite_by_cholesky(matrix: Array) -> bool:
+    """Replace the lower triangle by its Cholesky factor. Return whether the matrix has one."""
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError("A Cholesky factorisation needs a square matrix.")
+    return not call_lapack("potrf", matrix.dtype, b"L", len(matrix), matrix)

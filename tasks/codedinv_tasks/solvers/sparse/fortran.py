@@ -49,8 +49,9 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
         pointers = []
         for value in cgutils.unpack_tuple(builder, values[1]):
             if isinstance(value.type, ir.IntType):
-                # The first byte of an integer is an option's letter, on a little-endian machine.
-                value = cgutils.alloca_once_value(builder, builder.trunc(value, ir.IntType(32)))
+                # On a little-endian machine these 64 bits also read as a 32-bit integer, and as
+                # an option's letter. So they suit SciPy whichever integers it was built with.
+                value = cgutils.alloca_once_value(builder, builder.sext(value, ir.IntType(64)))
             elif isinstance(value.type, ir.DoubleType):
                 # Read as a real number, a complex one gives its real part.
                 pair = cgutils.pack_array(builder, [value, value.type(0.0)])

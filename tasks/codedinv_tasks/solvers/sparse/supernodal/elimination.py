@@ -72,7 +72,8 @@ def factorise(
     shared = routines(dtype), *supernodes.layout, update_start, updates, *given, *found
 
     def start_thread() -> Callable[[Array], None]:
-        local, status = np.empty(len(order), np.int32), np.zeros(1, np.int32)
+        # LAPACK writes its INFO into the status, and that may be a 64-bit integer.
+        local, status = np.empty(len(order), np.int32), np.zeros(2, np.int32)
         product = np.empty(supernodes.largest_update, dtype)
         turned = np.empty(np.diff(supernodes.first).max() ** 2, dtype)
 
