@@ -8,6 +8,7 @@ touch the files that use them.
 """
 
 import threading
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from inspect import get_annotations
@@ -82,6 +83,7 @@ class Kernel:
         import ctypes
 
         from numba import cfunc, from_dtype, njit, types
+        from numba.core.registry import cpu_target
 
         scalars = {int: types.int64, float: types.float64, None: types.void}
         plain = {int: ctypes.c_int64, float: ctypes.c_double, None: None}
@@ -91,10 +93,12 @@ class Kernel:
                 for kind in self._parameters
             )
         )
-        # Numba names cache files after the function. A name for each type keeps two processes
-        # that compile different types at the same moment from writing to one file.
+        # Numba names cache files after the function, and numbers its variants without a lock. Two
+        # processes that compile for different types or CPUs at once could swap their code, so
+        # each type and CPU gets a name of its own.
         function = FunctionType(self._source.__code__, self._source.__globals__)
-        function.__qualname__ = f"{self._source.__name__}_{dtype.name}"
+        cpu = zlib.crc32(repr(cpu_target.target_context.codegen().magic_tuple()).encode())
+        function.__qualname__ = f"{self._source.__name__}_{dtype.name}_{cpu:08x}"
 
         def compiled(cache: bool) -> Any:
             # Sums may be taken in any order, as BLAS takes them.

@@ -62,7 +62,7 @@ def predict(
     pays = at_stake > 2 * price or costs.sparse_bytes(problem, known) > problem.memory
     if known.dissected or not pays or seconds > _DISSECTION_GAIN * patience:
         return known
-    order = ordering.nested_dissection(graph)
+    order = ordering.nested_dissection(graph, problem.checkpoint)
     problem.checkpoint()
     choices = [known] if order is None else [known, _analysed(graph, order)]
     return replace(min(choices, key=lambda fill: fill.flops), dissected=True)

@@ -34,3 +34,10 @@ def test_a_damaged_cache_is_compiled_again(tmp_path):
 def test_a_kernel_refuses_an_array_that_it_would_misread(parent):
     with pytest.raises(TypeError, match="sum_subtrees"):
         sum_subtrees(3, parent, np.ones(3))
+
+
+def test_unlike_cpus_share_no_file_of_the_cache(tmp_path):
+    for cpu in {}, {"NUMBA_CPU_NAME": "generic"}:
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | cpu
+        assert subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment) == b"3.0\n"
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2

@@ -4,6 +4,8 @@ A graph is a sparse matrix with a symmetric pattern and sorted indices. Its valu
 """
 
 import ctypes
+import subprocess
+import sys
 from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
@@ -12,9 +14,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.interface import Array, Checkpoint
 from codedinv_tasks.solvers.sparse import superlu
+from codedinv_tasks.solvers.sparse.supernodal import metis_program
 
+_CHECK_SECONDS = 0.1
 _MOST_FOR_32_BITS = 2**29
 """Entries from which AMD's work space needs 64-bit indices."""
 
@@ -34,7 +38,7 @@ def minimum_degree(graph: csc_array) -> Array:
     return order.astype(np.int32, copy=False)
 
 
-def nested_dissection(graph: csc_array) -> Array | None:
+def nested_dissection(graph: csc_array, checkpoint: Checkpoint = lambda: None) -> Array | None:
     """Order by METIS, or return None if that is not installed or gives up."""
     try:
         import pymetis
@@ -45,10 +49,33 @@ def nested_dissection(graph: csc_array) -> Array | None:
     if not 0 < np.count_nonzero(edges) <= np.iinfo(index).max // 4:
         return None
     starts = np.append(0, np.cumsum(edges))[graph.indptr].astype(index)
-    with suppress(RuntimeError):
-        adjacency = pymetis.CSRAdjacency(starts, graph.indices[edges].astype(index))
-        return np.asarray(pymetis.nested_dissection(adjacency)[0], np.int32)
-    return None
+    neighbours = graph.indices[edges].astype(index)
+    arguments = pymetis._internal.__file__, index.itemsize, graph.shape[0], len(neighbours)
+    command = [sys.executable, "-I", "-S", metis_program.__file__, *map(str, arguments)]
+    try:
+        order = np.frombuffer(_output_of(command, [starts, neighbours], checkpoint), index)
+    except BrokenPipeError:
+        return None
+    return order.astype(np.int32) if len(order) == graph.shape[0] else None
+
+
+def _output_of(command: list[str], inputs: list[Array], checkpoint: Checkpoint) -> bytes:
+    """Run a program on the bytes of some arrays. It is killed if `checkpoint` raises."""
+    pipe = subprocess.PIPE
+    try:
+        process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+    except OSError:
+        return b""
+    with process:
+        try:
+            assert process.stdin is not None
+            process.stdin.writelines(array.data for array in inputs)
+            while True:
+                with suppress(subprocess.TimeoutExpired):
+                    return process.communicate(timeout=_CHECK_SECONDS)[0]
+                checkpoint()
+        finally:
+            process.kill()
 
 
 @cache
