@@ -37,7 +37,7 @@ class FormatError(ClusterError):
 def encode(record: Any) -> bytes:
     needs = getattr(record, "needs", ())
     version = "+".join((str(FORMAT), *needs)) if needs else FORMAT
-    packed: bytes = msgpack.packb({"format": version, **vars(record)}, default=vars)
+    packed: bytes = msgpack.packb({"format": version, **_members(record)}, default=_members)
     return packed
 
 
@@ -67,6 +67,19 @@ def peek(packed: bytes) -> dict[str, Any]:
 
 def checksum(data: bytes | memoryview) -> bytes:
     return xxhash.xxh3_128_digest(data)
+
+
+def _members(record: Any) -> dict[str, Any]:
+    """Return a record's fields, less those that a later release added and that are unused.
+
+    Such a field has ``metadata={"since": RELEASE}``. Stored factors and partial files are named by
+    the checksum of an encoded record, and must keep the names that earlier releases gave them.
+    """
+    return {
+        field.name: getattr(record, field.name)
+        for field in dataclasses.fields(record)
+        if "since" not in field.metadata or getattr(record, field.name) != field.default
+    }
 
 
 def _build(kind: Any, value: Any) -> Any:
