@@ -76,6 +76,13 @@ class Client:
     ------
     ClusterError
         If Redis cannot be reached.
+
+    Examples
+    --------
+    >>> with codedinv.LocalCluster(1) as cluster, codedinv.Client(cluster.url) as client:
+    ...     job = client.submit("solve", [[2, 1], [1, 1]], [5, 3])
+    ...     job.result(timeout=60).round(12)
+    array([2., 1.])
     """
 
     def __init__(self, url: str | None = None, *, data_url: str | None = None) -> None:

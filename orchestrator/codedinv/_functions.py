@@ -74,6 +74,14 @@ def inv(
     Raises
     ------
     InputError, SingularMatrixError, NotConvergedError, ClusterError, JobTimeout
+
+    Examples
+    --------
+    >>> codedinv.inv([[2, 1], [1, 1]]).round(12)
+    array([[ 1., -1.],
+           [-1.,  2.]])
+    >>> codedinv.inv([[2, 1], [1, 1]], rows=[1]).round(12)
+    array([[-1.,  2.]])
     """
     part = {"columns": columns, "rows": rows, "sparse": sparse}
     return _compute("inv", A, None, workers, {**options, **part})
@@ -105,6 +113,12 @@ def pinv(
     Returns
     -------
     numpy.ndarray or pandas.DataFrame
+
+    Examples
+    --------
+    >>> codedinv.pinv([[1, 1], [1, 1]]).round(12)
+    array([[0.25, 0.25],
+           [0.25, 0.25]])
     """
     return _compute("pinv", A, None, workers, {**options, "columns": columns, "rows": rows})
 
@@ -135,6 +149,11 @@ def solve(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[Optio
     -------
     numpy.ndarray, pandas.DataFrame or pandas.Series
         With as many dimensions as B.
+
+    Examples
+    --------
+    >>> codedinv.solve([[2, 1], [1, 1]], [5, 3]).round(12)
+    array([2., 1.])
     """
     return _compute("solve", A, B, workers, options)
 
@@ -163,6 +182,13 @@ def lstsq(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[Optio
     -------
     numpy.ndarray, pandas.DataFrame or pandas.Series
         With as many dimensions as B.
+
+    Examples
+    --------
+    The intercept and slope of the best line through (0, 1), (1, 2) and (2, 6):
+
+    >>> codedinv.lstsq([[1, 0], [1, 1], [1, 2]], [1, 2, 6]).round(12)
+    array([0.5, 2.5])
     """
     return _compute("lstsq", A, B, workers, options)
 
@@ -184,6 +210,11 @@ def inv_diagonal(A: Any, *, workers: int | None = None, **options: Unpack[Option
     Returns
     -------
     numpy.ndarray or pandas.Series
+
+    Examples
+    --------
+    >>> codedinv.inv_diagonal([[2, 1], [1, 1]]).round(12)
+    array([1., 2.])
     """
     return _compute("inv_diagonal", A, None, workers, options)
 
@@ -205,6 +236,13 @@ def pinv_diagonal(A: Any, *, workers: int | None = None, **options: Unpack[Optio
     Returns
     -------
     numpy.ndarray or pandas.Series
+
+    Examples
+    --------
+    For the Laplacian of a graph with one edge:
+
+    >>> codedinv.pinv_diagonal([[1, -1], [-1, 1]]).round(12)
+    array([0.25, 0.25])
     """
     return _compute("pinv_diagonal", A, None, workers, options)
 
@@ -234,6 +272,13 @@ def inv_entries(
     -------
     scipy.sparse.csc_array, numpy.ndarray or pandas.Series
         A sparse matrix for a pattern: what it does not store was not computed. A vector for pairs.
+
+    Examples
+    --------
+    The entries (0, 1) and (1, 1):
+
+    >>> codedinv.inv_entries([[2, 1], [1, 1]], ([0, 1], [1, 1])).round(12)
+    array([-1.,  2.])
     """
     return _compute("inv_entries", A, pattern, workers, options)
 
@@ -260,6 +305,12 @@ def pinv_entries(
     Returns
     -------
     scipy.sparse.csc_array, numpy.ndarray or pandas.Series
+
+    Examples
+    --------
+    >>> codedinv.pinv_entries([[1, -1], [-1, 1]]).toarray().round(12)
+    array([[ 0.25, -0.25],
+           [-0.25,  0.25]])
     """
     return _compute("pinv_entries", A, pattern, workers, options)
 
@@ -283,6 +334,12 @@ def slogdet(
     ------
     SingularMatrixError
         Where `inv` would. NumPy returns ``(0, -inf)``, or a value that is all rounding error.
+
+    Examples
+    --------
+    >>> sign, logabsdet = codedinv.slogdet([[0, 2], [3, 0]])
+    >>> print(sign, np.exp(logabsdet).round(12))
+    -1.0 6.0
     """
     result: SlogdetResult = _compute("slogdet", A, None, workers, options)
     return result

@@ -1,9 +1,14 @@
-"""The manual's Python examples run, and its links lead somewhere."""
+"""The examples of the manual and of the docstrings run, and the manual's links lead somewhere."""
 
+import doctest
+import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import codedinv
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -22,6 +27,18 @@ def test_an_example_runs(rig, monkeypatch, tmp_path, name):
     defined = {}
     exec(compile(EXAMPLES[name], name, "exec"), defined)
     assert defined.keys() - {"__builtins__"}
+
+
+FUNCTIONS = [name for name in codedinv.__all__ if inspect.isfunction(getattr(codedinv, name))]
+
+
+@pytest.mark.parametrize("name", [*FUNCTIONS, "Client", "LocalCluster"])
+def test_a_docstring_shows_its_use(name):
+    text, names = getattr(codedinv, name).__doc__, {"codedinv": codedinv, "np": np}
+    examples = doctest.DocTestParser().get_doctest(text, names, name, None, None)
+    outcome = doctest.DocTestRunner(verbose=False).run(examples)
+    assert outcome.attempted
+    assert not outcome.failed
 
 
 def prose(page):

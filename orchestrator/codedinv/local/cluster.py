@@ -49,6 +49,12 @@ class LocalCluster:
     ----------
     url : str
         For `Client`, and for further workers on this machine.
+
+    Examples
+    --------
+    >>> with codedinv.LocalCluster(2) as cluster, codedinv.Client(cluster.url) as client:
+    ...     len(client.workers())
+    2
     """
 
     def __init__(

@@ -45,6 +45,11 @@ def err_l2(estimate: ArrayLike, exact: ArrayLike) -> float:
     ------
     InputError
         If either is not a finite, numeric matrix, or their shapes differ.
+
+    Examples
+    --------
+    >>> codedinv.err_l2(np.diag([2, 3]), np.eye(2))
+    4.0
     """
     estimated, reference = _pair(estimate, exact)
     length = float(np.linalg.norm(estimated - reference, 2)) if reference.size else 0.0
@@ -67,6 +72,11 @@ def err_frobenius(estimate: ArrayLike, exact: ArrayLike) -> float:
     ------
     InputError
         If either is not a finite, numeric matrix, or their shapes differ.
+
+    Examples
+    --------
+    >>> codedinv.err_frobenius(np.diag([2, 3]), np.eye(2))
+    5.0
     """
     estimated, reference = _pair(estimate, exact)
     return _sum_of_squares(estimated - reference)
@@ -93,6 +103,11 @@ def err_relative_frobenius(estimate: ArrayLike, exact: ArrayLike) -> float:
     -----
     The paper also writes the numerator as the sum of the squared residuals. That is a different
     quantity; this function follows the definition.
+
+    Examples
+    --------
+    >>> codedinv.err_relative_frobenius(np.diag([2, 3]), np.eye(2))
+    2.5
     """
     estimated, reference = _pair(estimate, exact)
     largest = np.abs(reference).max(initial=0.0)
@@ -123,6 +138,11 @@ def proposition1_bound(matrix: ArrayLike, tol: float) -> ErrorBound:
     ------
     InputError
         If the matrix is not finite, square and nonsingular, or `tol` is not positive.
+
+    Examples
+    --------
+    >>> codedinv.proposition1_bound(np.diag([1, 2]), tol=0.5).frobenius
+    0.25
     """
     epsilon = _tolerance(tol)
     array = _matrix(matrix, "matrix")
@@ -157,6 +177,11 @@ def corollary2_bound(matrix: ArrayLike, tol: float) -> ErrorBound:
     ------
     InputError
         If the matrix is square, not finite or not of full rank, or `tol` is not positive.
+
+    Examples
+    --------
+    >>> codedinv.corollary2_bound([[1, 0], [0, 2], [0, 0]], tol=0.5).frobenius
+    1.0
     """
     epsilon = _tolerance(tol)
     array = _matrix(matrix, "matrix")
@@ -199,6 +224,11 @@ def corrected_bound(matrix: ArrayLike, tol: float) -> ErrorBound:
     A column with gradient g is off by (AᴴA)⁻¹g / 2 in Algorithm 1, and by AB⁻²g / 2 with B = AᴴA
     in Algorithm 2. Rounding errors are not counted. With ``scale=d``, pass dA and multiply the
     Frobenius bound by d².
+
+    Examples
+    --------
+    >>> codedinv.corrected_bound(np.diag([1, 2]), tol=0.5).frobenius
+    0.125
     """
     epsilon = _tolerance(tol)
     array = _matrix(matrix, "matrix")
