@@ -75,11 +75,9 @@ def _members(record: Any) -> dict[str, Any]:
     Such a field has ``metadata={"since": RELEASE}``. Stored factors and partial files are named by
     the checksum of an encoded record, and must keep the names that earlier releases gave them.
     """
-    return {
-        field.name: getattr(record, field.name)
-        for field in dataclasses.fields(record)
-        if "since" not in field.metadata or getattr(record, field.name) != field.default
-    }
+    fields = dataclasses.fields(record) if dataclasses.is_dataclass(record) else ()
+    unused = {f.name for f in fields if "since" in f.metadata and f.default == vars(record)[f.name]}
+    return {name: value for name, value in vars(record).items() if name not in unused}
 
 
 def _build(kind: Any, value: Any) -> Any:
