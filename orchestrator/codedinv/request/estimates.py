@@ -4,16 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from codedinv.request.request import Request
-from codedinv_tasks.solvers.analysis import costs
+from codedinv_tasks.solvers.analysis import costs, rates
 from codedinv_tasks.solvers.interface import Problem
 from codedinv_tasks.solvers.registry import BUILT_IN
 
-_FLOPS = 3e10
-"""Of dense products on one core. Products with a sparse matrix reach a tenth of it."""
-_ENTRY_SECONDS = 1e-8
-"""For copying and checking one entry of the matrix or of a solved column."""
-_STEP_SECONDS = 5e-5
-"""Python's own part in one step of an iteration."""
 _PSEUDO_FLOPS = 12
 """Times m n min(m, n): more than QR takes, since the rank may call for an SVD."""
 _MOST_ANALYSED = 300_000
@@ -26,16 +20,16 @@ def ends_within(request: Request, seconds: float) -> bool:
     solver = work.settings.solver
     short, long = sorted(map(float, matrix.shape))
     # A complex product is four real ones.
-    rate = _FLOPS / 4 if work.is_complex else _FLOPS
+    rate = rates.DENSE / 4 if work.is_complex else rates.DENSE
     columns = work.solves or work.count
-    left = seconds - _ENTRY_SECONDS * (matrix.size + long * columns + work.count)
+    left = seconds - rates.ENTRY_SECONDS * (matrix.size + long * columns + work.count)
     if left <= 0 or solver not in BUILT_IN:
         return False
     is_dense = isinstance(matrix, np.ndarray)
     if solver not in ("auto", "direct"):
         flops = 4 * columns * (matrix.size * (1 if is_dense else 10) + 50 * long)
         steps = work.settings.max_iterations or 10 * short
-        return bool(steps * (_STEP_SECONDS + flops / rate) < left)
+        return bool(steps * (rates.STEP_SECONDS + flops / rate) < left)
     factor = _PSEUDO_FLOPS if work.settings.pseudo else 2 / 3
     if long * short * (factor * short + 2 * columns) / rate < left:
         return True
@@ -43,7 +37,7 @@ def ends_within(request: Request, seconds: float) -> bool:
         return False
     problem = Problem(sparse.csc_array(matrix), work.settings, columns, 1, 2**62)
     fill = costs.predict_fill(problem)
-    return costs.sparse_seconds(problem, fill) * _FLOPS / rate < left
+    return costs.sparse_seconds(problem, fill) * rates.DENSE / rate < left
 
 
 def stored_bytes(request: Request) -> int:

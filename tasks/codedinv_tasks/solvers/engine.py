@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers import auto, registry
 from codedinv_tasks.solvers.analysis import costs
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.checked_solver import CheckedSolver
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -26,6 +25,7 @@ from codedinv_tasks.solvers.interface import (
 )
 from codedinv_tasks.solvers.primitives import float_range
 from codedinv_tasks.solvers.primitives.magnitudes import entries, stored_bytes
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _Result = TypeVar("_Result")
 

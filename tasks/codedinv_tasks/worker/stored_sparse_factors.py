@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from codedinv_tasks._errors import ClusterError
+from codedinv_tasks.solvers.analysis import rates
 from codedinv_tasks.solvers.engine import Prepared
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store import codec
@@ -17,7 +18,6 @@ from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import JobSpec
 
-_BYTES_A_SECOND = 4e8
 _COLUMNS_TO_PUBLISH = 160
 """Writing factors and reading them back costs about half as much as so many solves."""
 _SELECTED_COST = 3.0
@@ -51,7 +51,7 @@ class StoredFactors:
             if enough and not self._stored_bytes():
                 self._publish(prepared)
             if size := self._stored_bytes():
-                return size / _BYTES_A_SECOND
+                return size / rates.STORE_BYTES
         return prepared.seconds
 
     def _publish(self, prepared: Prepared) -> None:
@@ -60,7 +60,7 @@ class StoredFactors:
         size, memory = sum(array.nbytes for array in arrays), self._store.data.memory()
         # The other s workers that factorise may be writing their copies at the same time.
         fits = memory is None or memory.takes_input(size * (self._spec.stragglers + 1))
-        if fits and 2 * size / _BYTES_A_SECOND < prepared.seconds:
+        if fits and 2 * size / rates.STORE_BYTES < prepared.seconds:
             self._log.publish(0, arrays)
 
     def _stored_bytes(self) -> int:

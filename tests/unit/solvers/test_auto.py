@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers import auto
 from codedinv_tasks.solvers.analysis import costs
-from codedinv_tasks.solvers.analysis.equilibrated_solver import SquareSolver
 from codedinv_tasks.solvers.dense.lu import DenseLU
 from codedinv_tasks.solvers.interface import UnitColumns
+from codedinv_tasks.solvers.square_solver import SquareSolver
 from engine_cases import (
     carry_on,
     distance,

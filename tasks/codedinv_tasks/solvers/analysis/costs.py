@@ -3,16 +3,9 @@
 import numpy as np
 from scipy.sparse import csc_array
 
-from codedinv_tasks.solvers.analysis import block_triangular, fill
+from codedinv_tasks.solvers.analysis import block_triangular, fill, rates
 from codedinv_tasks.solvers.analysis.fill import FillEstimate
 from codedinv_tasks.solvers.interface import Problem
-
-# Floating-point operations a second on one core.
-_DENSE_RATE = 3e10
-_SPARSE_FACTOR_RATE = 4e9
-_SUPERNODAL_RATE = 2e10
-_SPARSE_SOLVE_RATE = 8e9
-_ITERATION_RATE = 2e9
 
 SMALL_ORDER = 200
 """Up to this order a dense factorisation is done before a sparse one is set up."""
@@ -70,18 +63,18 @@ def sparse_bytes(problem: Problem, factors: FillEstimate) -> int:
 def dense_seconds(problem: Problem) -> float:
     """Return the time of a dense LU and of the solves."""
     size = float(problem.matrix.shape[0])
-    return (2 / 3 * size**3 + 2 * size**2 * problem.columns) / _DENSE_RATE
+    return (2 / 3 * size**3 + 2 * size**2 * problem.columns) / rates.DENSE
 
 
 def factor_seconds(problem: Problem, factors: FillEstimate) -> float:
     """Return the time of a sparse factorisation."""
-    return factors.flops / (_SUPERNODAL_RATE if factors.definite else _SPARSE_FACTOR_RATE)
+    return factors.flops / (rates.SUPERNODAL if factors.definite else rates.SUPERLU)
 
 
 def solve_seconds(problem: Problem, factors: FillEstimate) -> float:
     """Return the time of all the solves with sparse factors, or of selected inversion."""
-    solves = 2 * factors.nonzeros * problem.columns / _SPARSE_SOLVE_RATE
-    return min(solves, 2 * factors.flops / _SUPERNODAL_RATE) if problem.selected else solves
+    solves = 2 * factors.nonzeros * problem.columns / rates.SPARSE_SOLVE
+    return min(solves, 2 * factors.flops / rates.SUPERNODAL) if problem.selected else solves
 
 
 def sparse_seconds(problem: Problem, factors: FillEstimate) -> float:
@@ -92,4 +85,4 @@ def sparse_seconds(problem: Problem, factors: FillEstimate) -> float:
 def iteration_seconds(problem: Problem) -> float:
     """Return the time of one step of conjugate gradients on a sparse matrix, for all columns."""
     matrix: csc_array = problem.matrix
-    return float(problem.columns * 2.0 * (matrix.nnz + 10 * matrix.shape[0]) / _ITERATION_RATE)
+    return float(problem.columns * 2.0 * (matrix.nnz + 10 * matrix.shape[0]) / rates.MEMORY_BOUND)

@@ -3,15 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from codedinv_tasks.solvers.interface import Array, Solver, Symmetry
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """The diagonals of R and C in the equilibrated matrix K = R M C: powers of two, or zero."""
-
-    rows: Array
-    columns: Array
+from codedinv_tasks.solvers.interface import Solver, Symmetry
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from codedinv_tasks.solvers.analysis import balancing
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.interface import Array, Matrix, Problem, Settings
 from codedinv_tasks.solvers.primitives.magnitudes import (
     EPSILON,
@@ -11,6 +10,8 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
     entries,
     spread,
 )
+from codedinv_tasks.solvers.scaling import balancing
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _MARGIN = 10.0
 _GAP = 100.0

@@ -4,8 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from codedinv_tasks.solvers.analysis import balancing, rank
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
+from codedinv_tasks.solvers.analysis import rank
 from codedinv_tasks.solvers.analysis.tolerances import DEFAULT_TOL
 from codedinv_tasks.solvers.interface import Array, Problem
 from codedinv_tasks.solvers.primitives.magnitudes import (
@@ -16,6 +15,8 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
     reciprocals,
 )
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
+from codedinv_tasks.solvers.scaling import balancing
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _ROUNDINGS = 8
 

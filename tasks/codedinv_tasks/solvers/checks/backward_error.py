@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from codedinv_tasks.solvers.analysis import penrose
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.checks.probes import ResidualProbes, sketch
 from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, UnitColumns, as_array
 from codedinv_tasks.solvers.primitives.magnitudes import (
@@ -20,6 +20,7 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
     reciprocals,
 )
 from codedinv_tasks.solvers.primitives.products import gaussian, times
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 BACKWARD_ERROR = 256 * EPSILON
 

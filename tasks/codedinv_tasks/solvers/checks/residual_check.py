@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError
-from codedinv_tasks.solvers.analysis import equilibration, rank, residuals
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
+from codedinv_tasks.solvers.analysis import rank, residuals
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.analysis.residuals import Residuals
 from codedinv_tasks.solvers.analysis.tolerances import DEFAULT_TOL, tolerance
 from codedinv_tasks.solvers.checks.backward_error import (
@@ -26,6 +26,8 @@ from codedinv_tasks.solvers.interface import (
     Solver,
     as_array,
 )
+from codedinv_tasks.solvers.scaling import equilibration
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _ROUNDING_SLACK = 2.0
 """A solver that aims at the default tolerance computes its residual in another order than we do."""

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 
-from codedinv_tasks.solvers.analysis import costs, equilibration, structure
-from codedinv_tasks.solvers.analysis.equilibrated_solver import (
-    SquareSolver,
-    best_scaled,
-    require_regular,
-)
-from codedinv_tasks.solvers.analysis.equilibration import Equilibrated
+from codedinv_tasks.solvers.analysis import costs, structure
 from codedinv_tasks.solvers.dense import cholesky
 from codedinv_tasks.solvers.dense.lu import DenseLU
 from codedinv_tasks.solvers.dense.qr import DenseQR
 from codedinv_tasks.solvers.interface import Problem, Symmetry
+from codedinv_tasks.solvers.scaling import equilibration
+from codedinv_tasks.solvers.scaling.equilibration import Equilibrated
+from codedinv_tasks.solvers.square_solver import (
+    SquareSolver,
+    best_scaled,
+    require_regular,
+)
 
 
 def prepare(problem: Problem, *, cautious: bool = False) -> SquareSolver:

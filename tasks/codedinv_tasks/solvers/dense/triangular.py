@@ -8,9 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from codedinv_tasks.solvers.analysis import costs, equilibration
+from codedinv_tasks.solvers.analysis import costs
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
-from codedinv_tasks.solvers.analysis.equilibrated_solver import require_regular
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -22,6 +21,8 @@ from codedinv_tasks.solvers.interface import (
 from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, ratios
+from codedinv_tasks.solvers.scaling import equilibration
+from codedinv_tasks.solvers.square_solver import require_regular
 
 _LARGEST_GROWTH = 1e-6 / EPSILON
 _SMALLEST_PIVOT = 1e-8

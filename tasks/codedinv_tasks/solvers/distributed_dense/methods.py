@@ -4,9 +4,9 @@ from codedinv_tasks.solvers.distributed_dense.elimination import Elimination
 from codedinv_tasks.solvers.distributed_dense.log import Factoriser, Log, Meter
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.solvers.distributed_dense.reduction import Reduction
-from codedinv_tasks.solvers.distributed_dense.square_solver import SquareSolver
 from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
-from codedinv_tasks.solvers.distributed_dense.tall_solver import TallSolver
+from codedinv_tasks.solvers.distributed_dense.streamed_square import StreamedSquareSolver
+from codedinv_tasks.solvers.distributed_dense.streamed_tall import StreamedTallSolver
 
 
 def factoriser(plan: FactorPlan, log: Log, meter: Meter, memory: int) -> Factoriser:
@@ -16,4 +16,4 @@ def factoriser(plan: FactorPlan, log: Log, meter: Meter, memory: int) -> Factori
 
 def solver(plan: FactorPlan, log: Log, meter: Meter, task: Task) -> StreamedSolver:
     """Return the solver for a log. That of a tall matrix must be complete."""
-    return (SquareSolver if plan.is_square else TallSolver)(plan, log, meter, task)
+    return (StreamedSquareSolver if plan.is_square else StreamedTallSolver)(plan, log, meter, task)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from codedinv_tasks._errors import InputError
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.analysis.structure import is_nearly_hermitian
 from codedinv_tasks.solvers.analysis.tolerances import MARGIN, iteration_cap
 from codedinv_tasks.solvers.interface import (
@@ -21,6 +20,7 @@ from codedinv_tasks.solvers.iterative.operators import Operator
 from codedinv_tasks.solvers.iterative.refinement import in_blocks, refine
 from codedinv_tasks.solvers.iterative.scaled_iteration import ScaledIteration, Units
 from codedinv_tasks.solvers.primitives.magnitudes import inner, norms
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _DEPENDENT = 1e-13
 """A pivot of a Gram matrix below this share of the largest is rounding noise."""

@@ -8,14 +8,15 @@ on every column that is independent of the others.
 import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError
-from codedinv_tasks.solvers.analysis import balancing, rank
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
+from codedinv_tasks.solvers.analysis import rank
 from codedinv_tasks.solvers.analysis.tolerances import STATIONARY, krylov_cap
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem
 from codedinv_tasks.solvers.iterative import golub_kahan
 from codedinv_tasks.solvers.iterative.operators import Operator, magnitude_times
 from codedinv_tasks.solvers.primitives.magnitudes import norms, spread
 from codedinv_tasks.solvers.primitives.products import gaussian
+from codedinv_tasks.solvers.scaling import balancing
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _LONG_SIDE_SPREAD = 1e3
 """Most rows of a tall matrix depend on each other, so a lesser spread is not worth a probe."""

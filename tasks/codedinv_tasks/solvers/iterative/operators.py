@@ -4,8 +4,6 @@ import math
 
 import numpy as np
 
-from codedinv_tasks.solvers.analysis import balancing
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix, Solution
 from codedinv_tasks.solvers.primitives.magnitudes import (
     EPSILON,
@@ -14,6 +12,8 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
     norms,
     reciprocal_power,
 )
+from codedinv_tasks.solvers.scaling import balancing
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 # Steepest descent on a Gram matrix forms eighth powers of the entries, which stay well inside
 # double precision up to this binary exponent.

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError
-from codedinv_tasks.solvers.analysis import balancing, residuals
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
+from codedinv_tasks.solvers.analysis import residuals
 from codedinv_tasks.solvers.analysis.residuals import Residuals
 from codedinv_tasks.solvers.analysis.tolerances import DEFAULT_TOL, tolerance
 from codedinv_tasks.solvers.interface import (
@@ -27,6 +26,8 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
     spread,
 )
 from codedinv_tasks.solvers.primitives.products import times
+from codedinv_tasks.solvers.scaling import balancing
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 Run = Callable[[Array, float, int, Checkpoint], Solution]
 """Takes right-hand sides for the scaled matrix, a tolerance and a cap, and iterates from zero."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers.analysis import balancing, rank, residuals, structure
+from codedinv_tasks.solvers.analysis import rank, residuals, structure
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, DirectSolver
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -21,6 +21,7 @@ from codedinv_tasks.solvers.least_squares.normal_equations import Factorise
 from codedinv_tasks.solvers.least_squares.null_space import NullSpace, System
 from codedinv_tasks.solvers.primitives.magnitudes import spread
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
+from codedinv_tasks.solvers.scaling import balancing
 
 
 @dataclass(frozen=True)

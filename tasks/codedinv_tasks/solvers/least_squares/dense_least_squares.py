@@ -6,7 +6,7 @@ import numpy as np
 
 from codedinv_tasks.solvers.analysis import condition, penrose, rank
 from codedinv_tasks.solvers.analysis.costs import require_memory
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, DirectSolver, Scaling
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, DirectSolver
 from codedinv_tasks.solvers.dense.qr import DenseQR
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -20,6 +20,7 @@ from codedinv_tasks.solvers.least_squares import gram, svd, weighted_qr
 from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
 from codedinv_tasks.solvers.least_squares.weighted_qr import Spectrum
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, spread
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _CERTAIN_GAP = 1e5
 _CLEARLY = 4.0

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
 
 from codedinv_tasks.solvers.analysis import structure
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, DirectSolver, Scaling
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, DirectSolver
 from codedinv_tasks.solvers.analysis.selection import SelectingSolver
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -18,6 +18,7 @@ from codedinv_tasks.solvers.interface import (
     as_array,
 )
 from codedinv_tasks.solvers.primitives.magnitudes import spread
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 
 def is_laplacian(problem: Problem) -> bool:

@@ -5,18 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csc_array
 
-from codedinv_tasks.solvers.analysis import costs, structure
+from codedinv_tasks.solvers.analysis import costs, rates, structure
 from codedinv_tasks.solvers.interface import Problem
 from codedinv_tasks.solvers.least_squares import normal_equations
 from codedinv_tasks.solvers.least_squares.sparse_least_squares import tall_form
 
-_DENSE_RATE = 1.5e10
-"""Operations a second in QR and SVD, which are slower than LU."""
-_STREAM_RATE = 2e9
-_PIVOTING_RATE = 1e9
-_ITERATION_OVERHEAD = 1e-4
-_SETUP_SECONDS = 1e-6
-"""For each entry of a square system: to form, scale and order it, and to estimate its condition."""
 _FACTORISATIONS = 2
 """Between the one that full rank takes and the three that a null space does."""
 _SOLVES = 3
@@ -39,7 +32,7 @@ def dense(problem: Problem) -> Cost:
     short, long = sorted(map(float, problem.matrix.shape))
     operations = 4 * long * short**2 + 20 * short**3 + 2 * long * short * problem.columns
     square = problem.matrix.dtype.itemsize * short**2
-    return Cost(operations / _DENSE_RATE, 2 * costs.dense_bytes(problem) + square)
+    return Cost(operations / rates.ORTHOGONAL, 2 * costs.dense_bytes(problem) + square)
 
 
 def square(problem: Problem) -> Cost:
@@ -74,7 +67,7 @@ def augmented(problem: Problem) -> Cost:
     tall = _pattern(problem)
     cost = _through(problem, normal_equations.system(tall, augmented=True))
     counts = np.diff(tall.indptr).astype(float)
-    pivoting = _FACTORISATIONS * float(counts @ counts) * _LONG_ROWS / _PIVOTING_RATE
+    pivoting = _FACTORISATIONS * float(counts @ counts) * _LONG_ROWS / rates.PIVOTING
     return Cost(cost.seconds + pivoting, cost.nbytes + 12 * float(counts.max()) ** 2 / 2)
 
 
@@ -91,8 +84,8 @@ def augmented_may_win(problem: Problem, rival: Cost) -> bool:
 def iterations_within(problem: Problem, seconds: float) -> int:
     """Return how many steps of LSMR on all the columns, and on its probe, fit in so long."""
     matrix: csc_array = problem.matrix
-    column = (4 * matrix.nnz + 8 * sum(matrix.shape)) / _STREAM_RATE
-    return int(min(seconds / ((problem.columns + 1) * column + 2 * _ITERATION_OVERHEAD), 2**62))
+    column = (4 * matrix.nnz + 8 * sum(matrix.shape)) / rates.MEMORY_BOUND
+    return int(min(seconds / ((problem.columns + 1) * column + 4 * rates.STEP_SECONDS), 2**62))
 
 
 def _through(problem: Problem, system: csc_array) -> Cost:
@@ -101,9 +94,10 @@ def _through(problem: Problem, system: csc_array) -> Cost:
     cost = square(
         replace(problem, matrix=system, columns=columns // _FACTORISATIONS, selected=False)
     )
-    products = columns * 4 * (problem.matrix.size + sum(problem.matrix.shape)) / _STREAM_RATE
+    products = columns * 4 * (problem.matrix.size + sum(problem.matrix.shape)) / rates.MEMORY_BOUND
     return Cost(
-        _FACTORISATIONS * (cost.seconds + _SETUP_SECONDS * system.nnz) + products, cost.nbytes
+        _FACTORISATIONS * (cost.seconds + rates.SPARSE_SETUP_SECONDS * system.nnz) + products,
+        cost.nbytes,
     )
 
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codedinv_tasks.solvers.analysis import balancing, rank
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
+from codedinv_tasks.solvers.analysis import rank
 from codedinv_tasks.solvers.dense.qr import DenseQR
 from codedinv_tasks.solvers.interface import Array, Problem
 from codedinv_tasks.solvers.least_squares import scaled_bases
@@ -18,6 +17,8 @@ from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, reciprocals, spread
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
 from codedinv_tasks.solvers.primitives.singular_values import decompose
+from codedinv_tasks.solvers.scaling import balancing
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 WIDE_SPREAD = 1e4
 """The condition number, and the ratio between rows, from which the rows are scaled too."""

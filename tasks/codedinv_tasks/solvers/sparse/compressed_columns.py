@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.interface import Array, CheckedPanel
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _BATCH_ENTRIES = 2**22
 _DOMINANCE = 256.0

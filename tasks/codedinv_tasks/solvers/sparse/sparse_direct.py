@@ -7,23 +7,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks._errors import NotConvergedError
-from codedinv_tasks.solvers.analysis import costs, equilibration, structure
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
-from codedinv_tasks.solvers.analysis.equilibrated_solver import (
+from codedinv_tasks.solvers.analysis import costs, structure
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.analysis.fill import FillEstimate
+from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, Symmetry
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
+from codedinv_tasks.solvers.primitives.products import gaussian
+from codedinv_tasks.solvers.scaling import equilibration
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
+from codedinv_tasks.solvers.scaling.equilibration import Equilibrated
+from codedinv_tasks.solvers.sparse import superlu, symbolic
+from codedinv_tasks.solvers.sparse.sparse_lu import SparseLU
+from codedinv_tasks.solvers.sparse.strip_factors import StripFactors
+from codedinv_tasks.solvers.sparse.symbolic import CholeskyFill
+from codedinv_tasks.solvers.square_solver import (
     Factors,
     SquareSolver,
     best_scaled,
     require_regular,
 )
-from codedinv_tasks.solvers.analysis.equilibration import Equilibrated
-from codedinv_tasks.solvers.analysis.fill import FillEstimate
-from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, Symmetry
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
-from codedinv_tasks.solvers.primitives.products import gaussian
-from codedinv_tasks.solvers.sparse import superlu, symbolic
-from codedinv_tasks.solvers.sparse.sparse_lu import SparseLU
-from codedinv_tasks.solvers.sparse.strip_factors import StripFactors
-from codedinv_tasks.solvers.sparse.symbolic import CholeskyFill
 
 if TYPE_CHECKING:
     from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors

@@ -5,21 +5,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.sparse import csc_array
 
-from codedinv_tasks.solvers.analysis import costs, structure
+from codedinv_tasks.solvers.analysis import costs, rates, structure
 from codedinv_tasks.solvers.analysis.fill import FillEstimate
 from codedinv_tasks.solvers.interface import Array, Problem
 from codedinv_tasks.solvers.sparse import compilation
 from codedinv_tasks.solvers.sparse.supernodal import ordering
 from codedinv_tasks.solvers.sparse.supernodal.elimination_tree import EliminationTree
 
-_LOAD_SECONDS = 0.3
-"""What importing numba and loading the kernels takes. SuperLU finishes a small job sooner."""
 _SMALL_NONZEROS = 200_000
-_SUPERLU_SOLVE_RATE = 2e9
 _DISSECTION_GAIN = 4
 """How many times fewer operations than minimum degree nested dissection may hope for."""
-_DISSECTION_NODE_SECONDS = 1.2e-5
-_DISSECTION_ENTRY_SECONDS = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +39,8 @@ def predict(
         matrix: csc_array = problem.matrix
         if not repays_loading(matrix):
             known = known or costs.predict_fill(problem)
-            solves = 2 * known.nonzeros * problem.columns / _SUPERLU_SOLVE_RATE
-            if costs.factor_seconds(problem, known) + solves < _LOAD_SECONDS:
+            solves = 2 * known.nonzeros * problem.columns / rates.MEMORY_BOUND
+            if costs.factor_seconds(problem, known) + solves < rates.LOAD_SECONDS:
                 return known
         if not _may_be_definite(matrix):
             return known or costs.predict_fill(problem)
@@ -58,7 +53,9 @@ def predict(
     graph, seconds = known.graph, costs.sparse_seconds(problem, known)
     # The order does little for the solves: their cost falls by a third at best.
     at_stake = seconds - costs.solve_seconds(problem, known) * (0 if problem.selected else 2 / 3)
-    price = _DISSECTION_NODE_SECONDS * graph.shape[0] + _DISSECTION_ENTRY_SECONDS * graph.nnz
+    price = (
+        rates.DISSECTION_NODE_SECONDS * graph.shape[0] + rates.DISSECTION_ENTRY_SECONDS * graph.nnz
+    )
     pays = at_stake > 2 * price or costs.sparse_bytes(problem, known) > problem.memory
     if known.dissected or not pays or seconds > _DISSECTION_GAIN * patience:
         return known

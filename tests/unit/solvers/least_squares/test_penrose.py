@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import io, sparse
 
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.checks.backward_error import is_pseudoinverse
 from codedinv_tasks.solvers.interface import as_array
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 from engine_cases import carry_on, distance, prepared, pseudoinverse, with_singular_values
 from model_matrices import gaussian
 from shared_data import MATRICES, needs_matrices

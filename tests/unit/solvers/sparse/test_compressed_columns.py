@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.interface import CheckedPanel
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 from codedinv_tasks.solvers.sparse import compressed_columns
 
 

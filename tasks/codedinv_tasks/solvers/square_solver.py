@@ -6,9 +6,8 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from codedinv_tasks._errors import SingularMatrixError
-from codedinv_tasks.solvers.analysis import condition, equilibration
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, Scaling
-from codedinv_tasks.solvers.analysis.equilibration import Equilibrated
+from codedinv_tasks.solvers.analysis import condition
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -20,6 +19,9 @@ from codedinv_tasks.solvers.interface import (
 from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, spread
 from codedinv_tasks.solvers.primitives.products import gaussian
+from codedinv_tasks.solvers.scaling import equilibration
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
+from codedinv_tasks.solvers.scaling.equilibration import Equilibrated
 
 SINGULAR_CONDITION = 0.1 / EPSILON
 """From here on, the rounding of the entries alone could have made a singular matrix regular."""

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from codedinv_tasks.solvers.analysis import rank
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
 from codedinv_tasks.solvers.dense.qr import coordinates
 from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
@@ -24,9 +23,10 @@ from codedinv_tasks.solvers.least_squares.weighted_qr import WIDE_SPREAD
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, ratios
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 
-class TallSolver(StreamedSolver):
+class StreamedTallSolver(StreamedSolver):
     """For the tall M = Sᵀ, x = D K⁺ b. For the wide M = S, x̄ = (Kᴴ)⁺ D b̄."""
 
     def __init__(self, plan: FactorPlan, log: Log, meter: Meter, task: Task) -> None:

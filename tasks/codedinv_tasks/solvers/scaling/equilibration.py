@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csc_array
 
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix
 from codedinv_tasks.solvers.primitives.magnitudes import (
     power_of_two,
     reciprocal_power,
     reciprocal_root,
 )
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _SLAB_ENTRIES = 1 << 16
 _TILE = 256

@@ -15,8 +15,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import csc_array, diags_array
 
-from codedinv_tasks.solvers.analysis import equilibration
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
 from codedinv_tasks.solvers.interface import Array, Matrix
 from codedinv_tasks.solvers.primitives.magnitudes import (
     column_norms,
@@ -25,6 +23,8 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
     reciprocals,
     spread,
 )
+from codedinv_tasks.solvers.scaling import equilibration
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 MILD_SPREAD = 16.0
 """Lengths within this factor of each other are left as they are."""

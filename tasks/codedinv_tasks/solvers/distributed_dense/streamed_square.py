@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from codedinv_tasks.solvers.analysis import condition, equilibrated_solver
-from codedinv_tasks.solvers.analysis.diagnostics import Scaling
+from codedinv_tasks.solvers import square_solver
+from codedinv_tasks.solvers.analysis import condition
 from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
 from codedinv_tasks.solvers.dense.substitution import reorder
 from codedinv_tasks.solvers.distributed_dense.elimination import StepPart, probes
@@ -26,6 +26,7 @@ from codedinv_tasks.solvers.interface import (
 )
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, inner
 from codedinv_tasks.solvers.primitives.products import adjoint_times, gaussian
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _TRIALS = 4
 """Gaussian columns that go with the first pass, and show the size and symmetry of the inverse."""
@@ -34,7 +35,7 @@ _TRIAL_MARGIN = 100.0
 _REFINEMENTS = 2
 
 
-class SquareSolver(StreamedSolver):
+class StreamedSquareSolver(StreamedSolver):
     """Solves N y = c. For M = S that is K y = R b, x = C y; for Sᵀ, Kᴴ y = C b̄, x = R ȳ."""
 
     def __init__(self, plan: FactorPlan, log: Log, meter: Meter, task: Task) -> None:
@@ -215,12 +216,12 @@ class SquareSolver(StreamedSolver):
         inverse_norm = float(column_norms(work[:, :_TRIALS]).max())
         # No entry of N is much above 1, so ‖N‖₁ ≤ n; and ‖N⁻¹‖₁ ≤ √n ‖N⁻¹‖_F.
         bound = _TRIAL_MARGIN * size**1.5 * inverse_norm
-        if self._may_rescale(bound) or not bound < equilibrated_solver.SINGULAR_CONDITION:
+        if self._may_rescale(bound) or not bound < square_solver.SINGULAR_CONDITION:
             self._judge_closely()
         if symmetry := self._plan.symmetry:
             ratio = np.sqrt(self._right / self._left)[:, None]
             sketch = self._trials()[:, :_TRIALS].T @ (ratio * work[:, _TRIALS : 2 * _TRIALS])
-            self._may_mirror = equilibrated_solver.is_symmetric_sketch(
+            self._may_mirror = square_solver.is_symmetric_sketch(
                 sketch, symmetry, self._check.norm, size
             )
         self._inverse_norm = inverse_norm
@@ -236,16 +237,16 @@ class SquareSolver(StreamedSolver):
         other = Substitution(plan, self._log, self._meter, self._buffer, adjoint=not transposed)
         inverse_norm = condition.one_norm(self._sweeps.solve, other.solve, plan.height, plan.dtype)
         estimate = sums.max() * inverse_norm if sums.any() else np.inf
-        regular = estimate < equilibrated_solver.SINGULAR_CONDITION
+        regular = estimate < square_solver.SINGULAR_CONDITION
         if self._may_rescale(estimate) and (plan.optional or not regular):
             raise Unsuited("it needs a more careful scaling")
         if not regular and not (above and below):
             raise Unsuited("it is triangular and ill-conditioned")
-        equilibrated_solver.require_regular(estimate)
+        square_solver.require_regular(estimate)
 
     def _may_rescale(self, estimate: float) -> bool:
         pivoted = self._plan.method == "lu"
-        return pivoted and equilibrated_solver.scaling_may_be_to_blame(estimate, self._scales)
+        return pivoted and square_solver.scaling_may_be_to_blame(estimate, self._scales)
 
     @property
     def _forward_error(self) -> float:
