@@ -1,4 +1,4 @@
-"""What both schemes keep track of: workers, their replicas, and who has died of what."""
+"""What every collector keeps track of: workers, their replicas, and repeated crashes."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -24,7 +24,10 @@ from codedinv.collector.messages import (
 )
 
 _DEATHS = 3
-"""How many deaths it takes to blame a worker. A panel is blamed after s more than that."""
+"""A worker whose solving process dies this many times in a row is excluded from the job.
+
+The job fails once one panel has been held by this many dying processes, and `stragglers` more.
+"""
 _LOST_MESSAGES = 10
 
 
@@ -49,7 +52,7 @@ class Collector(ABC):
         self._blocks = plan.blocks()
         self._missing = {panel for panels in self._blocks for panel in panels}
         self._live = set(plan.workers)
-        self._barred: dict[str, str] = {}
+        self._excluded: dict[str, str] = {}
         self._usable = set(plan.workers)
         self._replicas: list[ReplicaState] = []
         self._running: dict[str, ReplicaState] = {}
@@ -58,7 +61,7 @@ class Collector(ABC):
         self._panel_deaths: Counter[int] = Counter()
         self._first_death: dict[int, float] = {}
         self._early_deaths = 0
-        self._deserted_since: float | None = None
+        self._lacking_since: float | None = None
         self._now = 0.0
         self._actions: list[Action] = []
         self._over = False
@@ -80,7 +83,7 @@ class Collector(ABC):
         return self._drain()
 
     def next_deadline(self) -> float | None:
-        """Return the time at which a `Tick` is worth having sooner than usual."""
+        """Return when the next timer expires, so that the caller can send a `Tick` then."""
         return None
 
     def outstanding(self) -> list[Dispatch]:
@@ -110,24 +113,24 @@ class Collector(ABC):
                     self._on_exhausted(self._replicas[number])
                 self._retire(self._replicas[number])
             case Refused(number, reason):
-                self._bar(self.order(number).worker, reason)
+                self._exclude(self.order(number).worker, reason)
                 self._retire(self._replicas[number])
             case Vanished(number):
-                self._mourn(self._replicas[number])
+                self._on_crashed(self._replicas[number])
             case Lost(worker, died):
                 self._live.discard(worker)
                 self._usable.discard(worker)
                 self._on_unusable(worker)
                 if worker in self._running:
-                    (self._mourn if died else self._retire)(self._running[worker])
+                    (self._on_crashed if died else self._retire)(self._running[worker])
             case Joined(worker, name):
                 self._names[worker] = name
                 self._live.add(worker)
-                if worker not in self._barred and worker not in self._usable:
+                if worker not in self._excluded and worker not in self._usable:
                     self._usable.add(worker)
                     self._on_free(worker)
 
-    def _mourn(self, replica: ReplicaState) -> None:
+    def _on_crashed(self, replica: ReplicaState) -> None:
         """Retire a replica that did not end by itself, and bound how often that is tried again."""
         if replica.retired:
             return
@@ -135,11 +138,11 @@ class Collector(ABC):
         if replica.began is None:
             self._lost_messages[worker] += 1
             if self._lost_messages[worker] >= _LOST_MESSAGES:
-                self._bar(worker, "its tasks do not reach it")
+                self._exclude(worker, "its tasks do not reach it")
         else:
             self._worker_deaths[worker] += 1
             if self._worker_deaths[worker] >= _DEATHS:
-                self._bar(worker, f"its solving process died {_DEATHS} times in a row")
+                self._exclude(worker, f"its solving process died {_DEATHS} times in a row")
             self._early_deaths += not replica.ready
         remedy = "Look in the workers' logs for a crash or a lack of memory, or try another solver."
         if self._early_deaths >= len(self._plan.workers) + stragglers + _DEATHS:
@@ -147,14 +150,15 @@ class Collector(ABC):
         for panel in self._missing.intersection(replica.claims):
             self._panel_deaths[panel] += 1
             deaths = self._panel_deaths[panel]
-            # One accident can kill all its holders, so the last must have come to it afterwards.
+            # One accident can kill all the workers that hold a panel. So the panel is blamed only
+            # if this worker claimed it after the first of them had died.
             afterwards = replica.claims[panel] >= self._first_death.setdefault(panel, self._now)
             if afterwards and deaths >= stragglers + _DEATHS:
                 self._finish(Fail(f"Panel {panel} killed all {deaths} who took it. {remedy}"))
         self._retire(replica)
 
-    def _bar(self, worker: str, reason: str) -> None:
-        self._barred[worker] = reason
+    def _exclude(self, worker: str, reason: str) -> None:
+        self._excluded[worker] = reason
         self._usable.discard(worker)
         self._on_unusable(worker)
 
@@ -196,18 +200,18 @@ class Collector(ABC):
         actions, self._actions = self._actions, []
         return actions
 
-    def _deserted_for(self, deserted: bool) -> float:
-        """Return how long the job has been without the workers that it needs."""
-        if not deserted:
-            self._deserted_since = None
+    def _seconds_without_workers(self, lacking: bool) -> float:
+        """Note whether the job is `lacking` the workers that it needs, and return for how long."""
+        if not lacking:
+            self._lacking_since = None
             return 0.0
-        if self._deserted_since is None:
-            self._deserted_since = self._now
-        return self._now - self._deserted_since
+        if self._lacking_since is None:
+            self._lacking_since = self._now
+        return self._now - self._lacking_since
 
     def _require_a_worker(self) -> None:
         """Fail if no live worker can do the job, or if none has been alive for too long."""
-        waited = self._deserted_for(not self._usable)
+        waited = self._seconds_without_workers(not self._usable)
         if self._live and not self._usable:
             reason = f"No worker can do this job ({self._casualties(self._live)})."
             self._finish(Fail(f"{reason} Mend that, add a larger worker or try another solver."))
@@ -221,7 +225,7 @@ class Collector(ABC):
 
     def _casualties(self, workers: Iterable[str]) -> str:
         return "; ".join(
-            f"{self._names[worker]}: {self._barred.get(worker, 'lost').rstrip('.')}"
+            f"{self._names[worker]}: {self._excluded.get(worker, 'lost').rstrip('.')}"
             for worker in sorted(workers, key=self._names.__getitem__)
         )
 

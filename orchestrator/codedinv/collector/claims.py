@@ -7,12 +7,14 @@ _LATE = 1.3
 """A claim is overdue at this multiple of the usual time for a panel."""
 _BACKOFF = 4.0
 _CROWDED_SECONDS = 15.0
-"""The least wait once a panel has many holders, in case it is what kills them."""
+"""The least wait once many replicas hold a panel, since that panel may be crashing its workers."""
 
 
 class OpenClaims:
-    """A panel that nobody holds is due at once. Each holder makes the wait `_BACKOFF` times longer.
+    """Says when each claimed panel is due for another copy.
 
+    A replica *holds* a panel from its claim until it delivers or ends. A panel that nobody holds is
+    due at once, and each further holder makes the wait `_BACKOFF` times longer.
     Panels queue by their number of holders, so the next one due is at the head of a queue.
     """
 
@@ -23,7 +25,10 @@ class OpenClaims:
         self.usual_seconds: float | None = None
 
     def measure(self, seconds: float) -> None:
-        """Step towards the median time for a panel, which a few slow workers do not move."""
+        """Move the estimate of a panel's usual time towards `seconds`, by a quarter at most.
+
+        It then follows the median, which a few slow workers do not change.
+        """
         usual = self.usual_seconds
         self.usual_seconds = min(max(seconds, usual / 1.25), usual * 1.25) if usual else seconds
 
@@ -32,7 +37,10 @@ class OpenClaims:
         self._queue(panel, now)
 
     def drop(self, panel: int, replica: int | None, now: float) -> None:
-        """Note that a replica no longer holds a panel, or with None that one is unaccounted for."""
+        """Note that a replica no longer holds a panel.
+
+        `replica` is None if the panel is known to be claimed, but not by whom.
+        """
         self._unqueue(panel).discard(-1 if replica is None else replica)
         self._queue(panel, now)
 

@@ -1,4 +1,4 @@
-"""The default scheme for a job that is mostly its factorisation, which only s + 1 workers make."""
+"""The shared scheme where factorising takes most of the time, so only s + 1 workers factorise."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -22,7 +22,7 @@ def _threshold(joining_seconds: float) -> float:
 class FewFactorisersCollector(SharedSchemeCollector):
     """Holds the other workers in reserve, to replace the lost or to join in where that pays.
 
-    Workers are called on in the order of `ranked`, as far as that keeps their machines apart.
+    Workers on machines that have none on the job are called first, and then in the order `ranked`.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class FewFactorisersCollector(SharedSchemeCollector):
             replica = self._replicas[event.replica]
             if not self._prepared & self._usable:
                 self._last_progress, self._joining_seconds = self._now, None
-            # A worker of the first release does not say.
+            # Workers of the first codedinv release do not report `joining_seconds`.
             seconds = event.joining_seconds or self._now - (replica.began or self._now)
             self._joining_seconds = min(seconds, self._joining_seconds or seconds)
         super()._apply(event)
@@ -79,10 +79,10 @@ class FewFactorisersCollector(SharedSchemeCollector):
             self._warm.add(replica.order.worker)
         super()._on_delivered(replica, panel, new)
 
-    def _mourn(self, replica: ReplicaState) -> None:
+    def _on_crashed(self, replica: ReplicaState) -> None:
         if not replica.retired and replica.began is not None:
             self._prepared.discard(replica.order.worker)  # Its factors went with its process.
-        super()._mourn(replica)
+        super()._on_crashed(replica)
 
     def _idle_worker(self) -> str | None:
         if self._idle_prepared:

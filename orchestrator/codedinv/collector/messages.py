@@ -16,7 +16,7 @@ class Ready:
 
     replica: int
     joining_seconds: float | None = None
-    """How long another worker would take to do so, or to read the factors, if it says."""
+    """The replica's estimate, if any, of another worker's time to prepare or read the factors."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,7 +82,7 @@ class Published:
 
 @dataclass(frozen=True, slots=True)
 class Paced:
-    """The workers of a distributed factorisation were looked at, and these had reported again."""
+    """The reports that have come from the workers of a distributed job since the last poll."""
 
     paces: Mapping[str, "Pace"]
 
@@ -90,10 +90,10 @@ class Paced:
 @dataclass(frozen=True, slots=True)
 class Pace:
     speed: float | None
-    """Flops in each second that it had something to do, once that is known."""
+    """The worker's flops a second while it was busy, or None if that is not known yet."""
     steps: tuple[int, ...] = ()
     panels: tuple[int, ...] = ()
-    """With `steps`, what it has put work into."""
+    """The result panels that the worker has begun, as `steps` are the steps that it has begun."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -125,7 +125,7 @@ class Dispatch:
     worker: str
     block: int
     residue_class: int | None
-    """None for a helper, which has no place in the code."""
+    """None for a helper: an extra replica that the encoding matrix does not provide for."""
     panels: tuple[int, ...] | None
 
 

@@ -1,4 +1,8 @@
-"""Section IV to the letter: every replica solves its whole block, and a full class decodes."""
+"""The scheme of Section IV of the paper, exactly as it is given there.
+
+Every replica solves its whole block. The result is decoded once all the workers of one residue
+class have reported.
+"""
 
 from collections.abc import Mapping
 
@@ -7,7 +11,7 @@ from codedinv.collector.base import Collector, ReplicaState
 from codedinv.collector.messages import Fail
 
 _GRACE_SECONDS = 2.0
-"""How long a lost class may take to come back, as it does when only Redis was slow."""
+"""How long to wait once no residue class can complete: if Redis was slow, workers reappear."""
 
 
 class PaperSchemeCollector(Collector):
@@ -58,7 +62,7 @@ class PaperSchemeCollector(Collector):
         if self._hopeless is None:
             able = {index for worker, index in self._index.items() if worker in self._usable}
             self._hopeless = code.complete_class(able | self._reported) is None
-        if self._deserted_for(self._hopeless) > _GRACE_SECONDS:
+        if self._seconds_without_workers(self._hopeless) > _GRACE_SECONDS:
             self._finish(
                 Fail(
                     "No residue class can complete any more "

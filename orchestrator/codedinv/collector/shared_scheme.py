@@ -18,7 +18,7 @@ class SharedSchemeCollector(Collector):
         self._block_of = {p: block for block, panels in enumerate(self._blocks) for p in panels}
         self._backlog = Backlog(self._blocks)
         self._claims = OpenClaims(many_holders=plan.code.classes + 1)
-        self._promised: set[int] = set()
+        self._pending: set[int] = set()
         self._prepared: set[str] = set()
         self._idle_prepared: OrderedDict[str, None] = OrderedDict()
         self._idle_unprepared: OrderedDict[str, None] = OrderedDict()
@@ -36,12 +36,12 @@ class SharedSchemeCollector(Collector):
 
     def _on_dispatched(self, replica: ReplicaState) -> None:
         if replica.order.panels is None:
-            self._promised.add(replica.order.replica)
-            self._backlog.promise(replica.order.block, 1)
+            self._pending.add(replica.order.replica)
+            self._backlog.add_pending(replica.order.block, 1)
 
     def _on_ready(self, replica: ReplicaState) -> None:
         if replica.order.worker not in self._prepared and replica.began is not None:
-            # One straggler's time must not put every other helper off.
+            # The estimate grows slowly, so that one straggler cannot make helpers seem useless.
             seconds = self._now - replica.began
             usual = self._preparing_seconds
             self._preparing_seconds = min(seconds, 1.25 * usual) if usual else seconds
@@ -50,7 +50,7 @@ class SharedSchemeCollector(Collector):
             self._first_ready = self._last_progress = self._now
 
     def _on_claimed(self, replica: ReplicaState, panel: int) -> None:
-        self._keep_promise(replica)
+        self._end_pending(replica)
         self._backlog.claim(replica.order.block, panel)
         if panel not in self._missing or panel in replica.claims:
             return
@@ -73,7 +73,7 @@ class SharedSchemeCollector(Collector):
         self._suppliers.add(self._index[replica.order.worker] if replica and own else None)
 
     def _on_retired(self, replica: ReplicaState) -> None:
-        self._keep_promise(replica)
+        self._end_pending(replica)
         for panel in self._missing.intersection([*replica.claims, *(replica.order.panels or ())]):
             self._claims.drop(panel, replica.order.replica, self._now)
 
@@ -117,17 +117,20 @@ class SharedSchemeCollector(Collector):
         return None
 
     def _preparing_pays(self) -> bool:
-        """Say whether the job will outlast a worker's preparing, at its pace or by its stalling."""
+        """Say whether a worker that has yet to prepare the matrix would be ready in time to help.
+
+        It would if the job needs that long at its rate so far, or has been stalled for that long.
+        """
         in_hand = len(self._block_of) - len(self._missing)
         if self._first_ready is None or not self._running:
             return True
         remaining = len(self._missing) * (self._now - self._first_ready) / max(1, in_hand)
         return max(remaining, self._now - self._last_progress) >= self._preparing_seconds
 
-    def _keep_promise(self, replica: ReplicaState) -> None:
-        if replica.order.replica in self._promised:
-            self._promised.remove(replica.order.replica)
-            self._backlog.promise(replica.order.block, -1)
+    def _end_pending(self, replica: ReplicaState) -> None:
+        if replica.order.replica in self._pending:
+            self._pending.remove(replica.order.replica)
+            self._backlog.add_pending(replica.order.block, -1)
 
     def _decode(self) -> None:
         code = self._plan.code

@@ -6,7 +6,10 @@ from codedinv.collector.messages import Event, Joined, Lost, Vanished
 from codedinv_tasks.store.records import Heartbeat, ReplicaSpec
 
 _MISSES = 3
-"""How many different heartbeats must lack a replica. The first may be older than its message."""
+"""A replica has vanished once this many heartbeats of its worker have not listed it.
+
+One is not enough, since a heartbeat may have been sent before the task's message arrived.
+"""
 
 
 class FailureDetector:

@@ -19,7 +19,7 @@ _known: dict[Hashable, CheckedPanel] = {}
 
 
 def remember(request: Request, prepared: "Prepared") -> None:
-    """Note the determinant after a diagonal or other entries, beside which it costs little."""
+    """Keep the determinant if the job was for entries of the inverse: it is cheap by then."""
     work = request.work
     picks = work.diagonal or work.kind == "entries"
     if picks and prepared.is_factorised and not work.settings.pseudo:

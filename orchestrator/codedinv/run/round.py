@@ -125,7 +125,7 @@ class Round:
         state = job.tend()
         workers = roster.read(job.store, job.spec.needs).workers
         seen_before = self._seen
-        # Read the log after the roster, so that a replica that ended well is not missed as dead.
+        # Events are read after the roster, or a replica that has just ended would seem to be dead.
         self._read(job.record.events(0))
         if self._decode:
             return

@@ -32,7 +32,7 @@ def computing() -> Iterator[None]:
 def _skip_destructors() -> None:
     if states := [state for thread, state in _computing.copy().items() if thread.is_alive()]:
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(states))
-        with contextlib.suppress(AttributeError, OSError, TypeError):  # It takes glibc.
+        with contextlib.suppress(AttributeError, OSError, TypeError):  # Only glibc has this.
             library = ctypes.CDLL(None)
             # This runs once Python has finished and flushed its files, and is given its exit code.
             library.on_exit(library._exit, None)

@@ -1,4 +1,4 @@
-"""Whether a job is mostly its factorisation, and which workers should then make it."""
+"""Whether a sparse factorisation dominates a job, and which few workers should then make it."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
@@ -14,7 +14,7 @@ from codedinv_tasks.store.records import Heartbeat
 _LEAST_ORDER = 2000
 """A smaller matrix is factorised in about the time that a message takes."""
 _FEW_COLUMNS = 256
-"""Even a banded factorisation takes about as long as so many solves, so nothing is estimated."""
+"""Even a banded factorisation costs as much as this many solves, so fewer never dominate."""
 _SOLVES_OVER_FACTORS = 4.0
 
 

@@ -100,7 +100,7 @@ class Pool(prefork.TaskPool):  # type: ignore[misc]
 def _do_without_a_folder() -> None:
     """Keep billiard from making a ``pymp-*`` folder, which a killed worker would leave behind.
 
-    Its files lose their names as soon as they are open. Only a fork server's socket needs one.
+    Its files are unlinked as soon as they are open. Only a fork server's socket needs one.
     """
     if billiard.get_start_method() != "forkserver":
         settings = vars(multiprocessing.current_process())["_config"]

@@ -1,4 +1,4 @@
-"""Ending a solving process that is hung, or busy for nobody, so that Celery starts another.
+"""Ending a solving process that is hung or whose job is over, so that Celery starts another.
 
 Time is counted in heartbeats, since it must not count while the whole worker is frozen.
 """
@@ -108,8 +108,8 @@ class Watchdog:
     def _end_task(self, task: Any, reason: str) -> None:
         with contextlib.suppress(psutil.Error):
             process = _descendant(task.worker_pid)
-            # Celery hands the process no other task while it lists this one. So a process that
-            # was stopped before then has not begun the next, and its successor will get that.
+            # Celery gives the process no new task while this one is in `state.requests`. If it is
+            # still there once the process is suspended, killing the process harms no other task.
             process.suspend()
             if task.id in state.requests:
                 logger.info("Replacing solving process %d: %s", process.pid, reason)
@@ -125,7 +125,7 @@ class Watchdog:
 
 
 def _descendant(pid: int) -> psutil.Process:
-    """Make sure that a number has not passed to a stranger. A fork server may be in between."""
+    """Return one of our descendants, so that a reused PID never gets a signal from us."""
     process = psutil.Process(pid)
     if all(parent.pid != os.getpid() for parent in process.parents()):
         raise psutil.NoSuchProcess(pid)
