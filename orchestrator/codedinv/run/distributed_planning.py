@@ -10,7 +10,7 @@ import numpy as np
 
 from codedinv.conversion.slabs import is_mapped
 from codedinv.request.request import Request
-from codedinv_tasks.solvers.distributed_dense import survey
+from codedinv_tasks.solvers.analysis import structure
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.layout import natural_layout
@@ -104,7 +104,6 @@ def turned(request: Request) -> Request:
 
 
 def _with_symmetry(plan: FactorPlan, stored: Array) -> FactorPlan:
-    symmetry = survey.symmetry_of(stored)
-    hermitian = symmetry == ("hermitian" if stored.dtype.kind == "c" else "symmetric")
-    definite = hermitian and bool((stored.diagonal().real > 0).all())
+    symmetry = structure.symmetry_of(stored, plan.dtype)
+    definite = structure.may_be_definite(stored, symmetry)
     return replace(plan, method="cholesky" if definite else "lu", symmetry=symmetry)

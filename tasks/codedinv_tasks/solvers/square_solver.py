@@ -8,6 +8,7 @@ import numpy as np
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers.analysis import condition
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.analysis.structure import is_hermitian
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -114,6 +115,19 @@ def best_scaled(
             solver = factorise(equilibrate)
     require_regular(solver.diagnostics.condition)
     return solver
+
+
+def cholesky_suffices(problem: Problem, solver: SquareSolver) -> bool:
+    """Return False if LU must decide whether the matrix is singular, and raise if it is.
+
+    Cholesky factorises a Hermitian neighbour of a matrix that is Hermitian only to rounding. Near
+    the limit, one of the two may be singular while the other is not.
+    """
+    estimate = solver.diagnostics.condition
+    if not (256 * estimate < SINGULAR_CONDITION or is_hermitian(problem.matrix, exact=True)):
+        return False
+    require_regular(estimate)
+    return True
 
 
 def scaling_may_be_to_blame(estimate: float, scaling: Scaling) -> bool:

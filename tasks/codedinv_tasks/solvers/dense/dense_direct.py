@@ -12,7 +12,7 @@ from codedinv_tasks.solvers.scaling.equilibration import Equilibrated
 from codedinv_tasks.solvers.square_solver import (
     SquareSolver,
     best_scaled,
-    require_regular,
+    cholesky_suffices,
 )
 
 
@@ -57,5 +57,4 @@ def _by_cholesky(problem: Problem, symmetry: Symmetry | None) -> SquareSolver | 
     if factors is None:
         return None
     solver = SquareSolver(factors, scaled, symmetry)
-    require_regular(solver.diagnostics.condition)
-    return solver
+    return solver if cholesky_suffices(problem, solver) else None

@@ -6,47 +6,21 @@ from typing import TypeAlias
 
 import numpy as np
 
-from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
 from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
-from codedinv_tasks.solvers.interface import Array, Symmetry
+from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.layout import natural_layout
 from codedinv_tasks.solvers.primitives.magnitudes import (
     reciprocal_power,
     reciprocal_root,
     widened,
 )
-from codedinv_tasks.solvers.primitives.products import gaussian
 
 Columns: TypeAlias = Callable[[int, int], Array]
 """Gives the columns of S from `start` up to `stop`, in any numeric type."""
 
 _SLAB_ENTRIES = 2**16
-_CORNER = 32
 _LARGEST_SCALE = 1e100
-
-
-def symmetry_of(matrix: Array) -> Symmetry | None:
-    """Return the symmetry that a square matrix has to within rounding, from two products."""
-    corner = matrix[:_CORNER, :_CORNER]
-    kinds: list[Symmetry] = (
-        ["hermitian", "symmetric"] if matrix.dtype.kind == "c" else ["symmetric"]
-    )
-    mirrored = {"hermitian": corner.T.conj(), "symmetric": corner.T}
-    kind = next((k for k in kinds if np.allclose(corner, mirrored[k], 1e-12, 0)), None)
-    if kind is None:
-        return None
-    size = len(matrix)
-    scales = reciprocal_root(np.abs(widened(matrix.diagonal())))
-    probe = scales * gaussian(size, 1, np.dtype(float), stream=10)[:, 0]
-    right = np.zeros(size, widened(corner).dtype)
-    left = np.empty_like(right)
-    with np.errstate(all="ignore"):
-        for lines, slab in _slabs(lambda start, stop: matrix[:, start:stop], (0, size)):
-            right += slab @ probe[lines]
-            left[lines] = probe @ slab
-        gap = np.linalg.norm(scales * (right - (left.conj() if kind == "hermitian" else left)))
-        return kind if gap <= BACKWARD_ERROR / 8 * np.linalg.norm(scales * right) < np.inf else None
 
 
 def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:

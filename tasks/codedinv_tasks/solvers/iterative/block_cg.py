@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from codedinv_tasks._errors import InputError
-from codedinv_tasks.solvers.analysis.structure import is_nearly_hermitian
+from codedinv_tasks.solvers.analysis.structure import is_hermitian
 from codedinv_tasks.solvers.analysis.tolerances import MARGIN, iteration_cap
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -51,7 +51,7 @@ def prepare(problem: Problem) -> Solver:
         If the matrix is not square and Hermitian.
     """
     rows, columns = problem.matrix.shape
-    if rows != columns or not is_nearly_hermitian(problem.matrix):
+    if rows != columns or not is_hermitian(problem.matrix):
         fault = f"is {rows}×{columns}" if rows != columns else "differs from its adjoint"
         raise InputError(
             f"block-cg needs a square, symmetric or Hermitian matrix, and this one {fault}. "

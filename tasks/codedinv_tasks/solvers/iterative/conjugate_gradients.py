@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from codedinv_tasks.solvers.analysis.structure import is_nearly_hermitian
+from codedinv_tasks.solvers.analysis.structure import is_hermitian
 from codedinv_tasks.solvers.analysis.tolerances import iteration_cap, krylov_cap
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -38,7 +38,7 @@ def prepare(problem: Problem) -> ScaledIteration:
     matrix, settings = problem.matrix, problem.settings
     # A Hermitian matrix whose pseudoinverse is wanted may be singular, and then only the normal
     # equations lead to the solution of least norm.
-    hermitian = not settings.pseudo and is_nearly_hermitian(matrix)
+    hermitian = not settings.pseudo and is_hermitian(matrix)
     units = Units.of(problem, hermitian=hermitian)
     system = system_for(matrix, units.scaling)
     gram = isinstance(system, GramSystem)

@@ -1,10 +1,17 @@
 """Sizes of columns and matrices, free of overflow and underflow."""
 
+from typing import Any
+
 import numpy as np
 
 from codedinv_tasks.solvers.interface import Array, Matrix
 
 EPSILON = float(np.finfo(np.float64).eps)
+
+
+def epsilon(dtype: np.dtype[Any]) -> float:
+    """Return the machine precision of a real or complex floating-point type."""
+    return float(np.finfo(dtype).eps)
 
 
 def reciprocal_power(sizes: Array | float) -> Array:

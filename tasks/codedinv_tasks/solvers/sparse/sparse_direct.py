@@ -24,6 +24,7 @@ from codedinv_tasks.solvers.square_solver import (
     Factors,
     SquareSolver,
     best_scaled,
+    cholesky_suffices,
     require_regular,
 )
 
@@ -176,7 +177,7 @@ def _by_cholesky(problem: Problem, fill: CholeskyFill) -> SparseSolver | None:
     from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
     from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
 
-    scaled = equilibration.by_diagonal(problem.matrix)
+    scaled = equilibration.by_diagonal(fill.graph)
     supernodes = Supernodes.of(fill.graph, fill.tree, 0 if problem.selected else problem.columns)
     costs.require_memory(problem, supernodes.entries * problem.matrix.dtype.itemsize)
     try:
@@ -194,8 +195,7 @@ def _by_cholesky(problem: Problem, fill: CholeskyFill) -> SparseSolver | None:
     factors = SupernodalFactors(supernodes, values, phases, problem.threads)
     symmetry: Symmetry = "hermitian" if factors.dtype.kind == "c" else "symmetric"
     solver = _solver(problem, factors, scaled, None if problem.selected else symmetry)
-    require_regular(solver.diagnostics.condition)
-    return solver
+    return solver if cholesky_suffices(problem, solver) else None
 
 
 def _by_lu(problem: Problem, cautious: bool) -> SparseSolver:

@@ -22,6 +22,7 @@ class CholeskyFill(FillEstimate):
     """The exact fill of a Cholesky factorisation, with the analysis that it came from."""
 
     graph: csc_array = field(repr=False)
+    """The Hermitian part of the matrix, which is what is factorised."""
     tree: EliminationTree = field(repr=False)
     dissected: bool = False
     """Whether nested dissection has been tried."""
@@ -44,9 +45,7 @@ def predict(
                 return known
         if not _may_be_definite(matrix):
             return known or costs.predict_fill(problem)
-        if not matrix.data.all():
-            matrix = matrix.copy()  # Stored zeros need not lie symmetrically.
-            matrix.eliminate_zeros()
+        matrix = structure.hermitian_part(matrix)
         known = _analysed(matrix, ordering.minimum_degree(matrix))
     problem.checkpoint()
 

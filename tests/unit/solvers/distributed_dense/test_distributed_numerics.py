@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from codedinv import NotConvergedError, SingularMatrixError
+from codedinv_tasks.solvers.analysis import structure
 from codedinv_tasks.solvers.distributed_dense import methods, survey
 from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import SCALES, FactorPlan
@@ -39,7 +40,7 @@ class DictLog:
     def __init__(self, stored, method, width=8):
         self.stored, self.steps = stored, {}
         height, count = stored.shape
-        symmetry = survey.symmetry_of(stored) if height == count else None
+        symmetry = structure.symmetry_of(stored)
         edges = (*range(0, count, width), count)
         self.plan = FactorPlan(method, height, edges, stored.itemsize, symmetry)
         self.publish(SCALES, survey.scales(self.plan, lambda a, b: stored[:, a:b]))
@@ -247,10 +248,3 @@ WILD = np.geomspace(1e-12, 1e12, ORDER)
 def test_what_a_method_cannot_do_is_left_to_the_next(method, stored, reason):
     with pytest.raises(Unsuited, match=reason):
         DictLog(stored, method).factorise().solver().solve(units(len(stored)), carry_on)
-
-
-def test_one_entry_out_of_symmetry_is_seen():
-    matrix = conditioned((300, 300), 10, hermitian=True)
-    assert survey.symmetry_of(matrix) == "symmetric"
-    matrix[200, 100] += 1e-10
-    assert survey.symmetry_of(matrix) is None
