@@ -65,6 +65,15 @@ def _status(process):
         return process.status()
 
 
+def _group(main):
+    """List a worker's main process and its solving process, without its cache."""
+    members = [main]
+    for child in main.children():
+        with contextlib.suppress(ProcessLookupError):
+            members += [child] if os.getpgid(child.pid) == main.pid else []
+    return members
+
+
 def pass_deadline(job):
     """Move a job's clock on to its deadline, so that the test says when that comes."""
     clock = job._runner.clock
@@ -83,9 +92,13 @@ def assert_inverse(matrix, inverse):
 
 
 class Rig:
-    """Workers are known by name. `settings` are environment variables for them."""
+    """Workers are known by name. `settings` are environment variables for them.
 
-    def __init__(self, workers=0, settings=None):
+    With `caches`, each runs a cache on loopback, and counts as a machine of its own.
+    """
+
+    def __init__(self, workers=0, settings=None, *, caches=False):
+        self.caches = caches
         self.supervisor = Supervisor()
         self.folder = self.supervisor.folder
         self.settings = dict(settings or {})
@@ -124,10 +137,17 @@ class Rig:
         self.start_server()
         (self.folder / "dump.rdb").unlink(missing_ok=True)
 
-    def add_worker(self, name=None, *, node=None, wait=True):
+    def add_worker(self, name=None, *, node=None, wait=True, flags=None, settings=None):
+        """With `flags`, it is started through `codedinv worker`."""
         name = name or f"w{next(self._numbers)}"
-        settings = {**self.settings, "RIG_WORKER": name}
-        self.workers[name] = start_worker(self.supervisor, node or name, self.url, 1, settings)
+        settings = {**self.settings, "RIG_WORKER": name, **(settings or {})}
+        if self.caches:
+            settings["CODEDINV_HOST"] = name
+            flags = ("--cache-bind", "127.0.0.1") if flags is None else flags
+        command = ("codedinv", "worker", *flags, "--name") if flags else ("codedinv_tasks",)
+        self.workers[name] = start_worker(
+            self.supervisor, node or name, self.url, 1, settings, command
+        )
         if wait:
             wait_until(lambda: self.heartbeat(name))
         return name
@@ -169,7 +189,7 @@ class Rig:
         main = psutil.Process(self.workers[name].pid)
         os.killpg(main.pid, signal.SIGSTOP)
         still = (None, psutil.STATUS_STOPPED, psutil.STATUS_ZOMBIE)
-        wait_until(lambda: all(_status(process) in still for process in (main, *main.children())))
+        wait_until(lambda: all(_status(process) in still for process in _group(main)))
 
     @contextlib.contextmanager
     def paused(self):
@@ -193,7 +213,12 @@ class Rig:
 
     def child(self, name):
         """Return a worker's solving process."""
-        return wait_until(psutil.Process(self.workers[name].pid).children)[0]
+        return wait_until(lambda: _group(psutil.Process(self.workers[name].pid))[1:])[0]
+
+    def cache(self, name):
+        """Return the process of a worker's cache."""
+        children = psutil.Process(self.workers[name].pid).children()
+        return next(child for child in children if child.name().endswith("-server"))
 
     def in_long_call(self):
         """Wait for a solving process to begin the paced solver's long call, and return it."""

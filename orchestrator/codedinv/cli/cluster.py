@@ -15,6 +15,7 @@ import click
 from codedinv._client import Client
 from codedinv.cli.options import data_url_option, url_option
 from codedinv.cli.tables import print_table
+from codedinv.local.cache_server import running_cache
 from codedinv.result.file_sink import partial_path
 from codedinv.run.distributed_factors import DistributedFactors
 from codedinv_tasks import _machine
@@ -22,8 +23,10 @@ from codedinv_tasks._errors import InputError
 from codedinv_tasks.broker.environment import drop_stray_variables
 from codedinv_tasks.store import jobs
 from codedinv_tasks.store.address import Address
-from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.chunks import CHUNK_BYTES
+from codedinv_tasks.store.connection import Store, uses_tls
 from codedinv_tasks.store.data.location import Location
+from codedinv_tasks.store.records import CacheAddress
 
 _STATUS_FORMAT = 1
 
@@ -40,6 +43,17 @@ _STATUS_FORMAT = 1
     "what is free.",
 )
 @click.option(
+    "--cache-bind",
+    metavar="ADDRESS[:PORT]",
+    help="Run a cache there, from which other workers read factors in place of the store. "
+    "Default: no cache, and no open port. Without PORT, a free one is taken.",
+)
+@click.option(
+    "--cache-size",
+    metavar="SIZE",
+    help="The most that the cache holds, beside --memory. Default: an eighth of what is free.",
+)
+@click.option(
     "--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info"
 )
 def worker(
@@ -48,10 +62,13 @@ def worker(
     name: str | None,
     threads: int | None,
     memory: str | None,
+    cache_bind: str | None,
+    cache_size: str | None,
     log_level: str,
 ) -> None:
     """Run a worker. It waits for Redis, and on SIGTERM or Ctrl-C finishes its panel and leaves."""
-    data = Location.resolve(data_url, Address.resolve(url))
+    broker = Address.resolve(url)
+    data = Location.resolve(data_url, broker)
     if name is not None and not re.fullmatch(r"[\w.-]+(@[\w.-]+)?", name):
         raise InputError(f"The name {name!r} may hold only letters, digits, '.', '-' and one '@'.")
     # The worker's modules read these as they are imported, as they do under plain `celery`.
@@ -71,10 +88,31 @@ def worker(
     logging.basicConfig(format="[%(asctime)s: %(levelname)s] %(message)s")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
-    with contextlib.suppress(KeyboardInterrupt):
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        _cache(cache_bind, cache_size, broker, data) as cache,
+    ):
         from codedinv_tasks.worker.main import serve
 
-        serve(name, log_level)
+        serve(name, log_level, cache)
+
+
+def _cache(
+    bind: str | None, size: str | None, broker: Address, data: Location | None
+) -> contextlib.AbstractContextManager[CacheAddress | None]:
+    if bind is None:
+        if size is not None:
+            raise InputError("--cache-size needs --cache-bind, which starts the cache.")
+        return contextlib.nullcontext()
+    if uses_tls(broker, data):
+        raise InputError(
+            "A cache has no TLS, so it would send in the clear what rediss:// protects. "
+            "Leave out --cache-bind."
+        )
+    default = max(_machine.free_memory() // 8, CHUNK_BYTES)
+    return running_cache(
+        bind, _machine.parse_size("--cache-size", default if size is None else size), broker
+    )
 
 
 @click.command()

@@ -2,12 +2,10 @@
 
 import contextlib
 import fcntl
-import ipaddress
 import os
 import shlex
 import signal
 import socket
-import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +13,7 @@ from pathlib import Path
 import click
 
 from codedinv.cli.options import FILE
+from codedinv.local import ports
 from codedinv.local.server import SNAPSHOT, Server
 from codedinv.local.supervisor import Supervisor
 from codedinv_tasks import _machine
@@ -43,7 +42,7 @@ _SMALL_SNAPSHOT_SECONDS = 2
 def server(bind: str, port: int, folder: Path | None, maxmemory: str | None) -> None:
     """Run a Redis server for workers and clients, until SIGTERM or Ctrl-C."""
     password = os.environ.get("CODEDINV_PASSWORD") or None
-    family, host = _resolve(bind)
+    host = ports.resolve("--bind", bind)
     if not (password or host.is_loopback):
         raise InputError(
             f"Other machines can reach {bind}, so the server needs a password. Set "
@@ -53,7 +52,8 @@ def server(bind: str, port: int, folder: Path | None, maxmemory: str | None) -> 
     data_url = os.environ.get("CODEDINV_DATA_URL")
     seconds = _SMALL_SNAPSHOT_SECONDS if data_url else _SNAPSHOT_SECONDS
     with contextlib.ExitStack() as stack:
-        port = stack.enter_context(_held_port(family, str(host), port))
+        remedy = "Choose another --port, or a --bind address of this machine."
+        port = stack.enter_context(ports.held(host, port, remedy))
         snapshots = (stack.enter_context(_reserved(folder)), seconds) if folder else None
         supervisor = stack.enter_context(contextlib.closing(Supervisor()))
         settings = {"bind": (host,), "port": (port,), "maxmemory": (limit,)}
@@ -61,35 +61,6 @@ def server(bind: str, port: int, folder: Path | None, maxmemory: str | None) -> 
         running.wait_until_ready()
         address = Address(socket.gethostname() if host.is_unspecified else str(host), port)
         _serve(running, _instructions(address, bool(password), bool(data_url)))
-
-
-def _resolve(bind: str) -> tuple[int, ipaddress.IPv4Address | ipaddress.IPv6Address]:
-    """Settle on one address, so that the one that is checked is the one that is bound."""
-    try:
-        found = socket.getaddrinfo(bind.strip("[]"), None, type=socket.SOCK_STREAM)
-    except (OSError, UnicodeError):
-        raise InputError(f"--bind is {bind!r}. Give an address or name of this machine.") from None
-    family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    return family, ipaddress.ip_address(address[0])
-
-
-@contextlib.contextmanager
-def _held_port(family: int, host: str, port: int) -> Iterator[int]:
-    """Keep the system from giving the port to another program before the server has it."""
-    with contextlib.ExitStack() as stack:
-        try:
-            holder = stack.enter_context(socket.socket(family))
-            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            holder.bind((host, port))
-        except OSError as error:
-            raise ClusterError(
-                f"Cannot listen on {host}, port {port} ({error.strerror}). Choose another --port, "
-                "or a --bind address of this machine."
-            ) from error
-        port = holder.getsockname()[1]
-        if sys.platform != "linux":  # Only there can the server listen beside this socket.
-            holder.close()
-        yield port
 
 
 @contextlib.contextmanager

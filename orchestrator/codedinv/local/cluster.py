@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -139,8 +139,12 @@ def start_worker(
     url: str,
     threads: int,
     extra: Mapping[str, str] | None = None,
+    command: Sequence[str] = ("codedinv_tasks",),
 ) -> Process:
-    """Start a worker that can import whatever this process can."""
+    """Start a worker that can import whatever this process can.
+
+    `command` is the module to run, with the arguments that come before the worker's name.
+    """
     environment = {
         **_environment(),
         "PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path if path),
@@ -149,7 +153,7 @@ def start_worker(
         "OPENBLAS_NUM_THREADS": str(threads),
         **(extra or {}),
     }
-    return supervisor.start(name, [sys.executable, "-P", "-m", "codedinv_tasks", name], environment)
+    return supervisor.start(name, [sys.executable, "-P", "-m", *command, name], environment)
 
 
 def _start_server(supervisor: Supervisor, snapshots: Path | None) -> Server:

@@ -21,6 +21,7 @@ FEATURES: tuple[str, ...] = (
     "entries",
     "sparse",
     "slogdet",
+    "caches",
 )
 """Additions to the format that a reader must not pass over.
 

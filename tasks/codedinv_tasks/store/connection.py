@@ -24,6 +24,7 @@ from codedinv_tasks.store.errors import StoreFull as StoreFull
 from codedinv_tasks.store.errors import StoreRecovering, needs_new_sockets
 from codedinv_tasks.store.errors import StoreUnavailable as StoreUnavailable
 from codedinv_tasks.store.errors import translate as translate
+from codedinv_tasks.store.usage import UsageCounter
 
 logger = logging.getLogger("codedinv")
 
@@ -42,6 +43,7 @@ class Store:
         timings: Timings,
         timeout: float = 30.0,
         data: Location | None = None,
+        connect_seconds: float = driver.CONNECT_SECONDS,
     ) -> None:
         self.address = address
         self.timings = timings
@@ -51,7 +53,7 @@ class Store:
             # A primary whose machine has died closes no socket, and another is waiting.
             timeout = min(timeout, timings.silence)
         pool = redis.ConnectionPool(
-            connection_class=driver.connection_class(address),
+            connection_class=driver.connection_class(address, connect_seconds),
             protocol=2,
             socket_timeout=timeout,
             max_connections=2**16,
@@ -60,6 +62,8 @@ class Store:
         self._client = redis.Redis(connection_pool=pool)
         self.data: DataStore = data.open(timings) if data else BrokerData(self, timings.keep)
         """Where matrices, factors and panels are."""
+        self.uses_tls = uses_tls(address, data)
+        self.usage = UsageCounter()
 
     def close(self) -> None:
         self.data.close()
@@ -111,6 +115,11 @@ class Store:
         """Ask how full Redis is. Some access rules and hosted services do not tell."""
         with self.client() as client:
             return redis_values.memory(client)
+
+
+def uses_tls(broker: Address, data: Location | None) -> bool:
+    """Say whether the broker or the data store is reached through TLS, which caches lack."""
+    return bool(broker.tls or (data and data.url.startswith("rediss")))
 
 
 def _load_scripts() -> dict[str, bytes]:

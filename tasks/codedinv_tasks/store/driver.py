@@ -18,7 +18,7 @@ KEEPALIVE = {
 }
 
 
-def connection_class(address: Address) -> type[Any]:
+def connection_class(address: Address, connect_seconds: float = CONNECT_SECONDS) -> type[Any]:
     """Return a class whose connections know where to go and how to log in, whatever they are told.
 
     Each looks for the primary anew when it opens, in DNS or through Sentinel.
@@ -29,7 +29,7 @@ def connection_class(address: Address) -> type[Any]:
         "username": address.username,
         "password": address.password,
         "protocol": 2,
-        "socket_connect_timeout": CONNECT_SECONDS,
+        "socket_connect_timeout": connect_seconds,
         "driver_info": None,
     }
     if address.port is None:

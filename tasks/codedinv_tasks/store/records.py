@@ -1,6 +1,6 @@
 """What is stored. A change to any of these that old readers cannot pass over needs a new format."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from codedinv_tasks._machine import memory_share
@@ -190,6 +190,15 @@ class Event:
 
 
 @dataclass(frozen=True)
+class CacheAddress:
+    """Where other workers reach a worker's cache."""
+
+    host: str
+    port: int
+    password: str = field(repr=False)
+
+
+@dataclass(frozen=True)
 class Heartbeat:
     """A worker's sign of life. Every format keeps the fields ``format`` and ``name``."""
 
@@ -211,6 +220,7 @@ class Heartbeat:
     data_url: str = ""
     """The `DataStore.url` of its data store."""
     data_marks: tuple[str, ...] = ()
+    cache: CacheAddress | None = None
 
     def memory_budget(self, neighbours: int) -> int | None:
         """Return what `_machine.memory_budget` gives there. The first release does not say."""

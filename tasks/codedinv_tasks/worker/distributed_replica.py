@@ -72,7 +72,7 @@ class DistributedReplica(Replica):
                 f"It needs {_machine.size_text(needed)} to work on one panel at a time, and may "
                 f"use {_machine.size_text(budget)}. Give it more with --memory."
             )
-        factors = FactorLog(store, spec.matrix.digest, plan.name)
+        factors = FactorLog(store, spec.matrix.digest, plan.name, self._process.caches)
         self._persist(factors.refresh)
         self._log = StoredLog(store, spec.matrix, factors, self._persist, self._published)
         deals = Deals(store, spec, self._order.round)

@@ -22,9 +22,10 @@ from codedinv_tasks.solvers import registry
 from codedinv_tasks.solvers.sparse.warm_up import warm_up
 from codedinv_tasks.store import codec, keys, roster
 from codedinv_tasks.store.address import Address
+from codedinv_tasks.store.caches import Caches
 from codedinv_tasks.store.connection import Store, StoreUnavailable
 from codedinv_tasks.store.data.location import Location
-from codedinv_tasks.store.records import Heartbeat, ReplicaSpec
+from codedinv_tasks.store.records import CacheAddress, Heartbeat, ReplicaSpec
 from codedinv_tasks.worker.distributed_replica import DistributedReplica
 from codedinv_tasks.worker.heartbeat import HeartbeatThread
 from codedinv_tasks.worker.pool import Pool
@@ -44,6 +45,8 @@ _HEARTBEAT_STORE = Store(_ADDRESS, _TIMINGS, timeout=_TIMINGS.silence / 2, data=
 
 
 class _WorkerApp(App):
+    cache: CacheAddress | None = None
+
     def __reduce__(self) -> str:
         """Have a spawned solving process import this module, and take the app from there."""
         return "app"
@@ -74,9 +77,15 @@ def replica(order: bytes) -> str:
     return running.summary(ending.outcome)
 
 
-def serve(name: str | None = None, log_level: str = "warning") -> NoReturn:
-    """Run a worker until it is told to stop. If Redis is not up yet, wait for it."""
+def serve(
+    name: str | None = None, log_level: str = "warning", cache: CacheAddress | None = None
+) -> NoReturn:
+    """Run a worker until it is told to stop. If Redis is not up yet, wait for it.
+
+    `cache` is that of a server which the caller has started for it.
+    """
     _wait_for_redis()
+    app.cache = cache
     node = name or f"worker-{_ID[:6]}"
     # Not through Celery's command line, which takes APP and other variables for its options.
     worker = app.Worker(
@@ -110,9 +119,8 @@ def _solving_process() -> SolvingProcess:
     threadpool_limits(_THREADS)
     prepared = PreparedMatrices(_MEMORY)
     threading.Thread(target=prepared.expire_forever, daemon=True).start()
-    return SolvingProcess(
-        Store(_ADDRESS, _TIMINGS, data=_DATA), prepared, ThreadPoolExecutor(1), _THREADS
-    )
+    store = Store(_ADDRESS, _TIMINGS, data=_DATA)
+    return SolvingProcess(store, prepared, ThreadPoolExecutor(1), _THREADS, Caches(store))
 
 
 def _start_solving_process(**_: Any) -> None:
@@ -132,7 +140,7 @@ def _start_heartbeat(sender: Any, **_: Any) -> None:
     )
     heartbeat = HeartbeatThread(
         _HEARTBEAT_STORE,
-        replace(identity, features=codec.FEATURES, memory_limit=_MEMORY),
+        replace(identity, features=codec.FEATURES, memory_limit=_MEMORY, cache=app.cache),
         Watchdog(_HEARTBEAT_STORE, sender.pool),
     )
 

@@ -19,6 +19,7 @@ from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.engine import Prepared
 from codedinv_tasks.solvers.interface import CheckedPanel
 from codedinv_tasks.store import matrices
+from codedinv_tasks.store.caches import Caches
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
 from codedinv_tasks.store.records import Ending, JobSpec, MatrixHeader, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim, ReplicaRecord
@@ -45,6 +46,7 @@ class SolvingProcess:
     sender: ThreadPoolExecutor
     """Sends one panel while the next is solved."""
     threads: int
+    caches: Caches
 
 
 class _Unwanted(BaseException):
@@ -62,6 +64,8 @@ class Replica:
 
     def run(self) -> Ending:
         """Do the work, and tell the collector how it ended. No error may stop the worker."""
+        self._process.store.usage.restart()
+        self._process.caches.begin_task(self._order.worker)
         try:
             spec = self._persist(self._record.begin)
             ending = Ending("not needed" if spec is None else self._serve(spec))

@@ -28,15 +28,13 @@ class BrokerData(DataStore):
         with self._broker.client() as client:
             redis_values.send(client, name, piece, self.lifetime)
 
-    def read_into(self, name: str, target: Array, checksum: bytes) -> bool:
+    def read_into(
+        self, name: str, target: Array, checksum: bytes, offset: int | None = None
+    ) -> bool:
         buffer = raw_bytes(target)
         with self._broker.client() as client:
-            if not redis_values.receive(client, name, buffer):
-                value = client.get(name)  # This raises an error, unless that has passed.
-                if value is None or len(value) != len(buffer):
-                    return False
-                buffer[:] = value
-        return codec.checksum(buffer) == checksum
+            found = redis_values.read(client, client, name, buffer, offset)
+        return found and codec.checksum(buffer) == checksum
 
     def delete(self, names: Iterable[str]) -> None:
         if names := list(names):

@@ -51,15 +51,13 @@ class ClusterData(DataStore):
             except exceptions.AskError:  # The slot has moved, or is moving.
                 cluster.set(name, piece, px=round(1000 * self.lifetime))
 
-    def read_into(self, name: str, target: Array, checksum: bytes) -> bool:
+    def read_into(
+        self, name: str, target: Array, checksum: bytes, offset: int | None = None
+    ) -> bool:
         buffer = raw_bytes(target)
         with self._client() as cluster:
-            if not redis_values.receive(_owner(cluster, name), name, buffer):
-                value = cluster.get(name)  # This follows a redirection, and raises an error.
-                if value is None or len(value) != len(buffer):
-                    return False
-                buffer[:] = value
-        return codec.checksum(buffer) == checksum
+            found = redis_values.read(cluster, _owner(cluster, name), name, buffer, offset)
+        return found and codec.checksum(buffer) == checksum
 
     def delete(self, names: Iterable[str]) -> None:
         if names := list(names):

@@ -82,18 +82,20 @@ class FolderData(DataStore):
             os.rename(written, path)
         self._used += piece.nbytes + _TRAILER.size
 
-    def read_into(self, name: str, target: Array, checksum: bytes) -> bool:
+    def read_into(
+        self, name: str, target: Array, checksum: bytes, offset: int | None = None
+    ) -> bool:
         path, buffer = self._path(name), raw_bytes(target)
         if path is None:
             return False
         with self._translating():
-            if _read(path, buffer) == checksum:
+            if _read(path, buffer, offset or 0) == checksum:
                 return True
             # This host may remember that the file was not there, or an older file of that name.
             deadline, pause = time.monotonic() + self._wait, 0.002
             while True:
                 self._revalidate()
-                found = _read(path, buffer)
+                found = _read(path, buffer, offset or 0)
                 if found is not None or time.monotonic() >= deadline:
                     return found == checksum
                 time.sleep(pause := min(2 * pause, 0.1))
@@ -319,12 +321,12 @@ def _opened(path: str | None, mode: int) -> Iterator[int | None]:
             os.close(file)
 
 
-def _read(path: str, buffer: memoryview) -> bytes | None:
+def _read(path: str, buffer: memoryview, offset: int) -> bytes | None:
     """Fill `buffer`, and return the checksum of what was read, or None if there is no file."""
     with _if_seen(), _opened(path, os.O_RDONLY) as file:
         if file is not None:
             digest, done = xxhash.xxh3_128(), 0
-            while count := os.readv(file, [buffer[done : done + _CACHED_BYTES]]):
+            while count := os.preadv(file, [buffer[done : done + _CACHED_BYTES]], offset + done):
                 digest.update(buffer[done : done + count])
                 done += count
             return digest.digest() if done == len(buffer) else b""

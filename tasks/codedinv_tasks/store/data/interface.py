@@ -69,8 +69,13 @@ class DataStore(ABC):
         """Write a piece whole, or not at all. The caller keeps its `codec.checksum`."""
 
     @abstractmethod
-    def read_into(self, name: str, target: Array, checksum: bytes) -> bool:
-        """Fill a C-contiguous array. Return False if the piece is missing or is not what it was."""
+    def read_into(
+        self, name: str, target: Array, checksum: bytes, offset: int | None = None
+    ) -> bool:
+        """Fill a C-contiguous array. Return False if the piece is missing or is not what it was.
+
+        With an `offset`, `target` and `checksum` are for only some of its bytes, from there on.
+        """
 
     @abstractmethod
     def delete(self, names: Iterable[str]) -> None:

@@ -22,12 +22,27 @@ def send(client: Any, key: str, value: memoryview, seconds: float) -> None:
         client.connection_pool.release(connection)
 
 
-def receive(client: Any, key: str, buffer: memoryview) -> bool:
+def read(client: Any, owner: Any, key: str, buffer: memoryview, offset: int | None) -> bool:
+    """Fill `buffer` with a value, or its bytes from `offset` on. Return False if there is none.
+
+    `owner` is the server that should have it. If that gives another reply, `client` asks again in
+    the ordinary way, which follows a cluster's redirection and raises the server's error.
+    """
+    if receive(owner, key, buffer, offset):
+        return True
+    value = client.execute_command(*_request(key, len(buffer), offset))
+    if value is None or len(value) != len(buffer):
+        return False
+    buffer[:] = value
+    return True
+
+
+def receive(client: Any, key: str, buffer: memoryview, offset: int | None = None) -> bool:
     """Fill `buffer` from a key. Return False for any other reply than a value of that length."""
     connection = client.connection_pool.get_connection()
     received = False
     try:
-        connection.send_command("GET", key)
+        connection.send_command(*_request(key, len(buffer), offset))
         received = _receive(connection._sock, buffer)
     except OSError as error:
         raise exceptions.ConnectionError(str(error)) from error
@@ -57,6 +72,10 @@ def renew(client: Any, keys: list[str], seconds: float) -> list[str]:
         for key in keys:
             pipeline.pexpire(key, max(1, round(1000 * seconds)))
         return [key for key, there in zip(keys, pipeline.execute(), strict=True) if not there]
+
+
+def _request(key: str, size: int, offset: int | None) -> tuple[str | int, ...]:
+    return ("GET", key) if offset is None else ("GETRANGE", key, offset, offset + size - 1)
 
 
 def _receive(link: socket.socket | None, buffer: memoryview) -> bool:
