@@ -56,6 +56,18 @@ class Problem:
     """Whether only the diagonal, or entries where the matrix has nonzeros, are wanted."""
     progress: Callable[[float], None] = lambda fraction: None
     """Hears what share of a factorisation is done. Like `checkpoint`, for preparing only."""
+    wanted: csc_array | None = None
+    """Further entries that selected inversion should give, as a symmetric boolean matrix."""
+
+    @property
+    def graph(self) -> csc_array:
+        """The pattern to analyse for a sparse square matrix M: that of M + Mᵀ, and `wanted`."""
+        pattern = csc_array(self.matrix != 0)
+        if self.wanted is not None and self.wanted.shape == pattern.shape:
+            pattern = pattern + self.wanted
+        graph = csc_array(pattern + pattern.T)
+        graph.sort_indices()
+        return graph
 
 
 @dataclass(frozen=True)

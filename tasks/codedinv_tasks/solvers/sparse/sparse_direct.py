@@ -177,7 +177,7 @@ def _by_cholesky(problem: Problem, fill: CholeskyFill) -> SparseSolver | None:
     from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
     from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
 
-    scaled = equilibration.by_diagonal(fill.graph)
+    scaled = equilibration.by_diagonal(structure.hermitian_part(problem.matrix))
     supernodes = Supernodes.of(fill.graph, fill.tree, 0 if problem.selected else problem.columns)
     costs.require_memory(problem, supernodes.entries * problem.matrix.dtype.itemsize)
     try:

@@ -22,7 +22,6 @@ class CholeskyFill(FillEstimate):
     """The exact fill of a Cholesky factorisation, with the analysis that it came from."""
 
     graph: csc_array = field(repr=False)
-    """The Hermitian part of the matrix, which is what is factorised."""
     tree: EliminationTree = field(repr=False)
     dissected: bool = False
     """Whether nested dissection has been tried."""
@@ -45,8 +44,8 @@ def predict(
                 return known
         if not _may_be_definite(matrix):
             return known or costs.predict_fill(problem)
-        matrix = structure.hermitian_part(matrix)
-        known = _analysed(matrix, ordering.minimum_degree(matrix))
+        graph = problem.graph
+        known = _analysed(graph, ordering.minimum_degree(graph))
     problem.checkpoint()
 
     graph, seconds = known.graph, costs.sparse_seconds(problem, known)

@@ -12,7 +12,7 @@ from codedinv_tasks.solvers.interface import Array, Problem
 from codedinv_tasks.solvers.sparse import superlu
 from codedinv_tasks.solvers.sparse.compilation import Indices, Kernel, Offsets, Reals, Values
 from codedinv_tasks.solvers.sparse.fortran import at
-from codedinv_tasks.solvers.sparse.supernodal import elimination
+from codedinv_tasks.solvers.sparse.supernodal import elimination, ordering
 from codedinv_tasks.solvers.sparse.supernodal.elimination_tree import EliminationTree, inverted
 from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
 from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
@@ -32,7 +32,9 @@ def factorise(problem: Problem, matrix: csc_array) -> SupernodalFactors | None:
     if order is None:
         return None
     pattern = superlu.pattern_of(matrix)
-    graph = csc_array(pattern + pattern.T)
+    graph = csc_array(pattern + pattern.T + problem.graph)
+    if problem.wanted is not None:
+        order = ordering.minimum_degree(graph)
     symmetry = structure.symmetry_of(matrix)
     most_delays = len(order)
     for _ in range(_ROUNDS):
