@@ -34,11 +34,10 @@ lint: .venv/installed-lint
 	$(BIN)/lint-imports
 
 bench: .venv/installed-bench
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.pseudoinverse
 	$(BIN)/python -m benchmarks.dense
 	$(BIN)/python -m benchmarks.sparse
 	$(BIN)/python -m benchmarks.least_squares
-	$(BIN)/python -m benchmarks.factorisers
 	$(BIN)/python -m benchmarks.memory
 
 clean:

@@ -1,4 +1,4 @@
-"""Dense inverses from file to file through each data store, and the sizes that follow from them.
+"""Dense inverses from file to file through each data store.
 
 Every job is a real `codedinv inv a.npy -o x.npy` on fresh one-thread workers, with s=1 and checking
 on. Memory is read from /proc, so this needs Linux.
@@ -19,16 +19,9 @@ import click
 import numpy as np
 import psutil
 import scipy.linalg
-from threadpoolctl import threadpool_limits
 
 import codedinv
 from benchmarks.common import describe_machine, header, row, timed, verify
-from codedinv_tasks._timings import Timings
-from codedinv_tasks.store import codec
-from codedinv_tasks.store.address import Address
-from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes
-from codedinv_tasks.store.connection import Store
-from codedinv_tasks.store.data.location import Location
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
@@ -36,11 +29,6 @@ from data_cluster import DataCluster
 from rig import Rig
 
 BROKER_CAP = 64 * 10**6
-SIZING = {50_000: 8, 100_000: 16, 200_000: 32}
-"""Orders, and a number of workers for each."""
-CORES = 16
-LINK = 1.25e9
-"""The bytes a second of a 10 Gbit/s link."""
 
 
 @dataclass(frozen=True)
@@ -189,73 +177,6 @@ def large(folder, order, memory):
         f"{run.seconds / peer:.2f}",
         *map(megabytes, (run.worker, run.orchestrator)),
     )
-
-
-def rates_of(store, servers=()):
-    """Return the bytes a second that one thread writes and reads, and that a server moves."""
-    piece = np.random.default_rng(0).random(CHUNK_BYTES // 8)
-    checksum, target = codec.checksum(raw_bytes(piece)), np.empty_like(piece)
-    names = [f"codedinv:rate:{index}" for index in range(120)]
-    size = len(names) * piece.nbytes
-    processes = [psutil.Process(server.pid) for server in servers]
-    used = -sum(sum(process.cpu_times()[:2]) for process in processes)
-    writing, _ = timed(lambda: [store.put(name, raw_bytes(piece)) for name in names])
-    reading, whole = timed(lambda: [store.read_into(n, target, checksum) for n in 4 * names])
-    used += sum(sum(process.cpu_times()[:2]) for process in processes)
-    assert all(whole)
-    store.delete(names)
-    return size / writing, 4 * size / reading, 5 * size / used if servers else math.nan
-
-
-@main.command()
-@click.pass_obj
-def sizing(folder):
-    """Each store's rates, and arithmetic from them for large inverses."""
-    with Rig() as rig, DataCluster() as cluster:
-        broker = Store(Address.resolve(rig.url), Timings())
-        rates = {
-            "The broker": rates_of(broker.data, [rig.server]),
-            "Cluster of three": rates_of(
-                Location.resolve(cluster.url).open(Timings()), [n.process for n in cluster.nodes]
-            ),
-            "Folder": rates_of(Location.resolve(f"file://{folder}").open(Timings())),
-        }
-    header("Store", "Write (GB/s)", "Read and check (GB/s)", "GB for a server's CPU second")
-    for name, found in rates.items():
-        row(name, *("" if math.isnan(rate) else f"{rate / 1e9:.1f}" for rate in found))
-
-    block = np.random.default_rng(0).random((3000, 3000))
-    with threadpool_limits(1):
-        flops = 2 * len(block) ** 3 / min(timed(np.matmul, block, block)[0] for _ in range(3))
-    node = min(LINK, rates["Cluster of three"][2])
-    print(f"\nArithmetic: {flops / 1e9:.0f} GFLOP/s a core, and {node / 1e9:.2f} GB/s a data node.")
-    header(
-        "n",
-        "A (GB)",
-        "Room in the store (GB)",
-        f"Workers of {CORES} cores",
-        "Solving (s)",
-        "Traffic (TB)",
-        "A worker's reading (s)",
-        "Data nodes to keep up",
-        "Upload and collection (s)",
-    )
-    for order, workers in SIZING.items():
-        size, solving = 8 * order**2, 2 * order**3 / (workers * CORES * flops)
-        # A and the result go in and out once. The factors go in, and out to every worker.
-        moved = (workers + 5) * size
-        reading = (1 + 1 / workers) * size / LINK
-        row(
-            f"{order:,}",
-            f"{size / 1e9:,.0f}",
-            f"{2 * size / 0.75 / 1e9:,.0f}",
-            workers,
-            f"{solving:,.0f}",
-            f"{moved / 1e12:,.1f}",
-            f"{reading:,.0f}",
-            math.ceil(moved / node / max(solving, reading)),
-            f"{2 * size / LINK:,.0f}",
-        )
 
 
 if __name__ == "__main__":

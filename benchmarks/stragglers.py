@@ -1,17 +1,21 @@
-"""Stragglers among real Celery and Dask workers, with a PACED solver.
+"""Stragglers among real Celery and Dask workers, with a solver that SLEEPS.
 
-Two cores cannot run sixteen busy workers, so the solver sleeps for a set time a column. Everything
+Two cores cannot run eight busy workers, so the solver sleeps for a set time a column. Everything
 else is real: processes, Redis, panels, checks and signals. Frozen workers get SIGSTOP just before
-the job is submitted, and stay stopped. The limit is the total work over the live workers' speed.
+the job is submitted. The limit is the total work over the live workers' speed.
+
+By default Dask waits five minutes for a frozen worker. Here it has the shortest wait that it
+allows, ten heartbeats, after which it restarts that worker.
 """
 
 import os
 import signal
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import click
+import dask
 import distributed
 import numpy as np
 from matplotlib.figure import Figure
@@ -59,7 +63,8 @@ def frozen(pids, stop):
         yield
     finally:
         for pid in pids:
-            stop(pid, signal.SIGCONT)
+            with suppress(ProcessLookupError):
+                stop(pid, signal.SIGCONT)
 
 
 def ours(rig, client, paces, limit, options):
@@ -92,8 +97,8 @@ def by_dask(client, paces, limit):
     pids = dict(client.run(lambda dask_worker: (dask_worker.name, os.getpid())).values())
     width = ORDER // (len(paces) * PANELS_A_WORKER)
     diagonal = np.random.default_rng().uniform(1, 2, ORDER)
-    sent = client.scatter(diagonal, broadcast=True)
-    arguments = {"diagonal": sent, "width": width, "paces": np.minimum(paces, 1).tolist()}
+    restarted = np.where(paces == np.inf, paces.min(), paces)
+    arguments = {"diagonal": diagonal, "width": width, "paces": restarted.tolist()}
     with frozen([pids[number] for number in np.flatnonzero(paces == np.inf)], os.kill):
         start = time.perf_counter()
         panels = client.map(paced_panel, range(0, ORDER, width), pure=False, **arguments)
@@ -106,6 +111,14 @@ def by_dask(client, paces, limit):
         seconds = time.perf_counter() - start
     np.testing.assert_allclose(inverse, np.diag(1 / diagonal))
     return seconds, None
+
+
+def by_new_dask_cluster(paces, limit):
+    """Each case has a cluster of its own, since a restarted worker does not always come back."""
+    impatient = dask.config.set({"distributed.scheduler.worker-ttl": "1s"})
+    with impatient, dask_client(len(paces), silence_logs=50) as client:
+        by_dask(client, np.zeros(len(paces)), 60)
+        return by_dask(client, paces, limit)
 
 
 def measure(workers, methods):
@@ -128,9 +141,7 @@ def measure(workers, methods):
             if METHODS[method]:
                 each_case(method, lambda *rest: ours(rig, client, *rest), METHODS[method])
     if "Dask" in methods:
-        with dask_client(workers, silence_logs=50) as client:
-            by_dask(client, np.zeros(workers), 60)
-            each_case("Dask", lambda *rest: by_dask(client, *rest))
+        each_case("Dask", by_new_dask_cluster)
     return results
 
 
@@ -152,7 +163,7 @@ def draw(results, path):
             axes.bar_label(bars, list(map(text, ratios)), fontsize=7, rotation=90, padding=2)
         axes.axhline(1, color="black", linewidth=0.8)
         axes.set_xticks(range(len(names)), names, fontsize=8)
-        axes.set(title=f"{workers} workers, paced solver", ylim=(0, GIVE_UP + 0.6))
+        axes.set(title=f"{workers} workers, with a solver that sleeps", ylim=(0, GIVE_UP + 0.6))
         axes.spines[["top", "right"]].set_visible(False)
     panes[0].set_ylabel("time over the limit (lower is better)")
     figure.legend(
@@ -162,7 +173,7 @@ def draw(results, path):
 
 
 @click.command(help=__doc__)
-@click.option("--workers", "sizes", multiple=True, default=(8, 16))
+@click.option("--workers", "sizes", multiple=True, default=(8,))
 @click.option("--method", "methods", multiple=True, default=tuple(METHODS))
 @click.option("--chart", type=Path)
 def main(sizes, methods, chart):
