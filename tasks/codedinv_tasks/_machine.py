@@ -5,6 +5,7 @@ import math
 import numbers
 import os
 import re
+import resource
 import socket
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,11 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _USABLE = 0.8
 """The part of the free memory that solving may take."""
+_LIBRARY_BYTES = 10**8
+"""The address space that is kept for the stacks of threads and for the buffers of BLAS.
+
+OpenBLAS tries for ever to get a buffer that it is refused.
+"""
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?))?b?", re.IGNORECASE | re.ASCII)
 _LEAST_LIMIT = 10**6
 
@@ -45,7 +51,23 @@ def has_idled() -> bool:
 
 
 def free_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
-    """Count the bytes that can still be had, within cgroup limits."""
+    """Count the bytes that this process can still allocate."""
+    free, own = free_on_machine(root, membership), free_under_ulimit()
+    return free if own is None else min(free, own)
+
+
+def free_under_ulimit() -> int | None:
+    """Count the bytes that ``ulimit -v`` and ``ulimit -d`` leave this process, if either is set."""
+    rooms = []
+    for kind, counted in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            room = max(0, limit - getattr(psutil.Process().memory_info(), counted, 0))
+            rooms.append(room - min(room // 2, _LIBRARY_BYTES))
+    return min(rooms, default=None)
+
+
+def free_on_machine(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
+    """Count the free bytes that this process shares with others, within cgroup limits."""
     memory = psutil.virtual_memory()
     free = int(memory.available)
     for group, limit in _memory_limits(root, membership):
@@ -75,12 +97,13 @@ def memory_budget(neighbours: int = 1) -> int:
     That is its ``CODEDINV_MEMORY``, or else its share of what is free now, where `neighbours`
     workers are on its machine, itself included.
     """
-    return memory_limit() or memory_share(free_memory(), neighbours)
+    return memory_limit() or memory_share(free_on_machine(), neighbours, free_under_ulimit())
 
 
-def memory_share(free: int, neighbours: int = 1) -> int:
-    """Divide a machine's free bytes among the workers on it."""
-    return int(_USABLE * free / neighbours)
+def memory_share(free: int, neighbours: int = 1, under_ulimit: int | None = None) -> int:
+    """Divide a machine's free bytes among its workers. A ulimit holds for each by itself."""
+    share = free / neighbours
+    return int(_USABLE * (share if under_ulimit is None else min(share, under_ulimit)))
 
 
 def memory_limit() -> int | None:
@@ -114,8 +137,10 @@ def size_text(size: float) -> str:
 
 def _memory_limits(root: Path, membership: Path) -> Iterator[tuple[Path, int]]:
     for group in _groups("memory", root, membership):
-        if limit := _numbers(group / "memory.max") or _numbers(group / "memory.limit_in_bytes"):
-            yield group, limit[0]
+        # Beyond memory.high a process is not killed, but is slowed almost to a halt.
+        for name in "memory.max", "memory.high", "memory.limit_in_bytes":
+            if limit := _numbers(group / name):
+                yield group, limit[0]
 
 
 def _groups(controller: str, root: Path, membership: Path) -> Iterator[Path]:

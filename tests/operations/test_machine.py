@@ -1,6 +1,7 @@
 """Cores and memory under made-up cgroup trees."""
 
 import os
+import resource
 from types import SimpleNamespace
 
 import psutil
@@ -62,6 +63,13 @@ def test_cores(tree, membership, files, cores):
         (V2, {"a/b/memory.max": GIB, "a/b/memory.stat": f"anon {2 * GIB}\n"}, 0),
         (V2, {"a/memory.max": 4 * GIB, "a/memory.stat": f"anon {GIB}\nshmem {2 * GIB}\n"}, 1),
         (V2, {"a/b/memory.max": 48 * GIB}, 32),
+        (V2, {"a/b/memory.max": "max", "a/b/memory.high": 2 * GIB}, 2),
+        (
+            V2,
+            {"memory.max": 8 * GIB, "a/memory.high": 4 * GIB, "a/memory.stat": f"anon {GIB}"},
+            3,
+        ),
+        (V2, {"a/memory.max": 8 * GIB, "a/memory.high": "max"}, 8),
         (V1, {"memory/a/b/memory.limit_in_bytes": 2**63 - 4096}, 32),
         (
             V1,
@@ -103,7 +111,18 @@ def test_what_is_no_size(value):
 
 
 def test_the_budget_is_the_setting_or_else_a_share(monkeypatch):
-    monkeypatch.setattr(_machine, "free_memory", lambda: 10**10)
+    monkeypatch.setattr(_machine, "free_on_machine", lambda: 10**10)
     assert _machine.memory_budget(4) == 2 * 10**9
     monkeypatch.setenv("CODEDINV_MEMORY", "3G")
     assert _machine.memory_budget(4) == 3 * 10**9
+
+
+@pytest.mark.parametrize("kind", [resource.RLIMIT_AS, resource.RLIMIT_DATA])
+def test_a_ulimit_holds_for_each_worker_by_itself(tree, monkeypatch, kind):
+    limits = {kind: psutil.Process().memory_info().vms + 4 * GIB}
+    monkeypatch.setattr(resource, "getrlimit", lambda k: (limits.get(k, resource.RLIM_INFINITY), 0))
+    monkeypatch.setattr(_machine, "free_on_machine", lambda *_: 32 * GIB)
+    free = _machine.free_memory()
+    assert 3.5 * GIB < free < limits[kind]
+    assert _machine.memory_budget(2) == pytest.approx(0.8 * free, rel=0.01)
+    assert _machine.memory_budget(32) == int(0.8 * GIB)
