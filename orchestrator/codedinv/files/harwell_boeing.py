@@ -4,11 +4,12 @@
 """
 
 import re
-from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from dataclasses import replace
+from itertools import accumulate, cycle, pairwise
 
 import numpy as np
 
+from codedinv.files.fortran_formats import NUMBER, Field, parse_formats
 from codedinv.files.source import Source
 from codedinv.files.sparse_indices import from_entries
 from codedinv.files.text import read_text
@@ -18,29 +19,6 @@ from codedinv_tasks.solvers.interface import Array
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
 _COUNTS = re.compile(r"\s*(?:[0-9]{1,14}\s+){2,4}[0-9]{1,14}\s*")
 _TYPE = re.compile(r"\s*([rcpiq])([suhzr])([ae])" + r"\s+([0-9]{1,14})" * 3 + r"(?:\s+[0-9]+)?\s*")
-_FORMAT = re.compile(r"\((?:([-+]?\d+)p,?)?(\d*)\(?(?:i|es|[edfg])(\d+)(?:\.(\d+))?(?:e\d+)?\)")
-_REAL = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:e([-+]?\d+)|([-+]\d+))?")
-
-
-@dataclass(frozen=True)
-class _Format:
-    """An edit descriptor such as ``(1P,4E20.12)``."""
-
-    scale: int
-    repeat: int
-    width: int
-    decimals: int
-
-    def fields(self, line: str) -> list[str]:
-        starts = range(0, min(len(line.rstrip()), self.repeat * self.width), self.width)
-        return [line[start : start + self.width].replace(" ", "") for start in starts]
-
-    def number(self, field: str) -> float:
-        """Read as Fortran does, where an exponent needs no letter, and a point may be implied."""
-        if not (match := _REAL.fullmatch(field)):
-            raise ValueError(f"{field[:40]!r} is not a number")
-        exponent = int(match[2] or match[3] or -self.scale)
-        return float(f"{match[1]}e{exponent - (0 if '.' in field else self.decimals)}")
 
 
 def read(source: Source) -> Labelled:
@@ -58,10 +36,12 @@ def read(source: Source) -> Labelled:
     if right_hand_sides:
         source.note("skipped the right-hand sides that follow the matrix.")
     counts = [width + 1, count, count * (1 + (field == "c"))][: 2 if field == "p" else 3]
-    formats = _formats(source, lines[3], len(counts))
+    formats = parse_formats(lines[3], most_fields=max(map(len, lines)) + 80)
+    if len(formats) < len(counts):
+        raise source.error("expected Fortran formats such as (10I8) and (4E20.12).", "line 4")
     spans = pairwise(accumulate(lengths, initial=5 if right_hand_sides else 4))
     starts, rows, *rest = (
-        _section(source, lines[start:end], start + 1, form, size)
+        _section(source, lines[start:end], start + 1, form, size, is_whole=end < len(lines))
         for (start, end), form, size in zip(spans, formats, counts, strict=False)
     )
     if starts[0] != 1 or starts[-1] != count + 1 or (np.diff(starts) < 0).any():
@@ -72,32 +52,34 @@ def read(source: Source) -> Labelled:
     return Labelled(from_entries(source, (height, width), rows - 1, columns, values, kind))
 
 
-def _formats(source: Source, line: str, needed: int) -> list[_Format]:
-    found = _FORMAT.findall(line.replace(" ", ""))
-    if len(found) < needed or not all(int(width) for _, _, width, _ in found):
-        raise source.error("expected Fortran formats such as (10I8) and (4E20.12).", "line 4")
-    return [
-        _Format(int(scale or 0), int(repeat or 1), int(width), int(decimals or 0))
-        for scale, repeat, width, decimals in found
-    ]
-
-
-def _section(source: Source, lines: list[str], first: int, form: _Format, count: int) -> Array:
+def _section(
+    source: Source, lines: list[str], first: int, form: list[Field], count: int, *, is_whole: bool
+) -> Array:
+    """Read `count` numbers. `is_whole` says that all the lines are there, with their line ends."""
     place = f"lines {first} to {first + max(0, len(lines) - 1)}"
     lines = [line.replace("d", "e") for line in lines]
+    ends = {0, *(field.stop for field in form)}
+    keeps_widths = all(len(line.rstrip()) in ends for line in lines)
     # Many writers do not keep to the widths that they declare, but then they leave spaces.
-    fields = " ".join(lines).split()
-    if len(fields) != count or not all(map(_REAL.fullmatch, fields)):
-        fields = [field for line in lines for field in form.fields(line)]
-    if len(fields) != count:
+    words = " ".join(lines).split()
+    if len(words) != count or not all(map(NUMBER.fullmatch, words)):
+        words = [f.text(line) for line in lines for f in form if f.start < len(line.rstrip())]
+    # Fortran pads a short line with blanks. But the last line may be short because it was cut.
+    may_pad = keeps_widths and len(words) < count and len(lines) == -(-count // len(form))
+    if may_pad and (is_whole or len(lines[-1]) >= form[(count - 1) % len(form)].stop):
+        words = [field.text(line) for line in lines for field in form]
+        words = words if any(words[count:]) else words[:count]
+    if len(words) != count:
         raise source.error(
-            f"{count:,} numbers should be here, and {len(fields):,} are. Copy it again.", place
+            f"{count:,} numbers should be here, and {len(words):,} are. Copy it again.", place
         )
-    if form.decimals and any(
-        len(line.rstrip()) != form.width * len(form.fields(line)) for line in lines
-    ):
-        form = _Format(form.scale, form.repeat, form.width, 0)  # Nor do they imply a point.
+    if not keeps_widths:
+        # Such a writer is not Fortran, so it implies no decimal point, and leaves no field blank.
+        form = [replace(field, decimals=0) for field in form]
+    elif blanks := words.count(""):
+        source.note(f"read {blanks:,} blank fields in {place} as zero, as Fortran does.")
+        words = [word or "0" for word in words]
     try:
-        return np.fromiter(map(form.number, fields), float, count)
+        return np.fromiter(map(Field.number, cycle(form), words), float, count)
     except ValueError as error:
         raise source.error(f"{error}. Correct it, or copy the file again.", place) from None

@@ -117,6 +117,14 @@ def test_version_7_3_never_leads_to_another_file(read, tmp_path):
             read(content, "a.mat", variable=variable)
 
 
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_version_7_3_that_is_open_in_h5py(tmp_path, mode):
+    path = tmp_path / "open.mat"
+    path.write_bytes(version73({"A": np.eye(2)}))
+    with h5py.File(path, mode):
+        assert read_matrix(path).values.tolist() == [[1, 0], [0, 1]]
+
+
 def test_version_7_3_names_its_extra(read, monkeypatch):
     monkeypatch.setattr("codedinv.files.matlab.mat.find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"\[hdf5\]"):

@@ -33,7 +33,7 @@ def read(source: Source) -> Labelled:
                 return _read_text(source)
         version = matfile_version(stream)[0]
         if version == 2:
-            return _read_hdf5(source)
+            return _read_hdf5(source, stream)
         stream.seek(0)
         list_variables = version5.variables if version else _version4
         return read_chosen(source, list_variables(source, stream))
@@ -46,7 +46,7 @@ def _read_text(source: Source) -> Labelled:
     return octave.read(source, text)
 
 
-def _read_hdf5(source: Source) -> Labelled:
+def _read_hdf5(source: Source, stream: BinaryIO) -> Labelled:
     if find_spec("h5py") is None:
         raise source.error(
             f"MATLAB's version 7.3 needs h5py. {how_to_install('hdf5')} "
@@ -58,7 +58,8 @@ def _read_hdf5(source: Source) -> Labelled:
 
     if not h5py.is_hdf5(source.path):
         raise source.error(f"it is damaged or cut short. Copy it again, or use {_SAVE_AGAIN}.")
-    with h5py.File(source.path, "r", locking=False) as file:
+    # Given a path, HDF5 would lock the file, and refuse one that is open with other settings.
+    with h5py.File(stream, "r") as file:
         return read_chosen(source, version73.variables(source, file))
 
 
