@@ -64,6 +64,7 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         "The number of the triplets' first row and column.",
         {"type": click.IntRange(0, 1), "metavar": "0|1"},
     ),
+    "symmetric": ("Whether to mirror one triangle into a symmetric matrix.", {"is_flag": True}),
     "delimiter": ("Between cells: a character, 'tab' or 'space'.", {"type": _Character()}),
     "decimal": ("The decimal mark.", {"type": click.Choice([".", ","])}),
     "thousands": ("The mark between groups of digits.", {"type": _Character()}),

@@ -40,7 +40,8 @@ def parse_formats(line: str, most_fields: int) -> list[list[Field]]:
     formats: list[list[Field]] = []
     groups: list[tuple[int, list[_Item]]] = []
     for count, width, decimals, symbol in _ITEM.findall(line.replace(" ", "") + ")"):
-        repeat, items = int(count or 1), []
+        repeat = int(count or 1)
+        items: list[_Item] = []
         if symbol == "(":
             groups.append((repeat, []))
         elif not groups or symbol == "bn":

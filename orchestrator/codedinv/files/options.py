@@ -20,6 +20,8 @@ class ReadOptions:
     triplets: bool | None = None
     """Whether each line is an entry: row, column, value."""
     index_base: int | None = None
+    symmetric: bool | None = None
+    """Whether the file holds a symmetric matrix, of which one triangle is enough."""
     delimiter: str | None = None
     """One character. A space stands for any run of white space."""
     decimal: str | None = None

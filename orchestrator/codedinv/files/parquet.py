@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from codedinv.files.source import Source
-from codedinv.files.triplets import check_not_triplets
+from codedinv.files.triplets import check_not_triplets, value_last
 from codedinv.labels.labelled import Axis, Labelled
 from codedinv_tasks.solvers.interface import Array
 
@@ -26,7 +26,10 @@ def read(source: Source) -> Labelled:
         source.check_size(sum(group.total_byte_size for group in groups), "unpacking it")
         table = file.read()
     remarks = (table.schema.metadata or {}).get(_OURS, b"").split()
-    frame = _with_row_labels(source, table.to_pandas())
+    frame = table.to_pandas()
+    if order := value_last(source, frame.columns.tolist()):
+        frame = frame.iloc[:, list(order)]
+    frame = _with_row_labels(source, frame)
     if frame.shape[1] == 0:
         raise source.error(f"no column is left for values. Check {source.flag('label-columns')}.")
     values = _values(source, frame)
@@ -110,9 +113,12 @@ def _values(source: Source, frame: Any) -> Array:
     columns = []
     for name, column in frame.items():
         missing = column.isna().to_numpy()
-        if missing.any() and source.options.empty == "error":
+        if missing.any() and source.options.empty == "error" and not source.mirrors_table:
+            gaps = frame.isna().to_numpy()
+            is_half = len(gaps) == len(gaps.T) and (gaps ^ gaps.T).sum() == gaps.size - len(gaps)
             raise source.error(
-                f"the cell is empty or NaN. Fill it in, or give {source.flag('empty')} zero.",
+                source.triangle_hint * bool(is_half)
+                + f"the cell is empty or NaN. Fill it in, or give {source.flag('empty')} zero.",
                 f"row {missing.argmax() + 1}, column {name!r}",
             )
         present = _numbers(column[~missing] if missing.any() else column)
@@ -122,7 +128,10 @@ def _values(source: Source, frame: Any) -> Array:
                 f"{source.flag('label-columns')}.",
                 f"column {name!r}",
             )
-        columns.append(np.zeros(len(column), present.dtype))
+        blank = np.nan if source.mirrors_table else 0
+        columns.append(
+            np.full(len(column), blank, np.result_type(present, blank) if blank else present.dtype)
+        )
         columns[-1][~missing] = present
     return np.array(columns).T
 

@@ -1,6 +1,7 @@
 """Read a matrix from a file of any format, and say what was read."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from codedinv.files.formats import Format, format_of
 from codedinv.files.options import ReadOptions
 from codedinv.files.source import Source
+from codedinv.files.symmetry import mirror_triangle, note_if_one_triangle
 from codedinv.files.triplets import assembled
 from codedinv.labels.labelled import Axis, Labelled
 from codedinv_tasks._errors import InputError
@@ -53,7 +55,29 @@ def read_matrix(path: str | os.PathLike[str], options: ReadOptions = _DETECT_ALL
         raise source.error(f"it holds an array of shape {values.shape}. Save a matrix or a vector.")
     if values.dtype.kind not in "biufc":
         raise source.error(f"it holds values of type {values.dtype}. Save an array of numbers.")
-    return assembled(source, labelled) if options.triplets else labelled
+    if options.triplets:
+        labelled = assembled(source, labelled)
+    if options.symmetric:
+        return mirror_triangle(source, labelled)
+    if options.triplets or options.empty == "zero":
+        note_if_one_triangle(source, labelled.values)
+    return _with_lone_label(source, labelled)
+
+
+def _with_lone_label(source: Source, table: Labelled) -> Labelled:
+    """Name a label that is on one axis only, where the axes have most of their labels in common."""
+    if not (table.rows and table.columns and source.is_matrix):
+        return table
+    rows, columns = table.rows.labels, table.columns.labels
+    shared = set(rows) & set(columns)
+    lone = [f"{label!r} labels a row but no column" for label in rows if label not in shared]
+    lone += [f"{label!r} labels a column but no row" for label in columns if label not in shared]
+    if not 0 < len(lone) <= 2 * len(shared):
+        return table
+    remark = lone[0] + (f", and {len(lone) - 1:,} more are on one axis only." if lone[1:] else ".")
+    if len(rows) == len(columns):
+        source.note(remark)
+    return replace(table, square_hint=f"{remark} {table.square_hint}".strip())
 
 
 def _check_options(source: Source, form: Format) -> None:

@@ -30,6 +30,8 @@ class Source:
     """The sheet being read, if places are to be named as a spreadsheet names them."""
     margin: int = 0
     """The columns left of a table, which are empty or outside the range."""
+    moved: tuple[int, ...] = ()
+    """For each column as it is read, its place in the table, if the columns were put in order."""
     quiet: bool = False
     """Set while a reading is only being tried."""
 
@@ -37,6 +39,19 @@ class Source:
     def is_matrix(self) -> bool:
         """Whether this is the file of A, and not that of the right-hand sides."""
         return self.options.flag_prefix == "--"
+
+    @property
+    def mirrors_table(self) -> bool:
+        """Whether empty cells are to be read as NaN, and later filled from across the diagonal."""
+        return bool(self.options.symmetric and not self.options.triplets)
+
+    @property
+    def triangle_hint(self) -> str:
+        """What to say, ahead of a fault, of a table that looks like one triangle."""
+        return (
+            f"the table looks like one triangle of a symmetric matrix: give "
+            f"{self.flag('symmetric')} to mirror it. As it stands, "
+        )
 
     def flag(self, name: str) -> str:
         return self.options.flag_prefix + name
@@ -46,7 +61,7 @@ class Source:
 
     def cell(self, line: int, column: int) -> str:
         """Name a cell, given its column in the table, counted from zero."""
-        number = column + self.margin + 1
+        number = (self.moved[column] if column < len(self.moved) else column) + self.margin + 1
         if self.sheet is None:
             return f"line {line}, column {number}"
         return f"cell {column_letters(number)}{line} of {self.sheet!r}"

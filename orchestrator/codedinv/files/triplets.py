@@ -15,6 +15,7 @@ _ROW = re.compile(r"(i|r|rows?|from|source|origin)([ _.]?(index|idx|ind|id|name|
 _COLUMN = re.compile(
     r"(j|c|col(umn)?s?|to|target|destination)([ _.]?(index|idx|ind|id|name|label))?"
 )
+_VALUE = re.compile(r"v|w|x|val(ue)?s?|weights?|data|entry")
 _MANY = 10
 """With this many rows and columns all in use, repeated positions are no sign of a plain table."""
 
@@ -33,15 +34,37 @@ def check_not_triplets(source: Source, table: Labelled) -> None:
         evident = bool(table.rows) and len(set(first) & set(second)) > 1 and source.is_matrix
     else:
         evident = _fill_a_matrix(rows, columns, np.asarray(values))
-    named = _in_order(*names[:2]) or _in_order(*names[1::-1])
+    named = _in_either_order(*names[:2])
     if evident or (named and (source.is_matrix or rows is not None)):
-        flags = source.flag("triplets")
-        if rows is not None and columns is not None and min(rows.min(), columns.min()) > 0:
-            flags += f" {source.flag('index-base')} 1"
-        raise source.error(
-            "it looks like a list of entries: row, column, value. "
-            f"Give {flags} for the sparse matrix, or {source.flag('no-triplets')} for the table."
-        )
+        from_one = rows is not None and columns is not None and min(rows.min(), columns.min()) > 0
+        raise _could_be_list(source, f" {source.flag('index-base')} 1" * bool(from_one))
+
+
+def value_last(source: Source, names: Sequence[Hashable]) -> tuple[int, ...]:
+    """Return the order of columns that moves the values to the end, if the header has them earlier.
+
+    The result is empty if nothing is to move. Raises if the user has not said that it is a list.
+    """
+    options, words = source.options, [str(name).strip().lower() for name in names[-3:]]
+    if len(names) not in (3, 4) or _in_either_order(*words[:2]):
+        return ()
+    for place, keys in enumerate((words[1:], words[::2])):
+        # One letter alone could as well name the values: c for a cost, or r for a correlation.
+        if _in_either_order(*keys) and (_VALUE.fullmatch(words[place]) or min(map(len, keys)) > 1):
+            value = len(names) - 3 + place
+            if options.triplets:
+                return *(column for column in range(len(names)) if column != value), value
+            unsaid = options.triplets is None and options.label_columns is None
+            if unsaid and source.is_matrix and not any(names[:-3]):
+                raise _could_be_list(source)
+    return ()
+
+
+def _could_be_list(source: Source, more_flags: str = "") -> Exception:
+    return source.error(
+        f"it looks like a list of entries: row, column, value. Give {source.flag('triplets')}"
+        f"{more_flags} for the sparse matrix, or {source.flag('no-triplets')} for the table."
+    )
 
 
 def could_be_triplets(table: Labelled) -> bool:
@@ -71,6 +94,8 @@ def assembled(source: Source, table: Labelled) -> Labelled:
         )
     base = _base(source, int(min(rows.min(), columns.min())))
     shape = int(rows.max()) + 1 - base, int(columns.max()) + 1 - base
+    if source.options.symmetric:
+        shape = max(shape), max(shape)
     return Labelled(from_entries(source, shape, rows - base, columns - base, values))
 
 
@@ -96,6 +121,10 @@ def _fields(table: Labelled) -> tuple[list[Hashable], list[Any]] | None:
 
 def _in_order(first: Hashable, second: Hashable) -> bool:
     return bool(_ROW.fullmatch(str(first).lower()) and _COLUMN.fullmatch(str(second).lower()))
+
+
+def _in_either_order(first: Hashable, second: Hashable) -> bool:
+    return _in_order(first, second) or _in_order(second, first)
 
 
 def _are_numbers(keys: Any) -> bool:
@@ -171,14 +200,17 @@ def _base(source: Source, lowest: int) -> int:
 def _labelled(
     source: Source, first: Any, second: Any, values: Array, names: Sequence[Hashable]
 ) -> Labelled:
-    """Put labels in the order in which they first come, and shared ones alike on both axes."""
+    """Order the labels as they first come, in the column of rows and then in that of columns.
+
+    A label that is on both axes thus has the same place among the others on each.
+    """
     sides = [_as_labels(keys) for keys in (first, second)]
     if any("" in side for side in sides):
         raise source.error("an entry has no row or no column. Fill it in.")
     order = dict.fromkeys([*sides[0], *sides[1]])
     axes, positions = [], []
     for side, name in zip(sides, names, strict=False):
-        labels = tuple(filter(set(side).__contains__, order))
+        labels = tuple(order if source.options.symmetric else filter(set(side).__contains__, order))
         places = {label: place for place, label in enumerate(labels)}
         axes.append(Axis(labels, (name,)))
         positions.append(np.array([places[key] for key in side]))

@@ -140,7 +140,7 @@ def test_values(read, text, values):
         ("bus,7,9\na,1,2", "line 1.*--header-rows 1", {"header_rows": 1}, [[1, 2]]),
         ("id,a,b\n7,1,2\n9,3,4", "--label-columns 1", {"label_columns": 1}, [[1, 2], [3, 4]]),
         ("a,1.5\nb,2.5\nc", "line 3.*--skip-footer", {"skip_footer": 1}, [[1.5], [2.5]]),
-        ("a,.5\nb,2\nTotal,2.5", "last row.*--skip-footer 1", {"skip_footer": 1}, [[0.5], [2]]),
+        ("a,.5\nb,2\nTotal,2.5", "line 3: .*--skip-footer 1", {"skip_footer": 1}, [[0.5], [2]]),
         ("2\n1,2.5\n3,4", "line 1.*--skip-rows", {"skip_rows": 1}, [[1, 2.5], [3, 4]]),
         (b"\x81a,b\n1,2", "line 1.*--encoding", {"encoding": "cp850"}, [[1, 2]]),
     ],

@@ -15,6 +15,11 @@ LISTS = {
     "no header": "0 0 4.5\n0 1 1.5\n1 1 3.5",
     "other names": "a;b;c\n0;0;4,5\n0;1;1,5\n1;1;3,5",
     "column first": "col,row,value\n0,0,4.5\n1,0,1.5\n1,1,3.5",
+    "value first": "value,col,row\n4.5,0,0\n1.5,1,0\n3.5,1,1",
+    "value between labels": "Flows\n\nfrom;tons;to\na;4,5;a\na;1,5;b\nb;3,5;b",
+    "value first, numbered": ",x,i,j\n0,4.5,0,0\n1,1.5,0,1\n2,3.5,1,1",
+    "value first, from R": '"x" "i" "j"\n"1" 4.5 0 0\n"2" 1.5 0 1\n"3" 3.5 1 1',
+    "c for a cost": "i,j,c\n0,0,4.5\n0,1,1.5\n1,1,3.5",
     "savetxt": "0.0e+00 0.0e+00 4.5e+00\n0.0e+00 1.0e+00 1.5e+00\n1.0e+00 1.0e+00 3.5e+00",
     "numbered lines": ",row,col,value\n0,0,0,4.5\n1,0,1,1.5\n2,1,1,3.5",
     "repeated": "i,j,x\n0,0,4\n0,1,1.5\n1,1,3.5\n0,0,0.5",
@@ -30,7 +35,7 @@ def test_a_list_stops_and_is_read_with_the_flag(read, text):
     table = read(text, triplets=True)
     assert isinstance(table.values, sp.csc_array)
     assert table.values.toarray().tolist() == A
-    if "b,b" in text:
+    if "b,b" in text or "b;3" in text:
         assert table.rows.labels == table.columns.labels == ("a", "b")
     else:
         assert table.rows is table.columns is None
@@ -75,11 +80,12 @@ def test_a_first_line_that_may_be_no_entry(read, first):
 
 @pytest.mark.parametrize(("name", "save"), [("a.parquet", "to_parquet"), ("a.xlsx", "to_excel")])
 @pytest.mark.parametrize("keys", [[0, 1], ["a", "b"]])
-def test_other_tables(read, name, save, keys):
+@pytest.mark.parametrize("order", [["row", "col", "value"], ["value", "col", "row"]])
+def test_other_tables(read, name, save, keys, order):
     a, b = keys
     stream = io.BytesIO()
     frame = pd.DataFrame({"row": [a, a, b], "col": [a, b, b], "value": [4.5, 1.5, 3.5]})
-    getattr(frame, save)(stream)
+    getattr(frame[order], save)(stream)
     with pytest.raises(InputError, match="--triplets"):
         read(stream.getvalue(), name)
     assert read(stream.getvalue(), name, triplets=True).values.toarray().tolist() == A
@@ -105,7 +111,11 @@ def test_plain_tables_of_three_columns_are_left_alone(read, text):
         ("0,0,1,2\n1,1,3,4", {}, "three columns"),
         ("0,-1,2.5\n1,1,3", {}, "whole numbers"),
         ("0,0.5,2.5\n1,1,3", {}, "whole numbers"),
-        ("a,a,2.5\nb,,3", {}, "no row or no column"),
+        ("a,a,2.5\nb,,3", {}, "line 2: this entry has no column"),
+        (",a,2.5\nb,b,3", {"header_rows": 0}, "no row or no column"),
+        ("i,j,x\n0,0,2.5\n1,1,3\nTotal,,5.5", {}, "line 4: 'Total' is the sum.*--skip-footer 1"),
+        ("0,0,2.5\n1,1,3\n\n,Total,5.5", {}, "line 4: 'Total' is the sum"),
+        ("value,row,col\n2.5,0,0\nx,1,1", {}, "line 3, column 1"),
         ("i,j,x\n0,0,about 2\n0,1,2.5\n1,1,3", {}, "line 2, column 3"),
         ("0,0,about 2\n0,1,2.5\n1,1,3", {}, "line 1, column 3"),
         ("a,b,about 2\na,a,2.5\nb,b,3", {}, "header or an entry"),
@@ -117,3 +127,12 @@ def test_plain_tables_of_three_columns_are_left_alone(read, text):
 def test_bad_lists(read, text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, triplets=True, **options)
+
+
+def test_a_label_on_one_axis_only_is_named(read, caplog):
+    caplog.set_level("INFO", "codedinv.files")
+    text = "from,to,flow\nUK,UK,4.5\nFR,FR,1.5\nDE,DE,3.5\nUK,Fr,1"
+    assert read(text, triplets=True).square_hint == "'Fr' labels a column but no row."
+    read(text + "\nIT,UK,2", triplets=True)
+    assert "'IT' labels a row but no column, and 1 more" in caplog.text
+    assert "'z' labels a row" in read(",a,b\na,1.5,2\nb,3,4\nz,5,6").square_hint

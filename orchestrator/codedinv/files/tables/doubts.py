@@ -68,7 +68,7 @@ def check_first_column(source: Source, layout: Headers, body: list[Row], height:
         )
 
 
-def check_last_row(source: Source, label: list[str], values: Array) -> None:
+def check_last_row(source: Source, line: int, label: list[str], values: Array) -> None:
     """Raise if the last row is called a total and is one."""
     options = source.options
     if (
@@ -83,7 +83,7 @@ def check_last_row(source: Source, label: list[str], values: Array) -> None:
         raise source.error(
             f"{name!r} is the sum of the rows above. "
             f"Give {flag} 1 to leave it out, or {flag} 0 to keep it.",
-            "last row",
+            source.line(line),
         )
 
 

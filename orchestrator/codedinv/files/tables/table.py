@@ -18,8 +18,9 @@ from codedinv.files.tables.cells import Row, looks_numeric, within
 from codedinv.files.tables.doubts import check_first_column, check_first_row, check_last_row
 from codedinv.files.tables.headers import Headers, find_layout
 from codedinv.files.tables.hints import hints
+from codedinv.files.tables.triangles import looks_like_triangle, padding
 from codedinv.files.tables.values import CellError, ValueReader, find_notation
-from codedinv.files.triplets import check_not_triplets, could_be_triplets
+from codedinv.files.triplets import check_not_triplets, could_be_triplets, value_last
 from codedinv.labels.labelled import Axis, Labelled
 from codedinv.labels.square_block import square_block
 from codedinv_tasks._errors import InputError
@@ -38,6 +39,8 @@ class Table:
     """Starts again from the top at each call, so that the cells are never all held at once."""
     label: Callable[[str], str] = str
     point_is_usual: bool = True
+    rearranged: Callable[[Row], Row] = lambda row: row
+    """Puts a row's cells in their places, once the range and the margin have been cut off."""
 
 
 def read_table(source: Source, table: Table) -> Labelled:
@@ -45,6 +48,9 @@ def read_table(source: Source, table: Table) -> Labelled:
         return _read(source, table)
     except CellError as error:
         sample = _sample(source, table, error.row)
+        unsaid = source.options.symmetric is None and not source.options.triplets
+        if unsaid and looks_like_triangle(sample):
+            raise source.error(source.triangle_hint + error.problem, error.place) from None
         found = hints(error, sample, partial(_fits, source, replace(table, rows=sample.__iter__)))
         raise InputError(" ".join([str(error), *found])) from None
 
@@ -78,9 +84,10 @@ def _read(source: Source, table: Table) -> Labelled:
         raise source.error(f"it holds no table. Check the file, {chosen}.")
     margin = min((row.indent for row in head if not row.is_caption), default=0)
     source = replace(source, margin=margin + (options.range or CellRange()).columns.start)
-    head = _head(_rows(source, table, margin)) if margin else head
+    source, table = _rearranging(source, table, margin, head)
+    head = _head(_rows(source, table, margin))
     widest = None
-    if options.empty == "zero":
+    if options.empty == "zero" or source.mirrors_table:
         rows = _rows(source, table, margin)
         widest = max((len(row.cells) for row in rows if looks_numeric(row.cells[-1])), default=None)
     layout = find_layout(head, options, widest)
@@ -118,7 +125,13 @@ def _read(source: Source, table: Table) -> Labelled:
         return islice(_rows(source, table, margin), layout.body_start, None)
 
     notation = find_notation(source, body, depth, table.point_is_usual)
-    values, labels, numbers = _read_body(source, ValueReader(source, layout, notation), body())
+    values, labels, places = _read_body(source, ValueReader(source, layout, notation), body())
+    if options.triplets:
+        check_last_row(source, places[-1].line, labels[-1], values)
+        for place, label in zip(places, labels, strict=True):
+            if not all(label[-1:]):
+                problem = "this entry has no column. Fill it in, or leave the line out."
+                raise source.error(problem, source.line(place.line))
     labelled = Labelled(values, _row_axis(table, layout, labels), _column_axis(table, layout))
     if options.triplets:
         return labelled
@@ -127,17 +140,40 @@ def _read(source: Source, table: Table) -> Labelled:
     if options.triplets is None or not could_be_triplets(labelled):
         check_first_column(source, layout, first[: len(values)], len(values))
     if depth:
-        check_last_row(source, labels[-1], values)
-    return replace(labelled, square_hint=_square_hint(source, layout, labelled, numbers))
+        check_last_row(source, places[-1].line, labels[-1], values)
+    return replace(labelled, square_hint=_square_hint(source, layout, labelled, places))
 
 
-def _square_hint(source: Source, layout: Headers, table: Labelled, numbers: list[int]) -> str:
+def _rearranging(
+    source: Source, table: Table, margin: int, head: list[Row]
+) -> tuple[Source, Table]:
+    """Square off a ragged triangle, or move the values of a list of entries to the last column."""
+    if source.mirrors_table:
+        return source, replace(table, rearranged=padding(_rows(source, table, margin)))
+    header = next((row for row in head if len(row.cells) > margin + 2), head[0])
+    if not (order := value_last(source, header.cells[margin:])):
+        return source, table
+
+    def rearranged(row: Row) -> Row:
+        if row.line < header.line or row.is_caption:
+            return row
+        # R's write.table puts no name above its numbers of the lines.
+        extra = max(0, len(row.cells) - len(order))
+        cells = row.cells + [""] * len(order)
+        return replace(row, cells=cells[:extra] + [cells[extra + column] for column in order])
+
+    return replace(source, moved=order), replace(table, rearranged=rearranged)
+
+
+def _square_hint(source: Source, layout: Headers, table: Labelled, places: list[Row]) -> str:
     flag, (height, width) = source.flag("range"), table.values.shape
     order = square_block(table.rows, table.columns)
     # Under a header with no corner, a spreadsheet shows labels and values in different columns.
     if order is not None and not layout.is_shifted:
         right = source.margin + layout.label_columns + order
-        block = CellRange(source.margin + 1, layout.header[0].number, right, numbers[order - 1])
+        block = CellRange(
+            source.margin + 1, layout.header[0].number, right, places[order - 1].number
+        )
         hint = (
             f"The first {order} rows and columns have matching labels: {flag} {block} reads them."
         )
@@ -169,7 +205,8 @@ def _rows(source: Source, table: Table, margin: int) -> Iterator[Row]:
                 f"{source.flag('skip-footer')}.",
                 source.line(row.line),
             )
-        yield replace(row, cells=row.cells[cut:], length=row.length - cut) if cut else row
+        inside = replace(row, cells=row.cells[cut:], length=row.length - cut) if cut else row
+        yield table.rearranged(inside)
 
 
 def _head(rows: Iterator[Row]) -> list[Row]:
@@ -184,11 +221,11 @@ def _head(rows: Iterator[Row]) -> list[Row]:
 
 def _read_body(
     source: Source, reader: ValueReader, rows: Iterator[Row]
-) -> tuple[Array, list[list[str]], list[int]]:
-    """Return the values, and each row's labels and number."""
+) -> tuple[Array, list[list[str]], list[Row]]:
+    """Return the values, each row's labels, and the rows without their cells."""
     values: list[Array] = []
     labels: list[list[str]] = []
-    gaps, row_numbers = [], []
+    gaps, places = [], []
     for row in rows:
         source.check_size(8 * (len(values) + 1) * reader.layout.width, "the matrix")
         try:
@@ -203,7 +240,7 @@ def _read_body(
         if row.after_gap and (values or (reader.layout.width == 1 and reader.layout.header)):
             gaps.append(row.line - 1)
         values.append(numbers)
-        row_numbers.append(row.number)
+        places.append(replace(row, cells=[]))
         labels.append([row.cell(column) for column in range(reader.layout.label_columns)])
     if gaps:
         source.note(f"skipped empty rows among the values, first at {source.line(gaps[0])}.")
@@ -211,7 +248,7 @@ def _read_body(
         source.note(f"read {reader.zeros:,} empty cells as zero.")
     if reader.negatives:
         source.note(f"read {reader.negatives:,} cells such as (2.5) or 2.5- as negative.")
-    return np.array(values), labels, row_numbers
+    return np.array(values), labels, places
 
 
 def _begins_notes(row: Row, layout: Headers) -> bool:

@@ -29,6 +29,7 @@ class CellError(InputError):
             place = source.line(row.line) if column is None else source.cell(row.line, column)
         super().__init__(*source.error(problem, place).args)
         self.source, self.layout, self.row, self.column = source, layout, row, column
+        self.problem, self.place = problem, place
 
     @property
     def misplaced(self) -> bool:
@@ -97,7 +98,9 @@ class ValueReader:
         cells = row.cells[depth:]
         cells += [""] * (width - depth - len(cells))
         zeros = 0
-        if source.options.empty == "zero":
+        if source.mirrors_table:
+            cells = [cell if cell.strip() and not looks_missing(cell) else "nan" for cell in cells]
+        elif source.options.empty == "zero":
             zeros = sum(not cell.strip() for cell in cells)
             cells = [cell if cell.strip() else "0" for cell in cells]
         values = self.notation.plain_row(cells)
