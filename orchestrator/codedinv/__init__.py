@@ -39,6 +39,7 @@ from codedinv_tasks._errors import (
     NotConvergedError,
     SingularMatrixError,
 )
+from codedinv_tasks.store.usage import Usage
 
 __version__ = "0.2.0"
 
@@ -56,6 +57,7 @@ __all__ = [
     "Report",
     "SingularMatrixError",
     "Span",
+    "Usage",
     "WorkerInfo",
     "WorkerReport",
     "corollary2_bound",

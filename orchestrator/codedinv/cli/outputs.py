@@ -87,6 +87,8 @@ class Outputs:
             click.echo(f"Warning: {reworded(report.warning)}", err=True)
         written = self.out or streamed
         click.echo(summary(report) + (f" Wrote {written}." if written else ""), err=True)
+        if report.bottleneck:
+            click.echo(report.bottleneck, err=True)
 
 
 def summary(report: Report) -> str:

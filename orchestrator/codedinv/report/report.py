@@ -40,6 +40,8 @@ class Report:
         Columns that workers set out to solve, over columns needed.
     warning : str or None
         Why the rank is in doubt, if it is. `Job.result` gives this as a ``RankWarning``.
+    bottleneck : str or None
+        If the workers mostly waited for the store or the network: which, and the remedy.
     """
 
     job: str
@@ -57,6 +59,7 @@ class Report:
     upload_seconds: float
     work_ratio: float
     warning: str | None = None
+    bottleneck: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain values for JSON, with its ``format`` version."""
@@ -67,7 +70,7 @@ class Report:
         return {"format": _FORMAT, **vars(self), "shape": list(self.shape), "workers": workers}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """Draw each worker's panels over time. Needs the ``plot`` extra.
+        """Draw each worker's panels over time, and its `Usage`. Needs the ``plot`` extra.
 
         Parameters
         ----------
@@ -80,4 +83,6 @@ class Report:
         """
         shape = "×".join(map(str, self.shape))
         title = f"{self.operation} {shape}, {self.scheme}, s={self.stragglers}"
-        return timeline.draw(self.workers, title, self.residue_class, self.seconds, path)
+        return timeline.draw(
+            self.workers, title, self.residue_class, self.seconds, path, self.bottleneck
+        )

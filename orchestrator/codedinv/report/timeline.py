@@ -11,6 +11,8 @@ from typing import Any, Literal
 from codedinv import files
 from codedinv._extras import how_to_install
 from codedinv_tasks._errors import InputError
+from codedinv_tasks._machine import size_text
+from codedinv_tasks.store.usage import Usage
 
 _FORMATS = (".png", ".svg", ".pdf")
 _BLOCK_COLOURS = ("#4477aa", "#44aa99", "#ddaa33", "#aa4499", "#66ccee", "#999933")
@@ -31,6 +33,7 @@ _STYLES: dict[str, dict[str, Any]] = {
         "hatch": "///",
     },
 }
+_ACTIVITY_COLOURS = {"computing": "#225555", "reading": "#ee7733", "waiting": "#e5dcc3"}
 
 
 SpanKind = Literal["prepare", "factorise", "panel", "spare", "unfinished"]
@@ -76,6 +79,9 @@ class WorkerReport:
         Whether it was lost, still held overdue work at the end, or was overdue for a quarter of
         the job. Work is overdue once it has taken four times as long as usual.
     spans : tuple of Span
+    usage : Usage or None
+        Its time and its bytes, up to its last step or panel. None for a job in one process, and
+        for a worker of release 0.1.0.
     """
 
     name: str
@@ -85,6 +91,7 @@ class WorkerReport:
     solving_seconds: float
     straggled: bool
     spans: tuple[Span, ...]
+    usage: Usage | None = None
 
 
 def check(path: str | os.PathLike[str] | None) -> None:
@@ -100,6 +107,7 @@ def draw(
     residue_class: int | None,
     seconds: float,
     path: str | os.PathLike[str] | None,
+    remark: str | None,
 ) -> Any:
     check(path)
     from matplotlib.figure import Figure
@@ -112,8 +120,10 @@ def draw(
             return picture.getvalue()
 
     workers = sorted(workers, key=lambda w: (w.block is None, w.block, w.residue_class))
-    figure = Timeline(figsize=(9, min(30, 1.6 + 0.4 * len(workers))), dpi=120, layout="constrained")
-    axes = figure.subplots()
+    widths = (3, 1) if any(worker.usage for worker in workers) else (3,)
+    size = 3 * sum(widths), min(30, 1.8 + 0.4 * len(workers))
+    figure = Timeline(figsize=size, dpi=120, layout="constrained")
+    axes, *beside = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
     kinds = set()
     for row, worker in enumerate(workers):
         for kind, block in dict.fromkeys((span.kind, span.block) for span in worker.spans):
@@ -139,8 +149,38 @@ def draw(
     handles = [Patch(**style) for kind, style in _STYLES.items() if kind in kinds]
     if earliest > 0.05 * seconds:
         handles.insert(0, axes.axvspan(0, earliest, color="#f3f0e7", label="start-up and upload"))
-    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
+    handles += _draw_usage(beside[0], workers) if beside else []
+    figure.legend(handles=handles, loc="outside lower center", ncols=8, frameon=False, fontsize=9)
+    if remark:
+        figure.suptitle(remark, fontsize=9, color=_ALARM, wrap=True)
     if path is not None:
         with files.atomic_path(Path(path)) as temporary:
             figure.savefig(temporary, format=Path(path).suffix[1:].lower())
     return figure
+
+
+def _draw_usage(axes: Any, workers: Sequence[WorkerReport]) -> list[Any]:
+    """Draw a bar of each worker's time, with its bytes beside it. Return the legend's entries."""
+    usages, rows = [worker.usage or Usage() for worker in workers], range(len(workers))
+    ends, handles = [0.0] * len(workers), []
+    for activity, colour in _ACTIVITY_COLOURS.items():
+        seconds = [getattr(usage, activity) for usage in usages]
+        handles.append(axes.barh(rows, seconds, 0.6, ends, color=colour, label=activity))
+        ends = [end + more for end, more in zip(ends, seconds, strict=True)]
+    axes.set_yticks(rows, [_bytes_moved(usage) for usage in usages], fontsize=7)
+    axes.tick_params(left=False, labelleft=False, labelright=True)
+    axes.set(xlabel="seconds in all", ylim=(len(workers) - 0.5, -0.5))
+    axes.spines[["top", "right"]].set_visible(False)
+    return handles
+
+
+def _bytes_moved(usage: Usage) -> str:
+    routes = (
+        ("store", usage.from_store, usage.to_store),
+        ("caches", usage.from_caches, usage.to_caches),
+    )
+    return "\n".join(
+        f"{place}: read {size_text(read)}, wrote {size_text(written)}"
+        for place, read, written in routes
+        if read or written
+    )

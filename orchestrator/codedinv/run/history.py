@@ -4,10 +4,12 @@ import statistics
 from dataclasses import dataclass, field, replace
 
 from codedinv.collector.messages import Decode, Dispatch
+from codedinv.report import bottleneck
 from codedinv.report.report import Report
 from codedinv.report.timeline import Span, SpanKind, WorkerReport
 from codedinv_tasks._work import require_one_rank
 from codedinv_tasks.store.records import Event, JobSpec, Receipt
+from codedinv_tasks.store.usage import Usage
 
 _PREPARING = -1
 _SENT = -2
@@ -28,9 +30,11 @@ class _Worker:
     spans: list[tuple[int, Span]] = field(default_factory=list)
     """Each with its panel."""
     timed: list[tuple[int, float]] = field(default_factory=list)
-    """The panel and seconds of each span whose length was the worker's own doing."""
+    """The panel and seconds of each span, except those that an outage of Redis drew out."""
     open: dict[int, tuple[float, int]] = field(default_factory=dict)
     """The start and block of its work in hand: by panel, or else `_PREPARING` or `_SENT`."""
+    usage: dict[tuple[str, int], Usage] = field(default_factory=dict)
+    """The latest totals of each of its replicas, by round and number."""
 
 
 class History:
@@ -57,7 +61,7 @@ class History:
 
     @property
     def factorised(self) -> float | None:
-        """The share that is done of the factorisation that is furthest on, if any says."""
+        """How far the quickest worker's own factorisation has come, if any has reported that."""
         shares = self._factorised.copy().items()
         return max((share for key, share in shares if not self._workers[key].lost), default=None)
 
@@ -65,7 +69,7 @@ class History:
         self._origin, self._all_delivered, self.distributed = server_time - elapsed, None, False
         self._factorised = {}
         for worker in self._workers.values():
-            # What was open lasted as long as the trouble with Redis did.
+            # Open spans lasted as long as the trouble with Redis did, so their times do not count.
             before = len(worker.timed)
             self._close_all(worker, elapsed)
             del worker.timed[before:]
@@ -90,6 +94,8 @@ class History:
     def record(self, event: Event, order: Dispatch) -> None:
         worker, time = self._workers[order.worker], self._elapsed(event.time)
         worker.open.pop(_SENT, None)
+        if event.usage:
+            worker.usage[event.round, event.replica] = event.usage
         self._factorised.pop(order.worker, None)
         if event.kind == "progress":
             self._factorised[order.worker] = event.panel / 100
@@ -162,6 +168,7 @@ class History:
             seconds=elapsed,
             upload_seconds=self.upload_seconds or 0.0,
             work_ratio=self._attempted / spec.work.count,
+            bottleneck=bottleneck.describe(workers),
         )
 
     def _worker_report(self, key: str, decode: Decode, elapsed: float) -> WorkerReport:
@@ -178,7 +185,10 @@ class History:
         columns = sum(span.columns for span in spans if span.kind == "panel")
         spans.sort(key=lambda span: span.start)
         solving = sum(r.seconds for r in self._receipts.values() if r.worker == key)
-        return WorkerReport(worker.name, *worker.place, columns, solving, straggled, tuple(spans))
+        usage = sum(worker.usage.values(), Usage()) if worker.usage else None
+        return WorkerReport(
+            worker.name, *worker.place, columns, solving, straggled, tuple(spans), usage
+        )
 
     def _lags(self, worker: _Worker, elapsed: float) -> bool:
         if worker.overtaken or self.distributed:
@@ -193,7 +203,8 @@ class History:
 
     def _was_slow(self, worker: _Worker, elapsed: float) -> bool:
         working = (self._all_delivered or elapsed) - (self.upload_seconds or 0.0)
-        # A resumed job's clock misses the earlier panels, of which a worker held two at a time.
+        # A resumed job's clock misses the earlier panels, so add up their times. Those overlap
+        # in pairs, since a worker sends one panel while it solves the next.
         working = max(working, sum(seconds for _, seconds in worker.timed) / 2)
         return sum(self._overdue(*timed) for timed in worker.timed) > _STRAGGLING * working
 

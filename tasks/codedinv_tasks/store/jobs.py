@@ -17,6 +17,7 @@ from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.data import location
 from codedinv_tasks.store.data.interface import RENEWALS
 from codedinv_tasks.store.records import Ending, Event, JobLabels, JobSpec, Receipt
+from codedinv_tasks.store.usage import Usage
 
 _SLOW_TO_DELETE = 2**27
 
@@ -204,6 +205,7 @@ def _event(position: bytes, fields: dict[bytes, bytes]) -> Event:
         panel=int(fields[b"panel"]),
         receipt=codec.decode(Receipt, fields[b"data"]) if kind == "delivered" else None,
         ending=codec.decode(Ending, fields[b"data"]) if kind == "ended" else None,
+        usage=codec.decode(Usage, fields[b"usage"]) if b"usage" in fields else None,
     )
 
 

@@ -7,6 +7,7 @@ from codedinv_tasks._machine import memory_share
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan, Method
 from codedinv_tasks.solvers.interface import Symmetry
+from codedinv_tasks.store.usage import Usage
 
 Scheme: TypeAlias = Literal["shared", "paper"]
 
@@ -187,6 +188,8 @@ class Event:
     ``ready`` the milliseconds in which another worker could be ready too."""
     receipt: Receipt | None = None
     ending: Ending | None = None
+    usage: Usage | None = None
+    """That of its replica up to now. Workers of release 0.1.0 send none."""
 
 
 @dataclass(frozen=True)

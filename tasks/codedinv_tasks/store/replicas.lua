@@ -1,4 +1,5 @@
--- A replica's side of a job. The keys are described in jobs.lua.
+-- A replica's side of a job. The keys are described in jobs.lua. The last argument of every
+-- script is the worker's usage so far, which goes into each event.
 local job, round, replica, worker = JOB .. ARGV[3], ARGV[4], ARGV[5], ARGV[6]
 local state = redis.call('HMGET', job, 'status', 'round', 'window', 'capped', 'keep')
 KEEP = state[5] or KEEP
@@ -8,7 +9,7 @@ local current = running and state[2] == round
 local function log(kind, panel, data)
   local position = redis.call('XADD', job .. ':events', '*',
     'number', redis.call('HINCRBY', job, 'events', 1), 'kind', kind, 'round', round,
-    'replica', replica, 'panel', panel, 'data', data)
+    'replica', replica, 'panel', panel, 'data', data, 'usage', ARGV[#ARGV])
   redis.call('PEXPIRE', job .. ':events', KEEP)
   return position
 end
@@ -20,7 +21,7 @@ log('began', -1, '')
 return {redis.call('HGET', job, 'spec'), tostring(KEEP)}
 
 --- note
-if current then log(ARGV[7], ARGV[9] or -1, ARGV[8]) end
+if current then log(ARGV[7], ARGV[9], ARGV[8]) end
 
 --- wanted
 return wanted and not delivered(ARGV[7])

@@ -68,7 +68,7 @@ class ReplicaRecord:
         self._call("note", "published", "", step)
 
     def end(self, ending: Ending) -> None:
-        self._call("note", "ended", codec.encode(ending))
+        self._call("note", "ended", codec.encode(ending), -1)
 
     def wanted(self, panel: int | None) -> bool:
         """Say whether the job goes on and, if a panel is named, still lacks that one."""
@@ -119,7 +119,8 @@ class ReplicaRecord:
             keys.panel_chunk(self._order.job, receipt.attempt, index)
             for index in range(len(packed.chunks))
         ]
-        arguments = (*self._identity, receipt.panel, codec.encode(receipt), " ".join(names))
+        store.usage.count("to_store", packed.nbytes)
+        arguments = self._arguments(receipt.panel, codec.encode(receipt), " ".join(names))
         if not store.data.url and packed.nbytes <= _MOST_BYTES:
             # In one transaction, a death on the way leaves nothing behind.
             with store.client() as client, client.pipeline() as transaction:
@@ -140,4 +141,7 @@ class ReplicaRecord:
             store.data.delete(names)
 
     def _call(self, script: str, *arguments: Any) -> Any:
-        return self._store.script(script, *self._identity, *arguments)
+        return self._store.script(script, *self._arguments(*arguments))
+
+    def _arguments(self, *arguments: Any) -> tuple[Any, ...]:
+        return (*self._identity, *arguments, codec.encode(self._store.usage.totals()))

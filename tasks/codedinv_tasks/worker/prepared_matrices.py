@@ -34,7 +34,8 @@ class Key:
     def has_factors_for(self, other: "Key", work: Work) -> bool:
         """Say whether a factorisation that was made for this key is as good for another."""
         settings = self.settings
-        # Under ``auto`` it may yet give way to an iteration, but not for a determinant.
+        # Factors that ``direct`` asked for serve an ``auto`` job too. Not so the reverse: ``auto``
+        # may replace its factors by an iterative method later on, unless a determinant is wanted.
         if settings.solver == "direct" or work.kind == "slogdet":
             settings = replace(settings, solver=other.settings.solver)
         same = (self.digest, self.transposed) == (other.digest, other.transposed)

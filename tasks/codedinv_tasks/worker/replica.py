@@ -126,14 +126,17 @@ class Replica:
                     continue  # The next claim says whether that goes for the whole job.
                 seconds = time.monotonic() - started
                 self.columns += spec.width(claim.panel)
-                if sending:
-                    sending.result()
+                self._await_sending(sending)
                 sending = self._process.sender.submit(self._send, spec, claim, solved, seconds)
                 del solved
         finally:
-            if sending:
-                sending.result()
+            self._await_sending(sending)
         return "done"
+
+    def _await_sending(self, sending: Future[None] | None) -> None:
+        if sending:
+            with self._process.store.usage.blocked("reading"):
+                sending.result()
 
     def _prepare(self, spec: JobSpec) -> Prepared:
         name = spec.work.settings.solver
@@ -172,7 +175,9 @@ class Replica:
             claim = self._persist(lambda: self._record.claim(panel, again=again))
             if claim != "wait":
                 return claim
-            time.sleep(_PAUSE_SECONDS)
+            # The orchestrator has yet to download earlier panels, so a transfer is the cause.
+            with self._process.store.usage.blocked("reading"):
+                time.sleep(_PAUSE_SECONDS)
 
     def _send(self, spec: JobSpec, claim: Claim, solved: CheckedPanel, seconds: float) -> None:
         packed = self._record.pack(spec, claim, solved, seconds)
@@ -217,7 +222,8 @@ class Replica:
         deadline = time.monotonic() + self._process.store.timings.silence
         while True:
             try:
-                return call(*arguments)
+                with self._process.store.usage.blocked("reading"):
+                    return call(*arguments)
             except StoreUnavailable as error:
                 if isinstance(error, StoreFull) or time.monotonic() > deadline:
                     raise
