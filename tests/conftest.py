@@ -84,6 +84,21 @@ def _no_second_copies(monkeypatch):
 
 
 @pytest.fixture
+def solved_columns(monkeypatch):
+    """The widths of the panels that this process solves for."""
+    from codedinv_tasks.solvers.checked_solver import CheckedSolver
+
+    widths, solve = [], CheckedSolver.solve
+
+    def counted(self, rhs, checkpoint):
+        widths.append(rhs.shape[1])
+        return solve(self, rhs, checkpoint)
+
+    monkeypatch.setattr(CheckedSolver, "solve", counted)
+    return widths
+
+
+@pytest.fixture
 def client(rig):
     import codedinv
 

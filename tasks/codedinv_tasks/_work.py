@@ -1,7 +1,7 @@
 """What a job computes, and how one panel of it is computed. The same on a worker and in-process."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import TYPE_CHECKING, Literal
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks.solvers.analysis import patterns
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
@@ -58,6 +59,9 @@ class Work:
     """How many right-hand sides the entries lie in."""
     on_pattern: bool = False
     """Whether nearly all the entries lie on the diagonal, or at nonzeros of M or its transpose."""
+    extended_fill: int = field(default=0, metadata={"since": "0.2.0"})
+    """If not 0, the pattern of M is extended by the wanted entries before it is analysed, so that
+    selected inversion gives them all. This is the predicted number of nonzeros in the factors."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -67,7 +71,7 @@ class Work:
     @property
     def selected(self) -> bool:
         """Whether selected inversion would give the result."""
-        return self.diagonal or self.on_pattern
+        return self.diagonal or self.on_pattern or bool(self.extended_fill)
 
     @property
     def unit(self) -> str:
@@ -93,8 +97,13 @@ def prepare(
     checkpoint: Checkpoint,
     progress: Callable[[float], None] = lambda fraction: None,
     exported: list[Array] | None = None,
+    rhs: Matrix | None = None,
 ) -> "Prepared":
-    """Factorise or precondition the user's matrix, which may be of any numeric type."""
+    """Factorise or precondition the user's matrix, which may be of any numeric type.
+
+    The job's `rhs` is needed only with `Work.extended_fill`. If the extended factors and their
+    selected inverse might not fit in memory, the plain factors are made instead.
+    """
     from codedinv_tasks.solvers import engine
 
     matrix = widened(matrix.T if work.transposed else matrix)
@@ -103,6 +112,8 @@ def prepare(
     elif not matrix.flags.forc:
         matrix = np.ascontiguousarray(matrix)
     problem = Problem(matrix, work.settings, columns, threads, memory, checkpoint, work.selected)
+    if rhs is not None and 0 < 3 * work.extended_fill * matrix.dtype.itemsize <= memory:
+        problem = replace(problem, wanted=patterns.of_pairs(rhs[0], rhs[1], matrix.shape[0]))
     return engine.prepare(replace(problem, progress=progress), exported)
 
 

@@ -47,6 +47,17 @@ def test_entries_of_an_inverse(api, dense, dtype):
     np.testing.assert_allclose(api.inv_entries(given, (-1, [249, 247])), whole[-1, [249, 247]])
 
 
+def test_workers_extend_the_pattern_anew_for_other_entries(rig, client):
+    rig.resize(3)
+    matrix = example(600)
+    whole = np.linalg.inv(matrix.toarray())
+    for distance in (7, 11):
+        pattern = sparse.eye_array(600, k=distance)
+        job = client.submit("inv_entries", matrix, pattern)
+        assert job._runner.spec.work.extended_fill
+        assert_entries(job.result(), whole, pattern)
+
+
 @pytest.mark.parametrize("shape", [(30, 12), (12, 30), (20, 20)])
 def test_entries_of_a_pseudoinverse(api, shape):
     rng = np.random.default_rng(0)

@@ -7,12 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from codedinv.labels.labelled import Axis, Labelled
-from codedinv.request import inputs, selection
+from codedinv.request import inputs, selected_inversion, selection
 from codedinv.result.forms import position_table
 from codedinv_tasks._errors import InputError
-from codedinv_tasks.solvers.interface import Array
-
-_FEW = 0.01
+from codedinv_tasks.solvers.interface import Array, Settings
 
 
 @dataclass(frozen=True)
@@ -25,10 +23,11 @@ class Entries:
     solves: int
     """How many columns of M⁺ they lie in."""
     on_pattern: bool
-    """As in `Work`."""
+    extended_fill: int
+    """These two are as in `Work`."""
 
 
-def chosen(matrix: Labelled, where: Any) -> Entries:
+def chosen(matrix: Labelled, where: Any, settings: Settings) -> Entries:
     """Resolve the second argument of `inv_entries`."""
     are_pairs = isinstance(where, tuple)
     rows, columns = _pairs(matrix, where) if are_pairs else _pattern(matrix, where)
@@ -41,15 +40,11 @@ def chosen(matrix: Labelled, where: Any) -> Entries:
     order = np.argsort(columns, kind="stable")
     table = position_table(rows[order], columns[order], *([order] if are_pairs else []))
     solves = int(distinct_rows if transposed else distinct_columns)
-    on_pattern = sparse.issparse(matrix.values) and height == width
-    if on_pattern and where is not None and solves:
-        on_pattern = _columns_off_pattern(matrix.values, rows, columns) <= _FEW * solves
-    return Entries(table, transposed, are_pairs, solves, on_pattern)
-
-
-def _columns_off_pattern(matrix: sparse.csc_array, rows: Array, columns: Array) -> int:
-    off = (rows != columns) & (matrix[rows, columns] == 0) & (matrix[columns, rows] == 0)
-    return len(np.unique(columns[off]))
+    if where is None:
+        plan = sparse.issparse(matrix.values) and height == width, 0
+    else:
+        plan = selected_inversion.plan(matrix.values, settings, rows, columns, solves)
+    return Entries(table, transposed, are_pairs, solves, *plan)
 
 
 def _pairs(matrix: Labelled, pairs: tuple[Any, ...]) -> tuple[Array, Array]:

@@ -106,7 +106,7 @@ def _wants_sparse(operation: str, sparse: Any, rows: Any, columns: Any) -> bool:
 
 
 def _picking(table: Labelled, where: Any, settings: Settings) -> tuple[Work, bool, Matrix]:
-    chosen = entries.chosen(table, where)
+    chosen = entries.chosen(table, where, settings)
     if where is None and not (chosen.solves or settings.pseudo) and table.values.shape[0]:
         raise SingularMatrixError("The matrix is singular: it is all zeros.")
     work = Work(
@@ -118,6 +118,7 @@ def _picking(table: Labelled, where: Any, settings: Settings) -> tuple[Work, boo
         kind="entries",
         solves=chosen.solves,
         on_pattern=chosen.on_pattern,
+        extended_fill=chosen.extended_fill,
     )
     return work, chosen.are_pairs, chosen.table
 

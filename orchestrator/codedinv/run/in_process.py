@@ -124,6 +124,7 @@ class InProcess:
             memory=int(0.8 * _machine.free_memory()),
             checkpoint=clock.check,
             progress=self._factorised,
+            rhs=request.rhs,
         )
         self._spans.append(Span("prepare", start, clock.elapsed(), 0, 0))
         rhs = _work.columns_of(work, request.matrix.shape, request.rhs)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.engine import Prepared
 from codedinv_tasks.solvers.interface import Settings
+from codedinv_tasks.store.records import JobSpec
 
 _MOST_ENTRIES = 8
 _OLDER_BYTES = 64 * 2**20
@@ -25,11 +26,15 @@ class Key:
     size: int
     """The number of columns steers ``auto``, so a job of quite another size prepares again."""
     selected: bool
+    extension: str
+    """The digest of the right-hand sides by which the pattern was extended, if it was."""
 
     @classmethod
-    def of(cls, digest: str, work: Work, columns: int) -> "Key":
-        size = columns.bit_length() // 4
-        return cls(digest, work.transposed, work.settings, size, work.selected)
+    def of(cls, spec: JobSpec, columns: int) -> "Key":
+        work, size = spec.work, columns.bit_length() // 4
+        extension = spec.rhs.digest if spec.rhs and work.extended_fill else ""
+        digest = spec.matrix.digest
+        return cls(digest, work.transposed, work.settings, size, work.selected, extension)
 
     def has_factors_for(self, other: "Key", work: Work) -> bool:
         """Say whether a factorisation that was made for this key is as good for another."""
@@ -42,7 +47,7 @@ class Key:
         wanted = settings == other.settings and settings.solver in ("auto", "direct")
         # Factors for selected inversion are not laid out for many solves.
         enough = other.selected or other.size <= (min(1, self.size) if self.selected else self.size)
-        return same and wanted and enough
+        return same and wanted and enough and other.extension in ("", self.extension)
 
 
 class PreparedMatrices:

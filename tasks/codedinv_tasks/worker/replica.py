@@ -98,7 +98,7 @@ class Replica:
         return f"{outcome}: solved {self.columns} columns"
 
     def _serve(self, spec: JobSpec) -> Outcome:
-        key = Key.of(spec.matrix.digest, spec.work, self._order.columns)
+        key = Key.of(spec, self._order.columns)
         with self._process.prepared.use(key, spec.work, lambda: self._prepare(spec)) as prepared:
             return self._solve_panels(spec, prepared)
 
@@ -161,6 +161,7 @@ class Replica:
             exported=StoredFactors(store, spec).fetch(budget - held)
             if spec.few_factorisers
             else None,
+            rhs=self._persist(matrices.fetch, store, spec.rhs) if spec.work.extended_fill else None,
         )
 
     def _right_hand_sides(self, spec: JobSpec) -> _work.ColumnSource | int:

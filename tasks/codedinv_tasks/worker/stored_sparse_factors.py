@@ -35,7 +35,7 @@ class StoredFactors:
 
     def fetch(self, room: int) -> list[Array] | None:
         with contextlib.suppress(ClusterError):
-            if 0 < self._stored_bytes() <= room:
+            if not self._spec.work.extended_fill and 0 < self._stored_bytes() <= room:
                 return [self._log.read(0, part) for part in range(len(self._log.steps[0].parts))]
         return None
 

@@ -1,0 +1,76 @@
+"""Quantities that are built on a factorisation, each beside the plainest work on the same matrix.
+
+Everything runs in this process, on as many threads as the machine has. Each figure is the median
+of several runs that take turns, and every answer is verified.
+"""
+
+from functools import partial
+from statistics import median
+
+import click
+import numpy as np
+from scipy import sparse
+
+import codedinv
+from benchmarks.common import describe_machine, header, row, timed
+
+diagonal = partial(codedinv.inv_diagonal, workers=0)
+
+
+def compare(work, ours, reference, theirs, repeats):
+    """Print a row, and return our answer. A first run of each loads what it needs."""
+    answer, _ = ours(), theirs()
+    times = [(timed(ours)[0], timed(theirs)[0]) for _ in range(repeats)]
+    mine, other = map(median, zip(*times, strict=True))
+    row(work, reference, f"{mine:.3g}", f"{other:.3g}", f"{mine / other:.2f}")
+    return answer
+
+
+def pose_graph(poses, seed=0):
+    """Return the information matrix of a robot's walk on a grid, with 3 unknowns for each pose.
+
+    Odometry joins successive poses, and a loop closure joins two visits to the same place. The
+    noise is isotropic, so no entry couples an x with a y.
+    """
+    rng = np.random.default_rng(seed)
+    moves = np.array([1, 1j, -1, -1j])[np.cumsum(rng.choice([0, 0, 0, 1, -1], poses)) % 4]
+    places = np.cumsum(moves)
+    by_place = np.argsort(places, kind="stable")
+    again = np.flatnonzero(np.diff(places[by_place]) == 0)
+    first = np.append(np.arange(poses - 1), by_place[again])
+    second = np.append(np.arange(1, poses), by_place[again + 1])
+    unknowns, shift = sparse.eye_array(3 * poses, format="csr"), places[second] - places[first]
+    x, y, angle = (unknowns[3 * second + k] - unknowns[3 * first + k] for k in range(3))
+    heading = unknowns[3 * first + 2]
+    x = x + sparse.diags_array(shift.imag) @ heading
+    y = y - sparse.diags_array(shift.real) @ heading
+    jacobian = sparse.vstack([x, y, 10 * angle, unknowns[:3]])
+    return sparse.csc_array(jacobian.T @ jacobian)
+
+
+def blocks(repeats, poses=30_000):
+    matrix = pose_graph(poses)
+    pattern = sparse.kron(sparse.eye_array(poses), np.ones((3, 3)), "csc")
+    ours = partial(codedinv.inv_entries, matrix, pattern, workers=0)
+    work = f"3×3 covariance blocks, {poses:,} poses"
+    found = compare(work, ours, "`inv_diagonal`", partial(diagonal, matrix), repeats)
+    last = [-3, -2, -1]
+    expected = codedinv.inv(matrix, rows=last, columns=last, workers=0)
+    assert abs(found[-3:, -3:] - expected).max() < 1e-6 * abs(expected).max()
+
+
+CASES = {"blocks": blocks}
+
+
+@click.command(help=__doc__)
+@click.argument("cases", nargs=-1, type=click.Choice(list(CASES)))
+@click.option("--repeats", default=3)
+def main(cases, repeats):
+    describe_machine()
+    header("Work", "Beside", "Ours (s)", "That (s)", "Ratio")
+    for case in cases or CASES:
+        CASES[case](repeats)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""Whether selected inversion should give the entries of an inverse that a job needs.
+
+It gives those on the pattern of the factors, which includes the diagonal and the nonzeros of A and
+of Aᵀ. Any other entry takes a solve for its column, unless the pattern is extended by that entry
+before it is analysed. That causes more fill, so the two costs are compared.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from codedinv_tasks.solvers.analysis import costs, fill, patterns
+from codedinv_tasks.solvers.interface import Array, Matrix, Problem, Settings
+
+_FEW = 0.01
+"""The share of a job's columns that may be solved for, while it is planned as if none were."""
+_LEAST_SOLVES = 32
+"""Estimating the fill costs about as much as so many solves."""
+
+
+def plan(
+    matrix: Matrix, settings: Settings, rows: Array, columns: Array, solves: int
+) -> tuple[bool, int]:
+    """Return `Work.on_pattern` and `Work.extended_fill` for the entries (rows[k], columns[k]).
+
+    `solves` is the number of right-hand sides that the job would take without selected inversion.
+    """
+    if isinstance(matrix, np.ndarray) or matrix.shape[0] != matrix.shape[1]:
+        return False, 0
+    for _ in range(2):  # Drop the entries at nonzeros of A, and then those at nonzeros of Aᵀ.
+        outside = (rows != columns) & (matrix[rows, columns] == 0) if len(rows) else slice(None)
+        rows, columns = columns[outside], rows[outside]
+    remaining = min(solves, int(np.count_nonzero(np.bincount(columns))))
+    extended = 0
+    if remaining and settings.solver in ("auto", "direct"):
+        extra = patterns.of_pairs(rows, columns, matrix.shape[0])
+        extended = fill_if_cheaper(matrix, extra, remaining)
+    return remaining <= _FEW * solves, extended
+
+
+def fill_if_cheaper(matrix: csc_array, extra: csc_array | None, solves: int) -> int:
+    """Predict the nonzeros of the factors with the `extra` entries in their pattern.
+
+    Return 0 if so many `solves` with the plain factors are quicker than selected inversion.
+    """
+    if solves < _LEAST_SOLVES:
+        return 0
+    solving = Problem(matrix, Settings(), solves, threads=1, memory=2**62)
+    selecting = replace(solving, columns=2**62, selected=True)
+    extended = fill.estimate(matrix if extra is None else csc_array(abs(matrix) + extra))
+    seconds = costs.sparse_seconds(selecting, extended)
+    # Factors have at least the nonzeros of A, so a second estimate is seldom needed.
+    if seconds < costs.sparse_seconds(solving, fill.FillEstimate(matrix.nnz, 0)):
+        return extended.nonzeros
+    plain = extended if extra is None else fill.estimate(matrix)
+    return extended.nonzeros if seconds < costs.sparse_seconds(solving, plain) else 0
