@@ -25,6 +25,8 @@ services:
       - *password
       - --save
       - 60 1
+      - --rdbcompression
+      - "no"
       - --stop-writes-on-bgsave-error
       - "no"
       - --maxmemory

@@ -24,7 +24,7 @@ x-node: &node
       exec redis-server --bind "$$DATA_BIND" --port "$$PORT"
       --requirepass "$$REDISCLI_AUTH" --masterauth "$$REDISCLI_AUTH"
       --cluster-enabled yes --cluster-announce-ip "$$DATA_BIND" --cluster-node-timeout 5000
-      --save 60 1 --stop-writes-on-bgsave-error no
+      --save 60 1 --rdbcompression no --stop-writes-on-bgsave-error no
       --maxmemory "$$DATA_MAXMEMORY" --maxmemory-policy noeviction
   healthcheck:
     test: [CMD-SHELL, 'redis-cli -h "$$DATA_BIND" -p "$$PORT" ping | grep -q PONG']

@@ -184,3 +184,9 @@ def test_a_replica_takes_over_from_the_workers_seed(rig, cluster, client):
     assert_inverse(A, job.result(timeout=60))
     assert replica.redis.info("replication")["role"] == "master"
     assert rig.solved().count(0) == 1
+
+
+def test_a_dead_replica_fails_no_submission(rig, cluster, client):
+    cluster.add_replica(cluster.nodes[1]).kill()
+    for number in range(1, 31):
+        assert client.inv([[float(number)]]).item() == pytest.approx(1 / number)

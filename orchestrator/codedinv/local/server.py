@@ -48,6 +48,8 @@ class Server:
             "loglevel": ("warning",),
             "dbfilename": (SNAPSHOT,),
             "save": ("",),
+            # Doubles do not compress, and trying takes most of a snapshot's time.
+            "rdbcompression": ("no",),
         }
         if snapshots:
             # An append-only file would write every panel to disk on its way through.

@@ -13,7 +13,7 @@ from redis.retry import Retry
 from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._timings import Timings
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.store import codec
+from codedinv_tasks.store import codec, keys
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.chunks import raw_bytes
 from codedinv_tasks.store.data import redis_values
@@ -98,10 +98,9 @@ class ClusterData(DataStore):
             cluster.close()
 
     def _node_ids(self) -> tuple[str, ...]:
+        """Ask a primary. A replica may be dead while the cluster is healthy."""
         with self._client() as cluster:
-            ranges = cluster.get_redis_connection(cluster.get_random_node()).execute_command(
-                "CLUSTER", "SLOTS"
-            )
+            ranges = _owner(cluster, keys.PREFIX).execute_command("CLUSTER", "SLOTS")
         return tuple(sorted({node[2][:8].decode() for span in ranges for node in span[2:]}))
 
     @contextmanager
