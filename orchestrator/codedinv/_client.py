@@ -368,6 +368,8 @@ class Client:
         uploads = [matrices.Upload(request.matrix, layout=layout, group=group, data_url=data.url)]
         if request.rhs is not None:
             uploads.append(matrices.Upload(request.rhs, layout="F", data_url=data.url))
+        for upload in uploads:
+            upload.adopt_digest(self._store)
         spec = self._specify(request, len(workers), uploads, distribution)
         spec = replace(spec, id=job_id or spec.id)
         resumable, axes = self._resumable, request.axes

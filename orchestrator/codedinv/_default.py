@@ -100,6 +100,7 @@ def _local(workers: int | None, storage: Storage) -> Client:
     if key not in _clusters:
         cluster = LocalCluster._with_storage(workers, storage)
         client = Client(cluster.url)
+        client._store.require_server = cluster._require_server
         # This cluster dies with us, so a second copy of each result in it would serve no resume.
         client._resumable = False
         _clusters[key] = _Local(cluster, client)

@@ -65,11 +65,14 @@ class Job:
         self._progress = progress
         self._outcome: Future[tuple[Array, Report]] = Future()
         self._taken = False
+        self._cancel_on_interrupt = True
         self._process = os.getpid()
         try:
             threading.Thread(target=self._drive, name=f"codedinv-{self.id}", daemon=True).start()
         except BaseException:
-            runner.clock.stop(cancel=True)
+            # What an earlier run has left is not this one's to discard.
+            steps_done, _ = runner.progress.steps or (0, 0)
+            runner.clock.stop(cancel=not (runner.recovered or steps_done))
             raise
 
     def __repr__(self) -> str:
@@ -177,7 +180,8 @@ class Job:
                     wait([self._outcome], min(left, _REFRESH_SECONDS))
                 show(self._runner.progress)
         except KeyboardInterrupt:
-            self.cancel()
+            if self._cancel_on_interrupt:
+                self.cancel()
             raise
 
 

@@ -1,11 +1,13 @@
 """Jobs whose data are in a folder that loses files, fills up, or is not everyone's."""
 
 import logging
+import math
 import os
 import resource
 import shutil
 import stat
 import subprocess
+import threading
 import tracemalloc
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from scipy import sparse
 
 import codedinv
 from codedinv.run import distributed_planning
+from codedinv_tasks.store import matrices
 from operations.programs import invoke, keys_without_lifetime, require
 from rig import Rig, assert_inverse, banded, wait_until
 
@@ -267,6 +270,38 @@ def test_one_folder_may_have_two_paths(rig, tmp_path):
     (tmp_path / "mount").symlink_to(rig.data)
     with codedinv.Client(rig.url, data_url=f"file://{tmp_path}/mount") as client:
         assert_inverse(A, client.inv(A))
+
+
+def test_factors_are_found_under_any_name_of_their_folder(rig, client, dense, tmp_path):
+    client.inv(dense, columns=[0])
+    wait_until(rig.idle)
+    before = pieces(rig, "matrix")
+    (tmp_path / "link").symlink_to(rig.data)
+    with codedinv.Client(rig.url, data_url=f"file://{tmp_path}/link") as other:
+        assert_inverse(dense, other.inv(dense))
+    assert pieces(rig, "matrix") == before
+    matrices.evict(client._store, spare=0)
+    assert pieces(rig, "matrix") == []
+
+
+@pytest.mark.parametrize("call", ["renew", "memory"])
+def test_a_slow_file_system_does_not_cost_the_job_its_lease(rig, client, call, monkeypatch):
+    job = rig.under_way(client, A)
+    data, entered, released = client._store.data, threading.Event(), threading.Event()
+    usual = getattr(data, call)
+    monkeypatch.setattr(data, call, lambda *a: (entered.set(), released.wait(), usual(*a))[-1])
+    job._runner._record._data_renewed = job._runner._renewed = -math.inf
+    try:
+        assert entered.wait(60)
+        for _ in range(2):
+            rig.redis.delete(f"codedinv:job:{job.id}:lease")
+            wait_until(lambda: rig.redis.exists(f"codedinv:job:{job.id}:lease"))
+        rig.order()
+        if call == "renew":  # Nor does renewing the files hold up the collecting.
+            wait_until(job.done)
+    finally:
+        released.set()
+    assert_inverse(A, job.result(timeout=60))
 
 
 def test_a_resume_needs_the_jobs_store_and_opens_no_path_from_redis(rig, monkeypatch, tmp_path):

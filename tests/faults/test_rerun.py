@@ -1,13 +1,17 @@
 """A command that is killed goes on from what is on disk when it is run again."""
 
+import errno
+import fcntl
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import psutil
@@ -16,7 +20,9 @@ import redis
 from scipy import sparse
 
 from codedinv.cli import rerun
+from codedinv.local import private_folders
 from codedinv.local.resume_folder import ResumeFolder
+from codedinv.result.file_sink import FileSink, OutputError
 from operations.programs import CODEDINV, environment, invoke
 from rig import all_gone, assert_inverse, banded, wait_until
 
@@ -132,9 +138,72 @@ def test_after_a_change_it_starts_afresh_and_says_so(workers, change):
     assert sorted(os.listdir()) == ["a.npz", "x.npy"]
 
 
-def test_ctrl_c_discards_the_work():
-    assert "Interrupted" in run_half(*COMMAND, "--workers", "1", number=signal.SIGINT)
+@pytest.mark.parametrize("workers", ["0", "1"])
+def test_ctrl_c_keeps_the_work_and_says_how_to_go_on_or_give_up(workers):
+    said = run_half(*COMMAND, "--workers", workers, number=signal.SIGINT)
+    assert re.search(r"(?s)kept: 1\d\d of 240 columns .* To go on, run .*Interrupted", said)
+    shutil.copytree(".", "../copy")
+    subprocess.run(re.search("To give up: (.*)", said)[1], shell=True, check=True, cwd="../copy")
+    assert os.listdir("../copy") == ["a.npz"]
+    run(*COMMAND, "--workers", workers)
+    assert min(solved()) >= 100
+    assert_inverse(A, np.load("x.npy"))
+
+
+def test_on_a_cluster_ctrl_c_pauses_the_job_and_cancel_discards_it(rig):
+    rig.resize(1)
+    rig.order(hold_from=120)
+    command = (*COMMAND, "--url", rig.url)
+    for _ in ("the command", "its resume"):
+        rig.forget_solved()
+        with start(*command) as process:
+            wait_until(lambda: 120 in rig.solved())
+            job = re.search(r"give up: codedinv cancel (\w+)", interrupt(process, signal.SIGINT))[1]
+        assert rig.redis.hget(f"codedinv:job:{job}", "status") == b"paused"
+        assert sorted(os.listdir()) == ["a.npz", f"x.npy.{job}.partial"]
+        command = ("resume", job, "--url", rig.url)
+    assert min(rig.solved()) >= 100
+    invoke("cancel", job, "--url", rig.url)
     assert os.listdir() == ["a.npz"]
+
+
+def test_when_its_own_server_dies_it_says_so_at_once():
+    with start(*COMMAND, "--workers", "1", hold_from=120) as process:
+        wait_until(lambda: 120 in solved())
+        (server,) = [c for c in psutil.Process(process.pid).children() if "-server" in c.name()]
+        server.kill()
+        said = process.communicate(timeout=50)[1]  # It would wait 60 s for any other server.
+    assert process.returncode == 4
+    assert re.search(r"(?s)work is kept.*server that codedinv started .*signal 9", said)
+    assert "URL" not in said
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_without_locks_it_goes_on_all_the_same(code, monkeypatch):
+    run_half(*COMMAND, "--workers", "0")
+    monkeypatch.setattr(fcntl, "flock", Mock(side_effect=OSError(code, os.strerror(code))))
+    monkeypatch.setenv("RIG_WORKER", "local")
+    monkeypatch.setattr("paced_solver.FOLDER", Path(".."))
+    Path("../orders.json").write_text("{}")
+    first = ResumeFolder(Path("x.npy").absolute())
+    assert "Another process is writing" in invoke(*COMMAND, "--workers", "0").output
+    first.close(finished=False)
+    assert re.search(r"Going on .* 1\d\d of 240", invoke(*COMMAND, "--workers", "0").output)
+    assert_inverse(A, np.load("x.npy"))
+    assert sorted(os.listdir()) == ["a.npz", "x.npy"]
+
+
+def test_on_a_tight_disk_it_warns_and_does_not_claim_to_keep_the_factors(monkeypatch):
+    monkeypatch.setenv("CODEDINV_MEMORY", "8M")  # too little for a worker to factorise alone
+    np.save("a.npy", np.random.default_rng(0).normal(size=(1200, 1200)))
+    usual = private_folders.free_bytes
+    monkeypatch.setattr(
+        private_folders, "free_bytes", lambda p: 20_000_000 if p.suffix == ".resume" else usual(p)
+    )
+    monkeypatch.setattr(FileSink, "finish", Mock(side_effect=OutputError("The disk is full.")))
+    said = invoke("inv", "a.npy", "-o", "x.npy", "--workers", "1").output
+    assert re.search("Warning: .* takes 40.3 MB, and .* has 20 MB free.* factorise again", said)
+    assert "kept: 1,200 of 1,200 columns are on disk. " in said
 
 
 def test_on_a_cluster_it_goes_on_too_but_not_with_other_options(rig):
@@ -191,7 +260,7 @@ def test_a_folder_of_that_name_with_other_files_is_left_alone():
 
 
 @pytest.mark.parametrize("shape", [(1200, 1200), (8000, 150)])
-def test_the_steps_of_a_distributed_factorisation_are_not_made_again(shape, monkeypatch):
+def test_published_steps_are_not_made_again_even_if_the_folder_has_moved(shape, monkeypatch):
     monkeypatch.setenv("CODEDINV_MEMORY", "8M")  # too little for a worker to factorise alone
     matrix = np.random.default_rng(0).normal(size=shape)
     np.save("a.npy", matrix)
@@ -205,6 +274,7 @@ def test_the_steps_of_a_distributed_factorisation_are_not_made_again(shape, monk
     (partial,) = Path().glob("*.partial")
     os.truncate(partial, 128)  # Every panel is lost, so only the factors can be of use.
     before, after = steps(), set()
+    os.chdir(Path.cwd().rename("../moved"))
     close = ResumeFolder.close
     monkeypatch.setattr(
         ResumeFolder, "close", lambda *a, **k: after.update(steps()) or close(*a, **k)

@@ -102,12 +102,7 @@ def test_sparse_factors_serve_without_factorising(rig, client, matrix, monkeypat
 @pytest.mark.parametrize(
     ("case", "flags", "kept"),
     [
-        pytest.param(
-            "command",
-            "a.npy --workers 1",
-            "2 of 4 steps",
-            marks=pytest.mark.xfail(reason="A folder that has moved loses its factors."),
-        ),
+        ("command", "a.npy --workers 1", "2 of 4 steps"),
         ("command-in-process", "a.npz --workers 0 --solver cg", r": [1-9]\d* of 400 columns"),
     ],
 )

@@ -17,6 +17,16 @@ from operations.programs import CODEDINV, invoke, require
 from rig import all_gone, wait_until
 
 PASSWORD = "a \"b' \\x41\n#é$(c)"
+WITHOUT_LOCKS = """\
+import errno, fcntl
+from codedinv.cli import main
+
+def flock(*_):
+    raise OSError(errno.ENOSYS, "Function not implemented")
+
+fcntl.flock = flock
+main()
+"""
 
 
 def start(programs, *options, **settings):
@@ -47,6 +57,7 @@ def test_with_a_folder_its_state_outlasts_it(programs, tmp_path):
     server, url = start(programs, "--dir", tmp_path / "a b")
     with redis.Redis.from_url(url) as client:
         client.set("kept", 1)
+        assert client.config_get("rdbcompression") == {"rdbcompression": "no"}
     second = invoke("server", "--port", "0", "--dir", str(tmp_path / "a b"))
     assert (second.exit_code, "Another server uses" in second.output) == (2, True)
     server.process.send_signal(signal.SIGTERM)
@@ -54,6 +65,15 @@ def test_with_a_folder_its_state_outlasts_it(programs, tmp_path):
     assert stat.S_IMODE((tmp_path / "a b/codedinv.rdb").stat().st_mode) == 0o600
     with redis.Redis.from_url(start(programs, "--dir", tmp_path / "a b")[1]) as client:
         assert client.get("kept") == b"1"
+
+
+def test_it_starts_without_locks_and_still_keeps_a_second_server_out(programs, tmp_path):
+    command = (sys.executable, "-c", WITHOUT_LOCKS, "server", "--port", 0, "--dir", tmp_path)
+    first = programs.start(*command)
+    first.says("Listening")
+    assert "Another server uses" in invoke("server", "--port", "0", "--dir", str(tmp_path)).output
+    first.kill()
+    programs.start(*command).says("Listening")
 
 
 @pytest.mark.parametrize("address", ["0.0.0.0", "::"])

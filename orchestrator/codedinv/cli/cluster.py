@@ -16,7 +16,7 @@ from codedinv._client import Client
 from codedinv.cli.options import data_url_option, url_option
 from codedinv.cli.tables import print_table
 from codedinv.local.cache_server import running_cache
-from codedinv.result.file_sink import partial_path
+from codedinv.result.file_sink import partial_path, remove_partial
 from codedinv.run.distributed_factors import DistributedFactors
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
@@ -164,7 +164,7 @@ def cancel(job_id: str, url: str | None, data_url: str | None) -> None:
     if known and known[0].out:
         # A live orchestrator removes its own, but a paused job has none.
         with contextlib.suppress(OSError):
-            partial_path(Path(known[0].out), job_id).unlink()
+            remove_partial(partial_path(Path(known[0].out), job_id))
 
 
 def _job_row(store: Store, job: jobs.JobSummary) -> dict[str, Any]:

@@ -118,7 +118,9 @@ def resume(job_id: str, url: str | None, data_url: str | None, **options: Any) -
         if spec.out is None:
             outputs.check_shape(ResultAxes.restore(spec.vector, labels).shape(spec.work))
         elsewhere = spec.out is not None and not has_partial(spec)
-        outputs.write(client.job(job_id, out=outputs.stream if elsewhere else None, **options))
+        job = client.job(job_id, out=outputs.stream if elsewhere else None, **options)
+        with rerun.paused_if_interrupted(job, client):
+            outputs.write(job)
 
 
 def _compute(operation: str, options: dict[str, Any]) -> None:

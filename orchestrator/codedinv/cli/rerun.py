@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shlex
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -37,14 +38,15 @@ def started(
         job = client._go_on(request, clock) or client._start(request, clock)
         _tell(job, request, earlier)
         click.echo(f"Job {job.id} submitted.", err=True)
-        yield job
+        with paused_if_interrupted(job, client) if out else contextlib.nullcontext():
+            yield job
         return
     is_brief = request.is_empty or (place == "process" and workers is None)
     folder = None if out is None or is_brief else _open_folder(out)
     if folder is None:
         yield _default.start(request, clock, workers, url, data_url)
         return
-    finished = False
+    finished, started_job = False, None
     try:
         with contextlib.ExitStack() as stack:
             if place == "process":
@@ -55,16 +57,34 @@ def started(
             else:
                 client = stack.enter_context(_local_client(request, workers, data_url, folder))
                 job = _start_locally(client, request, clock, folder)
+            started_job, job._cancel_on_interrupt = job, False
             _tell(job, request, earlier)
             yield job
         finished = True
     finally:
-        if folder.close(finished=finished):
+        if kept := folder.close(finished=finished):
+            saved = f": {_saved(started_job, folder.keeps_factors)}" if started_job else ""
             click.echo(
-                f"Unfinished work is kept in {folder.path} and the .partial file beside it. The "
-                "command that began it goes on from there when it is run again.",
+                f"Unfinished work is kept{saved}. To go on, run the command that began it again. "
+                f"To give up: rm -r -- {shlex.join(map(os.path.relpath, kept))}",
                 err=True,
             )
+
+
+@contextlib.contextmanager
+def paused_if_interrupted(job: Job, client: Client) -> Iterator[None]:
+    """Have Ctrl-C and SIGTERM pause a job on the user's own cluster, and say how to go on."""
+    job._cancel_on_interrupt = False
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        job._stop(cancel=False)
+        click.echo(
+            f"Unfinished work is kept for {client._store.timings.keep:g} s. To go on, run the "
+            f"same command again. To give up: codedinv cancel {job.id}",
+            err=True,
+        )
+        raise
 
 
 def _open_folder(out: Path) -> ResumeFolder | None:
@@ -86,6 +106,7 @@ def _local_client(
         storage = folder.storage(request, data_url)
         cluster = stack.enter_context(LocalCluster._with_storage(workers, storage))
         client = stack.enter_context(Client(cluster.url))
+        client._store.require_server = cluster._require_server
         client._reachable = False
         stack.callback(_take_snapshot, client)
         yield client
@@ -102,7 +123,7 @@ def _start_locally(client: Client, request: Request, clock: Clock, folder: Resum
 
 
 def _take_snapshot(client: Client) -> None:
-    """Do not wait for the server's next one. One that it is taking may be out of date already."""
+    """Have the server save its state now. A snapshot that it is taking may be out of date."""
     while True:
         try:
             with client._store.client() as server:
@@ -114,14 +135,21 @@ def _take_snapshot(client: Client) -> None:
         time.sleep(0.01)
 
 
+def _saved(job: Job, with_factors: bool = True) -> str:
+    """Say how much of a job another run would not have to do."""
+    progress = job._runner.progress
+    columns = max(progress.done, job._runner.recovered)
+    done, total = progress.steps if progress.steps and with_factors else (0, 0)
+    steps = f", and {done:,} of {total:,} steps of the factorisation" if done else ""
+    return f"{columns:,} of {progress.total:,} {progress.unit} are on disk{steps}"
+
+
 def _tell(job: Job, request: Request, earlier: list[str]) -> None:
-    progress, out = job._runner.progress, request.options.out
+    """Say whether a job goes on from one of the `earlier` ones, which have left partial files."""
+    out = request.options.out
     if job.id in earlier:
-        done, total = progress.steps or (0, 0)
-        steps = f", and {done:,} of {total:,} steps of the factorisation" if done else ""
         click.echo(
-            f"Going on from an earlier run with the same input and options: "
-            f"{job._runner.recovered:,} of {progress.total:,} {progress.unit} are on disk{steps}.",
+            f"Going on from an earlier run with the same input and options: {_saved(job)}.",
             err=True,
         )
     elif earlier and out:

@@ -1,7 +1,6 @@
 """``codedinv server``: the embedded server, for a cluster without Docker or root."""
 
 import contextlib
-import fcntl
 import os
 import shlex
 import signal
@@ -16,6 +15,7 @@ from codedinv.cli.options import FILE
 from codedinv.local import ports
 from codedinv.local.server import SNAPSHOT, Server
 from codedinv.local.supervisor import Supervisor
+from codedinv.result.locked_file import LockedFile
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import ClusterError, InputError
 from codedinv_tasks.store.address import Address
@@ -69,8 +69,7 @@ def _reserved(folder: Path) -> Iterator[Path]:
     with contextlib.ExitStack() as stack:
         try:
             folder.mkdir(0o700, parents=True, exist_ok=True)
-            lock = stack.enter_context((folder / f"{SNAPSHOT}.lock").open("w"))
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.enter_context(LockedFile(folder / f"{SNAPSHOT}.lock"))
         except BlockingIOError:
             raise InputError(f"Another server uses {folder}. End it, or name another.") from None
         except OSError as error:

@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import signal
+import subprocess
 import sys
 import time
 from collections.abc import Mapping, Sequence
@@ -86,6 +88,17 @@ class LocalCluster:
         """End the workers and the server, and remove their folders."""
         self._supervisor.close()
 
+    def _require_server(self) -> None:
+        """Raise if the server has ended. Nothing starts it again, so waiting is of no use."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            # Its sockets close a moment before it counts as ended.
+            code = self._server.wait(0.2)
+            how = f"exit code {code}" if code >= 0 else f"signal {-code}: {signal.strsignal(-code)}"
+            raise ClusterError(
+                f"The Redis server that codedinv started on this machine has ended ({how}). If "
+                "you did not end it, the machine may have run out of memory. Run the job again."
+            )
+
     def _launch(
         self, workers: int | None, threads: int | None, memory: int | str | None, storage: Storage
     ) -> None:
@@ -103,6 +116,7 @@ class LocalCluster:
                 with contextlib.closing(data.open(Timings.from_environment())) as opened:
                     opened.ping()
             server = _start_server(self._supervisor, storage.snapshots)
+            self._server = server.process
             self.url = f"unix://{server.socket}"
             location.announce(server.socket, data)
             processes = {"redis": server.process}

@@ -5,7 +5,7 @@ file ``ID.job`` for each job that was begun from it, the server's snapshot, and 
 """
 
 import contextlib
-import fcntl
+import logging
 import os
 import shutil
 import stat
@@ -18,8 +18,12 @@ from codedinv.local import private_folders
 from codedinv.local.storage import Storage, folder_url
 from codedinv.request import estimates
 from codedinv.request.request import Request
-from codedinv.result.file_sink import partial_jobs, partial_path
+from codedinv.result.file_sink import partial_files, partial_jobs, partial_path
+from codedinv.result.locked_file import LockedFile
 from codedinv_tasks._errors import InputError
+from codedinv_tasks._machine import size_text
+
+logger = logging.getLogger("codedinv")
 
 _LOCK = "codedinv-resume-1"
 
@@ -34,6 +38,8 @@ class ResumeFolder:
     def __init__(self, out: Path) -> None:
         self._out = out
         self.path = out.with_name(f"{out.name}.resume")
+        self.keeps_factors = True
+        """Whether the steps of a distributed factorisation go where they outlast the command."""
         try:
             with contextlib.suppress(FileExistsError):
                 self.path.mkdir(0o700)
@@ -43,17 +49,11 @@ class ResumeFolder:
                 raise Unusable(f"{self.path} is not a folder of this user's alone")
             if (names := os.listdir(self.path)) and _LOCK not in names:
                 raise Unusable(f"{self.path} holds other files")
-            self._lock = (self.path / _LOCK).open("w")
+            self._lock = LockedFile(self.path / _LOCK)
+        except BlockingIOError:
+            raise InputError(f"Another process is writing {out}. Wait, or end it.") from None
         except OSError as error:
             raise Unusable(f"{self.path} cannot be made ({error.strerror})") from error
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            self._lock.close()
-            if isinstance(error, BlockingIOError):
-                raise InputError(f"Another process is writing {out}. Wait, or end it.") from None
-            shutil.rmtree(self.path, ignore_errors=True)
-            raise Unusable(f"{self.path} cannot be locked ({error.strerror})") from error
 
     def add(self, job_id: str) -> None:
         """Take charge of a job's partial file."""
@@ -61,35 +61,45 @@ class ResumeFolder:
             (self.path / f"{job_id}.job").touch()
 
     def storage(self, request: Request, data_url: str | None) -> Storage:
-        """Keep the data here if there are factors among them, and there is room."""
+        """Choose where the cluster's data go: here for a dense matrix, if there is room."""
         data, size = self.path / "data", estimates.stored_bytes(request)
         storage = Storage.for_any_job(data_url)
         if storage.url is None:
-            result = request.work.count * request.work.column_bytes
-            room = data.is_dir() or private_folders.free_bytes(self.path) > 1.25 * size + result
-            if isinstance(request.matrix, np.ndarray) and room:
+            needed = 1.25 * size + request.work.count * request.work.column_bytes
+            free = private_folders.free_bytes(self.path)
+            is_dense = isinstance(request.matrix, np.ndarray)
+            self.keeps_factors = is_dense and (data.is_dir() or free > needed)
+            if self.keeps_factors:
                 storage = Storage(folder_url(data))
             else:
                 storage = Storage.for_request(request, None)
+            if is_dense and not self.keeps_factors:
+                logger.warning(
+                    "Keeping the factorisation beside the result takes %s, and %s has %s free. If "
+                    "this run is stopped, the next keeps its columns but must factorise again.",
+                    size_text(needed),
+                    self.path.parent,
+                    size_text(free),
+                )
         if storage.url is None and storage.parent is None:
             # In Redis, they would be in every snapshot.
             storage = Storage(parent=private_folders.on_disk(size, self.path))
         return replace(storage, snapshots=self.path)
 
-    def close(self, *, finished: bool) -> bool:
-        """Remove everything, unless there is unfinished work. Return whether there is."""
+    def close(self, *, finished: bool) -> list[Path]:
+        """Remove everything, unless there is unfinished work. Return the paths that are kept."""
         ours = (job for job in partial_jobs(self._out) if (self.path / f"{job}.job").exists())
-        partials = [partial_path(self._out, job) for job in ours]
+        partials = [file for job in ours for file in partial_files(partial_path(self._out, job))]
         with self._lock:
             if partials and not finished:
-                return True
+                return [self.path, *partials]
             for partial in partials:
                 partial.unlink(missing_ok=True)
             # The lock goes last, so that a folder that is half removed is still known for ours.
             for entry in self.path.glob("*"):
                 if entry.is_dir():
                     shutil.rmtree(entry, ignore_errors=True)
-                elif entry.name != _LOCK:
+                elif not entry.name.startswith(_LOCK):
                     entry.unlink(missing_ok=True)
         shutil.rmtree(self.path, ignore_errors=True)
-        return False
+        return []

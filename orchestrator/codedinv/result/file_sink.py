@@ -7,7 +7,6 @@ on the way. Last may come 16 bytes for the rank at which the panels were solved,
 them 1,024 for the warning that came with it, in UTF-8 and padded with zeros.
 """
 
-import fcntl
 import io
 import os
 import re
@@ -22,6 +21,7 @@ import numpy as np
 import xxhash
 from numpy.lib import format as npy
 
+from codedinv.result.locked_file import LockedFile, owner_path
 from codedinv_tasks._errors import InputError
 from codedinv_tasks._machine import size_text
 from codedinv_tasks._work import Work, require_one_rank
@@ -45,6 +45,16 @@ def partial_jobs(out: Path) -> list[str]:
     with suppress(OSError):
         return sorted(found[1] for found in map(name.fullmatch, os.listdir(out.parent)) if found)
     return []
+
+
+def partial_files(path: Path) -> list[Path]:
+    """List a partial file, and the owner file that stands in for its lock, where they exist."""
+    return [file for file in (path, owner_path(path)) if os.path.lexists(file)]
+
+
+def remove_partial(path: Path) -> None:
+    for file in partial_files(path):
+        file.unlink(missing_ok=True)
 
 
 def require_writable(path: Path) -> None:
@@ -100,11 +110,9 @@ class FileSink:
         self._warning_offset = self._rank_offset + _RANK.size
         self._hash = xxhash.xxh3_128()
         with self._writing():
-            self._file = open(os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", 0)  # noqa: SIM115
             try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._file = LockedFile(self._path)
             except BlockingIOError:
-                self._file.close()
                 raise InputError(
                     f"Another process is still writing job {job_id} to {out}. Wait, or end it."
                 ) from None
@@ -211,7 +219,7 @@ class FileSink:
 
 def _remove(path: Path, owner: int) -> None:
     if os.getpid() == owner:
-        path.unlink(missing_ok=True)
+        remove_partial(path)
 
 
 class OutputError(InputError):

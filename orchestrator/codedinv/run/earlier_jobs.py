@@ -16,7 +16,8 @@ from codedinv_tasks.store.records import JobSpec, MatrixHeader
 def find(store: Store, request: Request) -> tuple[JobSpec, list[Upload]] | None:
     """Return a job that began this request's file from the same entries and options.
 
-    It comes fitted to the store and the path of today, with the uploads of its inputs.
+    Its output path and data store are replaced by the present ones. The uploads of its inputs come
+    with it.
     """
     out, given = request.options.out, _inputs(request)
     for job_id in partial_jobs(out) if out else ():
@@ -24,7 +25,7 @@ def find(store: Store, request: Request) -> tuple[JobSpec, list[Upload]] | None:
             spec, _ = jobs.load(store, job_id)
         except (InputError, JobCancelled, codec.FormatError):
             continue
-        # Workers that share a tall matrix's factorisation cut its pseudoinverse the other way.
+        # A distributed pseudoinverse may have been cut into rows, where the request has columns.
         turned = spec.shared and spec.work.transposed != request.work.transposed
         work = (distributed_planning.turned(request) if turned else request).work
         asked = request.operation, work, request.options.scheme, request.axes.vector
@@ -33,9 +34,12 @@ def find(store: Store, request: Request) -> tuple[JobSpec, list[Upload]] | None:
         if [header.shape for header in spec.inputs] != [matrix.shape for matrix in given]:
             continue
         uploads = [_cut_as(*pair, store) for pair in zip(spec.inputs, given, strict=True)]
-        # A digest depends on the data store too. The checksums are of the entries alone.
-        pairs = zip(spec.inputs, uploads, strict=True)
-        if all(replace(old, digest=new.header.digest) == new.header for old, new in pairs):
+        pairs = list(zip(spec.inputs, uploads, strict=True))
+        if all(new.equals(old) for old, new in pairs):
+            # The factors are filed under the old digests, even if their folder has moved since.
+            if store.data.is_at(spec.data_url, spec.data_marks):
+                for old, new in pairs:
+                    new.header = old
             stragglers = request.options.stragglers
             return replace(
                 spec,

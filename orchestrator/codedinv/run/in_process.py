@@ -16,7 +16,7 @@ from codedinv.result.sinks import open_sink
 from codedinv.run import earlier_jobs, known_determinants, panel_sizes, safe_exit
 from codedinv.run.clock import Clock
 from codedinv_tasks import _machine, _work
-from codedinv_tasks._errors import InputError, JobTimeout
+from codedinv_tasks._errors import ClusterError, InputError, JobTimeout
 from codedinv_tasks.solvers import registry
 from codedinv_tasks.solvers.interface import Array, CheckedPanel
 from codedinv_tasks.store import keys
@@ -59,7 +59,7 @@ class InProcess:
                 iterations = max(iterations, int(panel.iterations))
             values = self._sink.finish()
         except BaseException as error:
-            mendable = isinstance(error, JobTimeout | OutputError | MemoryError)
+            mendable = isinstance(error, JobTimeout | ClusterError | OutputError | MemoryError)
             self._sink.abandon(keep=self._resumable and mendable)
             if isinstance(error, MemoryError):
                 raise InputError(

@@ -16,7 +16,7 @@ from codedinv.report.progress import Progress
 from codedinv.report.report import Report
 from codedinv.result.file_sink import OutputError
 from codedinv.result.sinks import Sink
-from codedinv.run import panel_sizes
+from codedinv.run import lease, panel_sizes
 from codedinv.run.clock import Clock
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.distributed_factors import DistributedFactors
@@ -71,7 +71,7 @@ class Orchestrator:
         self._fetcher = PanelFetcher(store, self._record, spec, sink, self._history)
         self.recovered = sum(map(spec.width, set(spec.panels) - self._fetcher.missing))
         self.reachable = True
-        """Whether another process could attach to the job, or its Redis ends with this one."""
+        """Whether another process could attach: not if Redis ends with this process."""
         self._renewed = time.monotonic()
         self._troubled_since: float | None = None
         self._resumable = True
@@ -94,7 +94,8 @@ class Orchestrator:
         self._resumable = resumable
         self._fetcher.retaining &= resumable
         try:
-            self._opened = self._open(len(workers), verify=False), workers
+            with lease.held(self._record, self.clock, self._store.timings.beat):
+                self._opened = self._open(len(workers), verify=False), workers
         except StoreFull:
             raise
         except StoreUnavailable:
@@ -108,7 +109,8 @@ class Orchestrator:
     def drive(self) -> tuple[Array, Report]:
         """Collect until the result is whole. An error that a resume could mend keeps the job."""
         try:
-            decode = self._play_rounds()
+            with lease.held(self._record, self.clock, self._store.timings.beat):
+                decode = self._play_rounds()
             with contextlib.suppress(ClusterError):
                 self._record.rest("complete", self.spec.work.count)
             values = self._sink.finish()
@@ -191,7 +193,8 @@ class Orchestrator:
         if not self._fetcher.missing:
             return Decode(None, {})
         began = time.monotonic()
-        # Not kept, since a cycle through `_tend` would hold the result until the next collection.
+        # As an attribute, this would make a reference cycle through `_tend`, and the result's
+        # memory would not be freed until the garbage collector ran.
         context = JobContext(
             self._store,
             self._dispatcher,
@@ -212,7 +215,8 @@ class Orchestrator:
         except StoreFull:
             raise
         except (StoreUnavailable, OutOfStep):
-            # A round that ran for a while earns new patience, even if its panels were long.
+            # After a round that ran for a while, the time limit for setbacks starts again, even if
+            # no panel was delivered in it.
             if self._renewed > began + self._store.timings.beat:
                 self._troubled_since = None
             raise
@@ -245,7 +249,7 @@ class Orchestrator:
 
     def _await_workers(self) -> Sequence[Heartbeat]:
         timings, began = self._store.timings, time.monotonic()
-        # The paper's scheme has no use for latecomers, so it waits for enough to keep its s.
+        # The paper's scheme cannot add workers later, so it waits until there are s + 1.
         wanted = self.spec.stragglers + 1 if self.spec.scheme == "paper" else 1
         while len((found := roster.read(self._store, self.spec.needs)).workers) < wanted:
             workers, waited = found.workers, time.monotonic() - began
@@ -271,7 +275,7 @@ class Orchestrator:
         self._troubled_since = None
 
     def _tend(self) -> JobState:
-        state = self._record.renew_lease(self._history.columns_done, self._fetcher.capped)
+        state = self._record.note_progress(self._history.columns_done, self._fetcher.capped)
         if state.owner not in ("", self._record.owner):
             raise _Displaced
         self._fetcher.watch_memory()

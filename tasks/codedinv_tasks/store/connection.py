@@ -49,6 +49,8 @@ class Store:
         self.timings = timings
         self.drops = 0
         """How often the sockets were given up, because their server was lost or demoted."""
+        self.require_server: Callable[[], None] = lambda: None
+        """Called when a connection is lost. Whoever started the server may raise if it is dead."""
         if address.sentinels:
             # A primary whose machine has died closes no socket, and another is waiting.
             timeout = min(timeout, timings.silence)
@@ -78,6 +80,7 @@ class Store:
             if needs_new_sockets(error):
                 self.drops += 1
                 self._client.connection_pool.disconnect(inuse_connections=False)
+                self.require_server()
             raise translate(error, self.address) from error
 
     def patiently(

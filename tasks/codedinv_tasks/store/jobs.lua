@@ -55,8 +55,13 @@ redis.call('PEXPIRE', job .. ':unclaimed', KEEP)
 redis.call('SET', job .. ':lease', owner, 'PX', SILENCE)
 
 --- lease
-if owned() and not cancelled() then
+if owned() and redis.call('HGET', job, 'status') == 'running' then
   redis.call('SET', job .. ':lease', owner, 'PX', SILENCE)
+end
+
+--- progress
+-- Note how far the job is, and return its state.
+if owned() and not cancelled() then
   redis.call('HSET', job, 'done', ARGV[5], 'capped', ARGV[6])
 end
 return redis.call('HMGET', job, 'status', 'owner', 'round', 'events')

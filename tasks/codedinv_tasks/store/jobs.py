@@ -1,6 +1,7 @@
 """The orchestrator's side of a job in Redis."""
 
 import contextlib
+import math
 import threading
 import time
 from collections.abc import Collection, Iterator, Sequence
@@ -104,9 +105,13 @@ class JobRecord:
             if self._store.data.url:
                 self._store.data.delete(name.decode(errors="replace") for name in released)
 
-    def renew_lease(self, columns_done: int, capped: bool) -> JobState:
-        """Renew the lease that keeps workers going."""
-        reply = self._call("lease", columns_done, int(capped))
+    def renew_lease(self) -> None:
+        """Tell the workers that somebody still waits for the job. Any thread may call this."""
+        self._call("lease")
+
+    def note_progress(self, columns_done: int, capped: bool) -> JobState:
+        """Record how far the job is, and learn whether it was cancelled or taken over."""
+        reply = self._call("progress", columns_done, int(capped))
         status, owner, round_id, events = ((item or b"").decode() for item in reply)
         if status == "cancelled":
             raise _cancelled(self._spec.id)
@@ -115,13 +120,12 @@ class JobRecord:
     def renew(self) -> None:
         """Give every key of the job, and its matrices, a full lifetime again."""
         data = self._store.data
-        # Renewing thousands of files takes a file server's time, so that is done seldom.
-        due = not data.url or time.monotonic() - self._data_renewed > data.keep / RENEWALS / 2
-        self._renew_chunks(self._call("renew", int(due)))
-        for header in self._spec.inputs:
-            matrices.hold(self._store, header, self._spec.id, pieces=due)
-        if due:
-            self._data_renewed = time.monotonic()
+        self._renew(pieces=not data.url)
+        # Renewing thousands of files takes a file server's time, so it is done seldom, and on a
+        # thread that holds nothing else up.
+        if data.url and time.monotonic() - self._data_renewed > data.keep / RENEWALS / 2:
+            self._data_renewed = math.inf
+            threading.Thread(target=self._renew_data, name="codedinv-renew", daemon=True).start()
 
     def follow(self) -> bool:
         """Ask the owner to leave the result in Redis. Return whether it is still collecting."""
@@ -144,6 +148,18 @@ class JobRecord:
     def _evict(self) -> None:
         with contextlib.suppress(ClusterError):
             matrices.evict(self._store)
+
+    def _renew(self, *, pieces: bool) -> None:
+        self._renew_chunks(self._call("renew", int(pieces)))
+        for header in self._spec.inputs:
+            matrices.hold(self._store, header, self._spec.id, pieces=pieces)
+
+    def _renew_data(self) -> None:
+        try:
+            self._renew(pieces=True)
+            self._data_renewed = time.monotonic()
+        except ClusterError:
+            self._data_renewed = -math.inf  # The next call of `renew` tries again.
 
     def _renew_chunks(self, panels: Sequence[bytes]) -> None:
         if panels:

@@ -1,6 +1,7 @@
 """Matrices in the data store: raw chunks with checksums, keyed by content."""
 
 import bisect
+import contextlib
 import functools
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -95,6 +96,22 @@ class Upload:
                 raise _no_copy(error) from error
         return upload
 
+    def equals(self, stored: MatrixHeader) -> bool:
+        """Say whether a stored matrix has the same entries, cut the same way."""
+        return replace(stored, digest=self.header.digest) == self.header
+
+    def adopt_digest(self, store: Store) -> None:
+        """Take the digest under which the data store has this matrix and its factors, if it does.
+
+        A new digest depends on the text of the data URL, and one store may be reached by several.
+        """
+        marks = _marks(store)
+        for packed in store.script("stored", len(self._cuts), marks) if marks else ():
+            with contextlib.suppress(codec.FormatError):
+                if self.equals(stored := codec.decode(MatrixHeader, packed)):
+                    self.header = stored
+                    return
+
     def send(self, store: Store, job_id: str, *, verify: bool, check: Checkpoint) -> None:
         send(store, [self], job_id, verify=verify, check=check)
 
@@ -167,7 +184,8 @@ def hold(store: Store, header: MatrixHeader, job_id: str, *, pieces: bool = True
     """
     count = len(header.checksums)
     arguments = (header.digest, job_id, codec.encode(header), count, store.data.url, int(pieces))
-    attached = [name.decode(errors="replace") for name in store.script("hold", *arguments)]
+    reply = store.script("hold", *arguments, _marks(store))
+    attached = [name.decode(errors="replace") for name in reply]
     if not pieces:
         return []
     names = [keys.matrix_chunk(header.digest, index) for index in range(count)]
@@ -189,7 +207,7 @@ def detach(store: Store, digest: str, pieces: Collection[str]) -> None:
 
 
 def evict(store: Store, spare: int = SPARE_MATRICES) -> None:
-    garbage = store.script("evict", spare, store.data.url)
+    garbage = store.script("evict", spare, store.data.url, _marks(store))
     store.data.delete([name.decode(errors="replace") for name in garbage])
 
 
@@ -268,6 +286,10 @@ def _digest(header: MatrixHeader, data_url: str) -> str:
     """Name a matrix. In another store it has another name, so that the broker keeps them apart."""
     fields = {name: value for name, value in vars(header).items() if name != "group" or value}
     return codec.checksum(codec.encode(SimpleNamespace(**fields)) + data_url.encode()).hex()
+
+
+def _marks(store: Store) -> str:
+    return " ".join(store.data.marks())
 
 
 def _each(

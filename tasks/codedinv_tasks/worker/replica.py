@@ -80,7 +80,8 @@ class Replica:
         except StoreUnavailable as error:
             if not (self._process.store.data.url or isinstance(error, StoreFull)):
                 raise  # The collector learns from the next heartbeat that this replica is over.
-            # A full store calls for a new round, which makes room. Other trouble may be ours alone.
+            # A full store calls for a new round, which makes room. Any other trouble may be on this
+            # worker alone, so the job goes on without it.
             outcome: Outcome = "input lost" if isinstance(error, StoreFull) else "unable"
             ending = Ending(outcome, type(error).__name__, str(error))
         except MemoryError as error:
@@ -123,7 +124,7 @@ class Replica:
                     span = spec.span(claim.panel)
                     solved = _work.solve_panel(work, prepared, rhs, span, self._checkpoint)
                 except _Unwanted:
-                    continue  # The next claim says whether that goes for the whole job.
+                    continue  # If the whole job is over, the next claim says so.
                 seconds = time.monotonic() - started
                 self.columns += spec.width(claim.panel)
                 self._await_sending(sending)
