@@ -28,9 +28,7 @@ from codedinv_tasks.solvers.iterative import singularity_probe
 from codedinv_tasks.solvers.iterative.scaled_iteration import ScaledIteration
 from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
 from codedinv_tasks.solvers.primitives.magnitudes import stored_bytes
-from codedinv_tasks.solvers.primitives.products import times
 
-_REFINEMENTS = 2
 _PANEL_BYTES = 32 << 20
 _PANEL_COLUMNS = 512
 _SPOT_CHECKS = 3
@@ -43,7 +41,9 @@ class CheckedSolver:
         self._problem, self._name, self._solver = problem, name, solver
         diagnostics = getattr(solver, "diagnostics", None)
         self._diagnostics = diagnostics if isinstance(diagnostics, Diagnostics) else None
-        self._check = ResidualCheck(problem, name, solver, self._diagnostics)
+        self._check = ResidualCheck(
+            problem, name, solver.solve, self._diagnostics, getattr(solver, "measure", None)
+        )
         iterative = name in registry.BUILT_IN and self._diagnostics is None
         self._may_be_singular = iterative and not problem.settings.pseudo
         self._any_rank = isinstance(solver, ScaledIteration) and solver.passed_trial
@@ -73,16 +73,7 @@ class CheckedSolver:
         """Solve for a panel. A factorisation's answer that fails the check is refined first."""
         if self._may_be_singular:
             return self._solve_with_probe(rhs, checkpoint)
-        solution = self._solver.solve(rhs, checkpoint)
-        for _ in range(_REFINEMENTS if self._may_refine(rhs) else 0):
-            try:
-                return self._accept(rhs, solution, checkpoint)
-            except NotConvergedError:
-                checkpoint()
-                residuals = as_array(rhs) - times(self._problem.matrix, solution.values)
-                correction = self._solver.solve(residuals, checkpoint).values
-                solution = Solution(solution.values + correction)
-        return self._accept(rhs, solution, checkpoint)
+        return self._accept(rhs, self._solver.solve(rhs, checkpoint), checkpoint)
 
     def entries(
         self, rows: NDArray[np.intp], columns: NDArray[np.intp], checkpoint: Checkpoint
@@ -127,7 +118,8 @@ class CheckedSolver:
     def _accept(
         self, rhs: RightHandSides, solution: Solution, checkpoint: Checkpoint
     ) -> CheckedPanel:
-        residual = self._check.accept(rhs, solution, checkpoint)
+        accept = self._check.accept_refined if self._may_refine(rhs) else self._check.accept
+        residual = accept(rhs, solution, checkpoint)
         panel = self._panel(self._check.values(rhs, solution), residual, int(solution.iterations))
         if self._diagnostics and not self._problem.settings.pseudo:
             return replace(panel, symmetry=self._diagnostics.symmetry)
@@ -145,7 +137,11 @@ class CheckedSolver:
         )
 
     def _may_refine(self, rhs: RightHandSides) -> bool:
-        """Refining the columns of a truncated X one by one squares the condition number in X M."""
+        """Return whether a failed answer may be refined, as that of a factorisation may.
+
+        The columns of a truncated pseudoinverse X may not. Each would get an error of its own,
+        and these show in X M multiplied by the square of the condition number.
+        """
         if self._diagnostics is None:
             return False
         deficient = self._diagnostics.rank < min(self._problem.matrix.shape)
@@ -156,7 +152,7 @@ class CheckedSolver:
         """Solve for a panel, and show that the matrix is regular."""
         problem, matrix = self._problem, self._problem.matrix
         if self._name in ("sd", "cg"):
-            # Their own rule may be the gradient or the step, which prove nothing.
+            # These may stop on a small gradient or step, as they do for a singular matrix too.
             panel = self._accept(rhs, self._solver.solve(rhs, checkpoint), checkpoint)
             residual = singularity_probe.solve_by_cg(problem, checkpoint)
             allowed = singularity_probe.tolerance(matrix)

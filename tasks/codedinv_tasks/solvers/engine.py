@@ -21,7 +21,6 @@ from codedinv_tasks.solvers.interface import (
     Problem,
     RightHandSides,
     Solver,
-    UnitColumns,
 )
 from codedinv_tasks.solvers.primitives import float_range
 from codedinv_tasks.solvers.primitives.magnitudes import entries, stored_bytes
@@ -59,7 +58,7 @@ class Prepared:
         settings, matrix = problem.settings, problem.matrix
         self._given_bytes = stored_bytes(matrix)
         self._scale = 1.0 if settings.scale is None else settings.scale
-        # The paper's rules compare absolute sizes, which a change of range would falsify.
+        # The paper's stopping rules compare absolute sizes, so for them nothing may be rescaled.
         self._normalise = settings.stop == "residual"
         with np.errstate(all="ignore"):
             if self._scale != 1:
@@ -104,17 +103,13 @@ class Prepared:
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
         """Return M⁻¹ rhs, or M⁺ rhs if the settings ask for a pseudoinverse."""
-        if isinstance(rhs, UnitColumns):
-            return self._restore(self._run(lambda s, poll: s.solve(rhs, poll), checkpoint), 0)
-        dtype = self._problem.matrix.dtype
-        if rhs.dtype.kind == "c" and dtype.kind != "c":
-            return float_range.solve_by_parts(lambda parts: self.solve(parts, checkpoint), rhs)
-        columns = np.asarray(rhs, dtype)
-        exponents = float_range.column_exponents(columns) if self._normalise else 0
-        if np.any(exponents):
-            columns = float_range.shifted(columns, exponents)
-        panel = self._run(lambda s, poll: s.solve(columns, poll), checkpoint)
-        return self._restore(panel, exponents)
+        return float_range.solve_in_range(
+            lambda columns: self._run(lambda s, poll: s.solve(columns, poll), checkpoint),
+            rhs,
+            self._problem.matrix.dtype,
+            self._exponent if self._normalise else None,
+            self._scale,
+        )
 
     def diagonal(self, indices: NDArray[np.intp], checkpoint: Checkpoint) -> CheckedPanel:
         """Return the entries (i, i) of the inverse or pseudoinverse, as one row."""
@@ -125,24 +120,13 @@ class Prepared:
     ) -> CheckedPanel:
         """Return the entries (rows[k], columns[k]) of the inverse or pseudoinverse, as one row."""
         panel = self._run(lambda s, poll: s.entries(rows, columns, poll), checkpoint)
-        return self._restore(panel, 0)
+        return float_range.restored(panel, self._exponent, self._scale)
 
     def slogdet(self, checkpoint: Checkpoint) -> CheckedPanel:
         """Return the sign of the determinant and the logarithm of its modulus, as one column."""
         panel = self._run(lambda s, poll: s.slogdet(poll), checkpoint)
         shift = np.log(self._scale) + self._exponent * np.log(2)
         return replace(panel, values=panel.values - [[0], [self._problem.matrix.shape[0] * shift]])
-
-    def _restore(self, panel: CheckedPanel, rhs_exponents: Array | int) -> CheckedPanel:
-        """Undo `scale` and the changes of range."""
-        exponents = self._exponent - rhs_exponents
-        if self._scale == 1 and not np.any(exponents):
-            return panel
-        fraction, exponent = np.frexp(self._scale)
-        with np.errstate(all="ignore"):
-            values = float_range.shifted(panel.values * fraction, exponents + int(exponent))
-        float_range.require_finite(values)
-        return replace(panel, values=values)
 
     def _start_over(self, first: auto.Attempt | None = None) -> None:
         self._failures: list[Exception] = []
@@ -183,8 +167,8 @@ class Prepared:
             self._solver = self._attempt = None
         failures = self._failures
         self._start_over()
-        # A verdict on the matrix says most. Then a lack of memory, which is this worker's alone:
-        # another may not have to fall back at all.
+        # Of all the failures, report a singular matrix first. Next comes a lack of memory, so that
+        # a worker with more may still take the job.
         worst = min(
             failures,
             key=lambda error: (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from scipy.sparse import csc_array
 
 Array: TypeAlias = NDArray[Any]
@@ -81,8 +81,8 @@ class UnitColumns:
     def shape(self) -> tuple[int, int]:
         return self.size, len(self.indices)
 
-    def toarray(self) -> Array:
-        columns = np.zeros(self.shape, order="F")
+    def toarray(self, dtype: DTypeLike = float) -> Array:
+        columns = np.zeros(self.shape, dtype, order="F")
         columns[self.indices, np.arange(len(self.indices))] = 1.0
         return columns
 

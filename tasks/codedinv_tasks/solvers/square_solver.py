@@ -1,4 +1,7 @@
-"""A square matrix, equilibrated and factorised: its condition, its symmetry and its solves."""
+"""A square matrix, equilibrated and factorised: its solves, and the verdict on singularity.
+
+The rules here serve dense, sparse and distributed factors, and follow their precision.
+"""
 
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
@@ -18,19 +21,17 @@ from codedinv_tasks.solvers.interface import (
     Symmetry,
 )
 from codedinv_tasks.solvers.primitives import determinants
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, spread
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, epsilon, spread
 from codedinv_tasks.solvers.primitives.products import gaussian
 from codedinv_tasks.solvers.scaling import equilibration
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 from codedinv_tasks.solvers.scaling.equilibration import Equilibrated
 
-SINGULAR_CONDITION = 0.1 / EPSILON
-"""From here on, the rounding of the entries alone could have made a singular matrix regular."""
-
-_RESCALE_CONDITION = 1e8
 _RESCALE_SPREAD = 1e6
-_MIRROR_CONDITION = 1e8
-_MIRROR_RESIDUAL = 1e-12
+_HALF_THE_DIGITS = 1.5
+"""Over √ε, the condition number from which a better scaling is sought, and nothing is mirrored."""
+_MIRROR_PROBES = 3
+_MIRROR_ROUNDINGS = 4500
 
 
 class Factors(Protocol):
@@ -61,11 +62,13 @@ class SquareSolver:
     def __init__(self, factors: Factors, scaled: Equilibrated, symmetry: Symmetry | None) -> None:
         size, dtype = scaled.matrix.shape[0], scaled.matrix.dtype
         self._factors = factors
-        inverse_norm = condition.one_norm(factors.solve, factors.solve_adjoint, size, dtype)
-        estimate = scaled.norm * inverse_norm if scaled.norm else np.inf
-        if symmetry and not (
-            estimate <= _MIRROR_CONDITION and _may_mirror(factors, scaled, symmetry, dtype)
-        ):
+        estimate = condition.of_factors(
+            scaled.norm, factors.solve, factors.solve_adjoint, size, dtype
+        )
+        if symmetry and _keeps_half_the_digits(estimate, dtype):
+            solved = factors.solve(mirror_probes(scaled.scaling, dtype))
+            symmetry = kept_symmetry(symmetry, solved, scaled.scaling, scaled.norm)
+        else:
             symmetry = None
         self.diagnostics = Diagnostics(scaled.scaling, size, estimate, symmetry=symmetry)
 
@@ -81,9 +84,7 @@ class SquareSolver:
 
     def slogdet(self) -> determinants.LogDeterminant:
         """Return the determinant of M."""
-        sign, logarithm = self._factors.slogdet()
-        scaling = self.diagnostics.scaling
-        return sign, float(logarithm - np.log(scaling.rows).sum() - np.log(scaling.columns).sum())
+        return unscaled_determinant(self._factors.slogdet(), self.diagnostics.scaling)
 
 
 _Solver = TypeVar("_Solver", bound=SquareSolver)
@@ -104,16 +105,19 @@ def best_scaled(
         If the matrix is singular under both scalings.
     """
     solver = factorise(equilibrate)
-    first = solver.diagnostics
-    if scaling_may_be_to_blame(first.condition, first.scaling) and not problem.settings.pseudo:
+    first, dtype = solver.diagnostics, problem.matrix.dtype
+    if (
+        scaling_may_be_to_blame(first.condition, first.scaling, dtype)
+        and not problem.settings.pseudo
+    ):
         del solver
         problem.checkpoint()
         solver = factorise(lambda: equilibration.by_geometric_means(problem.matrix))
-        tolerable = min(10 * first.condition, SINGULAR_CONDITION)
+        tolerable = min(10 * first.condition, singular_condition(dtype))
         if first.condition < tolerable <= solver.diagnostics.condition:
             del solver
             solver = factorise(equilibrate)
-    require_regular(solver.diagnostics.condition)
+    require_regular(solver.diagnostics.condition, singular_condition(dtype))
     return solver
 
 
@@ -123,20 +127,25 @@ def cholesky_suffices(problem: Problem, solver: SquareSolver) -> bool:
     Cholesky factorises a Hermitian neighbour of a matrix that is Hermitian only to rounding. Near
     the limit, one of the two may be singular while the other is not.
     """
-    estimate = solver.diagnostics.condition
-    if not (256 * estimate < SINGULAR_CONDITION or is_hermitian(problem.matrix, exact=True)):
+    estimate, limit = solver.diagnostics.condition, singular_condition(problem.matrix.dtype)
+    if not (256 * estimate < limit or is_hermitian(problem.matrix, exact=True)):
         return False
-    require_regular(estimate)
+    require_regular(estimate, limit)
     return True
 
 
-def scaling_may_be_to_blame(estimate: float, scaling: Scaling) -> bool:
+def singular_condition(dtype: np.dtype[Any]) -> float:
+    """Return the condition number that a singular matrix can have once its entries are rounded."""
+    return 0.1 / epsilon(dtype)
+
+
+def scaling_may_be_to_blame(estimate: float, scaling: Scaling, dtype: np.dtype[Any]) -> bool:
     """Return whether a large condition estimate comes with wild scales."""
     wild = spread(scaling.rows) * spread(scaling.columns) > _RESCALE_SPREAD
-    return wild and not estimate <= _RESCALE_CONDITION
+    return wild and not _keeps_half_the_digits(estimate, dtype)
 
 
-def require_regular(estimate: float, limit: float = SINGULAR_CONDITION) -> None:
+def require_regular(estimate: float, limit: float = 0.1 / EPSILON) -> None:
     """Raise `SingularMatrixError` unless the condition estimate is below the limit."""
     if not estimate < limit:
         size = f"about {estimate:.0e}" if np.isfinite(estimate) else "infinite"
@@ -146,22 +155,34 @@ def require_regular(estimate: float, limit: float = SINGULAR_CONDITION) -> None:
         )
 
 
-def _may_mirror(
-    factors: Factors, scaled: Equilibrated, symmetry: Symmetry, dtype: np.dtype[Any]
-) -> bool:
-    """Return whether the computed inverse X keeps a tiny residual when half of it is mirrored.
+def unscaled_determinant(
+    found: determinants.LogDeterminant, scaling: Scaling
+) -> determinants.LogDeterminant:
+    """Return the determinant of M, given that of K = R M C."""
+    doublings = np.log2(scaling.rows).sum() + np.log2(scaling.columns).sum()
+    return found[0], float(found[1] - np.log(2) * doublings)
 
-    Mirroring adds up to ‖K‖ ‖X − Xᵀ‖ to the residual, and uᵀ(X − Xᵀ)v estimates ‖X − Xᵀ‖_F for
-    Gaussian u and v. The ratio of the row to the column scales keeps X's symmetry in view.
+
+def mirror_probes(scaling: Scaling, dtype: np.dtype[Any]) -> Array:
+    """Return G U for Gaussian columns U and G = √(R/C). If M is symmetric, so is G⁻¹ K⁻¹ G."""
+    ratio = np.sqrt(scaling.rows) / np.sqrt(scaling.columns)
+    return np.asarray(ratio[:, None] * gaussian(len(ratio), _MIRROR_PROBES, dtype), dtype)
+
+
+def kept_symmetry(
+    symmetry: Symmetry, solved: Array, scaling: Scaling, norm: float
+) -> Symmetry | None:
+    """Return `symmetry` if the computed inverse X keeps a tiny residual when half is mirrored.
+
+    `solved` begins with K⁻¹ times the `mirror_probes`, and `norm` is that of K. Mirroring adds up
+    to ‖K‖ ‖X − Xᵀ‖ to the residual, and uᵀ(X − Xᵀ)v estimates ‖X − Xᵀ‖_F for Gaussian u and v.
     """
-    size = scaled.matrix.shape[0]
-    ratio = np.sqrt(scaled.scaling.rows) / np.sqrt(scaled.scaling.columns)
-    probes = gaussian(size, 3, dtype)
-    sketch = probes.T @ factors.solve(probes, ratio, 1 / ratio)
-    return is_symmetric_sketch(sketch, symmetry, scaled.norm, size)
+    left = mirror_probes(Scaling(scaling.columns, scaling.rows), solved.dtype)
+    sketch = left.T @ solved[:, :_MIRROR_PROBES]
+    gap = np.abs(sketch - (sketch.T.conj() if symmetry == "hermitian" else sketch.T)).max()
+    allowed = _MIRROR_ROUNDINGS * epsilon(solved.dtype) * len(solved) ** 0.5
+    return symmetry if norm * gap <= allowed else None
 
 
-def is_symmetric_sketch(sketch: Array, symmetry: Symmetry, norm: float, size: int) -> bool:
-    """Judge the Uᵀ X U of `_may_mirror`, for a matrix of this norm and order."""
-    mirrored = sketch.T.conj() if symmetry == "hermitian" else sketch.T
-    return bool(norm * np.abs(sketch - mirrored).max() <= _MIRROR_RESIDUAL * np.sqrt(size))
+def _keeps_half_the_digits(estimate: float, dtype: np.dtype[Any]) -> bool:
+    return bool(estimate * epsilon(dtype) ** 0.5 <= _HALF_THE_DIGITS)

@@ -14,20 +14,22 @@ Operator: TypeAlias = Callable[[Array], Array]
 _POWER_STEPS = 6
 
 
-def one_norm(apply: Operator, adjoint: Operator, size: int, dtype: np.dtype[Any]) -> float:
-    """Estimate the 1-norm of a square operator by one round of Hager's method.
+def of_factors(
+    norm: float, solve: Operator, adjoint: Operator, size: int, dtype: np.dtype[Any]
+) -> float:
+    """Estimate the condition number of a matrix of this 1-norm, by one round of Hager's method.
 
     The start is random, since the usual vector of ones is orthogonal to many a null vector. An
     inverse that is nearly of rank one, as that of a nearly singular matrix is, comes out exactly.
     """
-    image = apply(gaussian(size, 1, dtype))
+    image = solve(gaussian(size, 1, dtype))
     gains = np.abs(adjoint(np.sign(image)))
-    if not np.isfinite(gains).all():
+    if not (norm and np.isfinite(gains).all()):
         return np.inf
     column = np.zeros((size, 1), dtype)
     column[gains.argmax()] = 1.0
-    norm = float(np.abs(apply(column)).sum())
-    return max(norm, float(gains.max())) if np.isfinite(norm) else np.inf
+    largest = float(np.abs(solve(column)).sum())
+    return float(norm) * max(largest, float(gains.max())) if np.isfinite(largest) else np.inf
 
 
 def largest_eigenvalue(apply: Operator, size: int, dtype: np.dtype[Any]) -> float:

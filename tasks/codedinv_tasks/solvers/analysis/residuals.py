@@ -53,10 +53,12 @@ class Residuals:
     def as_given(self, rhs: Array, values: Array, forgiven: float = 0.0) -> Array:
         """Return each ‖r‖/‖b‖; for least squares ‖Mᴴr‖/(‖M‖_F ‖r‖) if that is smaller.
 
-        The second counts as `forgiven` where only the rounding error in r can take it above that.
+        `forgiven` is a tolerance. Where the second ratio exceeds it by no more than the rounding
+        error in r can explain, the tolerance itself is returned.
         """
         rows, columns = map(np.ones, self._matrix.shape)
-        return self._measure(rhs, values, Scaling(rows, columns), rows, self._norm, forgiven)
+        norm = self._norm if self._pseudo else 0.0
+        return self._measure(rhs, values, Scaling(rows, columns), rows, norm, forgiven)
 
     def scaled(self, rhs: Array, values: Array, forgiven: float = 0.0) -> Array:
         """Return each ‖R r‖/‖R b‖; for least squares ‖Kᴴs‖/(‖K‖_F ‖s‖) if that is smaller."""
@@ -82,8 +84,9 @@ class Residuals:
         slopes = column_norms(columns * adjoint_times(self._matrix, rows * residuals))
         if forgiven:
             # A nearly consistent system has a small r, whose rounding error no solver can remove.
-            # That of the heaviest rows must not hide the lighter ones that fix the solution.
-            # A light row counts by its weight, however large scaling has made its right-hand side.
+            # That error is about ε (‖K‖_F ‖C⁻¹x‖ + ‖S R b‖), where S = R⁻² W² weights the rows.
+            # With n unknowns, the n rows of largest S are needed to fix the solution. So what is
+            # forgiven stays below the default tolerance for the least of those.
             fitted = norm * column_norms(reciprocals(columns) * values)
             weighted = column_norms(stretch[:, None] * rows * rhs)
             rounding = _ROUNDINGS * EPSILON * (fitted + weighted)

@@ -5,28 +5,36 @@ All norms are those of the equilibrated problem K y = R b, with K = R M C and x 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from codedinv_tasks.solvers.analysis import penrose
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
-from codedinv_tasks.solvers.checks.probes import ResidualProbes, sketch
-from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, UnitColumns, as_array
+from codedinv_tasks.solvers.checks import probes
+from codedinv_tasks.solvers.checks.probes import StreamedMatrix
+from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, UnitColumns
 from codedinv_tasks.solvers.primitives.magnitudes import (
-    EPSILON,
     column_norms,
+    epsilon,
     frobenius_norm,
     ratios,
     reciprocals,
 )
 from codedinv_tasks.solvers.primitives.products import gaussian, times
+from codedinv_tasks.solvers.scaling.balancing import weighted_norms
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
-BACKWARD_ERROR = 256 * EPSILON
-
+_ROUNDINGS = 256
 _SAMPLE_ROWS = 128
 _SVD_ROUNDINGS = 16
 _VISIBLE = 0.01
+
+
+def allowed_error(dtype: np.dtype[Any]) -> float:
+    """Return τ, the relative change in K for which an answer of this precision must be exact."""
+    return _ROUNDINGS * epsilon(dtype)
 
 
 @dataclass(frozen=True)
@@ -45,35 +53,41 @@ class ConsistentTest:
 
     def __init__(self, matrix: Matrix, scaling: Scaling, ceiling: float, count: int) -> None:
         self._matrix, self._scaling, self._ceiling = matrix, scaling, ceiling
-        probes = gaussian(matrix.shape[0], count, matrix.dtype, stream=1)
-        self._probes = ResidualProbes(matrix, scaling.rows[:, None] * probes)
-        self._norm = _scaled_norm(matrix, scaling, self._probes.rows * scaling.columns)
+        if isinstance(matrix, StreamedMatrix):
+            self._probes = matrix.probes()
+        else:
+            vectors = gaussian(matrix.shape[0], count, matrix.dtype, stream=1)
+            vectors *= scaling.rows[:, None]
+            self._probes = probes.of_vectors(vectors, times(matrix.T, vectors))
+        self._error = allowed_error(matrix.dtype)
+        self._norm = _scaled_norm(
+            matrix, scaling, weighted_norms(self._probes.rows.T, scaling.columns)
+        )
         # A solution has ‖y‖ ≥ ‖R b‖ / ‖K‖₂, so a residual this small passes without a look at y.
-        self._surely = BACKWARD_ERROR * (1 + self._norm / _two_norm_bound(matrix, scaling))
+        self._surely = self._error * (1 + self._norm / _two_norm_bound(matrix, scaling))
 
     def estimate(self, rhs: RightHandSides, values: Array) -> tuple[Array, Array]:
         """Return estimates of ‖R(b − M x)‖, and ‖R b‖."""
         return self._probes(rhs, values).max(axis=0), _rhs_norms(rhs, self._scaling.rows)
 
     def __call__(self, rhs: RightHandSides, values: Array) -> Verdict:
+        rows, columns = self._scaling.rows[:, None], self._scaling.columns
         errors, targets = self.estimate(rhs, values)
         passed = errors <= self._surely * targets
         if not passed.all():
             # Some of the rows give a lower bound on ‖y‖, which only makes the test stricter.
-            rows = _sample(self._matrix)
-            sizes = column_norms(values[rows] / self._scaling.columns[rows, None])
-            passed = errors <= self._allowed(sizes, targets)
-        if not passed.all():
-            doubtful = np.flatnonzero(~passed)
-            solutions = values[:, doubtful]
-            residuals = _pick(rhs, doubtful) - times(self._matrix, solutions)
-            errors[doubtful] = column_norms(self._scaling.rows[:, None] * residuals)
-            sizes = column_norms(solutions / self._scaling.columns[:, None])
-            passed = errors[doubtful] <= self._allowed(sizes, targets[doubtful])
+            sample = _sample(self._matrix)
+            passed = errors <= self._allowed(values[sample], columns[sample], targets)
+        for some, wanted in probes.in_parts(self._matrix, rhs, np.flatnonzero(~passed)):
+            solutions = values[:, some]
+            allowed = self._allowed(solutions, columns, targets[some])
+            if not (errors[some] <= allowed).all():
+                errors[some] = column_norms(rows * (wanted - times(self._matrix, solutions)))
+            passed[some] = errors[some] <= allowed
         return Verdict(bool(passed.all() and np.isfinite(errors).all()), worst(errors, targets))
 
-    def _allowed(self, sizes: Array, targets: Array) -> Array:
-        allowed = BACKWARD_ERROR * (self._norm * sizes + targets)
+    def _allowed(self, values: Array, scales: Array, targets: Array) -> Array:
+        allowed = self._error * (self._norm * weighted_norms(values, 1 / scales) + targets)
         return np.asarray(np.fmin(allowed, self._ceiling * targets))
 
 
@@ -82,7 +96,8 @@ class OptimalityTest:
 
     If y is a least-squares solution for K + E, then for every w
     |(K w)ᴴ r| ≤ ‖E‖ (‖K w‖ ‖y‖ + ‖w‖ ‖b‖). Gaussian w test the large singular values. The
-    solver's own answers to Gaussian right-hand sides test the small ones just as sharply.
+    solver's own answers to Gaussian right-hand sides test the small ones just as sharply. Those
+    would take three more readings of a streamed matrix, which therefore has only Gaussian w.
     """
 
     def __init__(
@@ -93,28 +108,29 @@ class OptimalityTest:
         solve: Callable[[Array], Array],
     ) -> None:
         rows, columns = matrix.shape
-        scales = diagnostics.scaling.columns
-        self._matrix, self._ceiling = matrix, ceiling
-        self._unscale = reciprocals(scales)[:, None]
-        plain = gaussian(columns, 2, matrix.dtype, stream=2)
-        noise = gaussian(rows, 2, matrix.dtype, stream=3)
-        directions = np.hstack([scales[:, None] * plain, solve(noise)])
-        images = times(matrix, directions)
-        self._image_norms = column_norms(images)[:, None]
-        self._direction_norms = column_norms(self._unscale * directions)[:, None]
-        self._norm = _scaled_norm(matrix, diagnostics.scaling, images[:, :2].T)
-        self._error = (BACKWARD_ERROR + 2 * diagnostics.discarded) * self._norm
-        self._probes = ResidualProbes(matrix, np.hstack([images.conj(), noise]))
+        scales = diagnostics.scaling.columns[:, None]
+        self._matrix, self._ceiling, self._unscale = matrix, ceiling, reciprocals(scales)
+        if isinstance(matrix, StreamedMatrix):
+            self._probes = matrix.probes()
+        else:
+            plain = gaussian(columns, 2, matrix.dtype, stream=2)
+            noise = gaussian(rows, 2, matrix.dtype, stream=3)
+            directions = np.hstack([scales * plain, solve(noise)]).astype(matrix.dtype)
+            # The noise also serves as two more probes, which measure ‖r‖ for the report.
+            vectors = np.hstack([times(matrix, directions).conj(), noise])
+            self._probes = probes.of_vectors(vectors, times(matrix.T, vectors), directions)
+        self._direction_norms = column_norms(self._unscale * self._probes.directions)[:, None]
+        self._norm = _scaled_norm(matrix, diagnostics.scaling, self._probes.lengths[:2])
+        self._error = (allowed_error(matrix.dtype) + 2 * diagnostics.discarded) * self._norm
 
     def __call__(self, rhs: RightHandSides, values: Array) -> Verdict:
-        measured = self._probes(rhs, values)
-        overlaps, residuals = measured[:4], measured[4:].max(axis=0)
-        targets = _rhs_norms(rhs, None)
-        passed = False
+        measured, targets = self._probes(rhs, values), _rhs_norms(rhs, None)
+        overlaps, image_norms = measured[:4], self._probes.lengths[:4, None]
+        residuals = measured[4:].max(axis=0) if len(measured) > 4 else targets
         for rows in (_sample(self._matrix), slice(None)):
             sizes = column_norms(self._unscale[rows] * values[rows])
             reach = np.fmin(self._error * sizes, self._ceiling * targets)
-            allowed = self._image_norms * reach + self._error * self._direction_norms * targets
+            allowed = image_norms * reach + self._error * self._direction_norms * targets
             if passed := bool((overlaps <= allowed).all() and np.isfinite(measured).all()):
                 break
         slopes = ratios(overlaps[:2].max(axis=0), self._norm * residuals)
@@ -136,13 +152,15 @@ class MinimumNormTest:
         noise = gaussian(size, 2, matrix.dtype, stream=4)
         self._null = np.ascontiguousarray((noise - solve(times(matrix, noise))).conj().T)
         self._allowed = (
-            (BACKWARD_ERROR + 2 * diagnostics.discarded) * diagnostics.condition * np.sqrt(size)
+            (allowed_error(matrix.dtype) + 2 * diagnostics.discarded)
+            * diagnostics.condition
+            * np.sqrt(size)
         )
 
     def __call__(self, values: Array) -> bool:
         if self._allowed >= 1:
             return True
-        overlaps = np.abs(sketch(self._null, values)).max(axis=0)
+        overlaps = np.abs(probes.sketch(self._null, values)).max(axis=0)
         return any(
             (overlaps <= self._allowed * column_norms(values[rows])).all()
             for rows in (self._rows, slice(None))
@@ -157,12 +175,12 @@ def is_pseudoinverse(
 ) -> bool:
     """Return whether the solver meets all four Penrose conditions, for entries of this precision.
 
-    Rounding errors in X show in them multiplied by ‖M‖ ‖X‖. Where that would let a visibly oblique
-    projector pass, they must be as small as a good SVD leaves them.
+    Rounding errors in X show in them multiplied by ‖M‖ ‖X‖. Where that would let M X or X M
+    differ from its adjoint by more than 0.01, they must be as small as a good SVD leaves them.
     """
     found = penrose.defects(matrix, solve)
     rounding = precision * found.condition
-    allowed = min(4 * BACKWARD_ERROR / EPSILON * rounding, max(_SVD_ROUNDINGS * rounding, _VISIBLE))
+    allowed = min(4 * _ROUNDINGS * rounding, max(_SVD_ROUNDINGS * rounding, _VISIBLE))
     dropped = 4 * diagnostics.discarded * min(matrix.shape) ** 0.5
     return (
         found.reproduction <= allowed + dropped
@@ -178,7 +196,7 @@ def worst(errors: Array, sizes: Array) -> float:
 
 def _two_norm_bound(matrix: Matrix, scaling: Scaling) -> float:
     """Return √(‖K‖₁ ‖K‖∞) ≥ ‖K‖₂ for a sparse matrix. For a dense one it is not worth a pass."""
-    if isinstance(matrix, np.ndarray):
+    if not issparse(matrix):
         return np.inf
     magnitudes, rows, columns = abs(matrix), scaling.rows, scaling.columns
     product = (rows * (magnitudes @ columns)).max() * (columns * (rows @ magnitudes)).max()
@@ -187,27 +205,24 @@ def _two_norm_bound(matrix: Matrix, scaling: Scaling) -> float:
 
 def _sample(matrix: Matrix) -> slice:
     step = max(1, matrix.shape[1] // _SAMPLE_ROWS)
-    return slice(None, None, min(step, 4) if isinstance(matrix, np.ndarray) else step)
+    return slice(None, None, step if issparse(matrix) else min(step, 4))
 
 
-def _scaled_norm(matrix: Matrix, scaling: Scaling, sketches: Array) -> float:
-    """Return ‖K‖_F, or for a large dense matrix an estimate from its Gaussian sketches."""
+def _scaled_norm(matrix: Matrix, scaling: Scaling, estimates: Array) -> float:
+    """Return ‖K‖_F where that is cheap, and else the largest of its `estimates`.
+
+    Those are the norms of products of K with Gaussian vectors.
+    """
     rows, columns = scaling.rows, scaling.columns
-    if not isinstance(matrix, np.ndarray):
+    if not isinstance(matrix, np.ndarray | StreamedMatrix):
         data = matrix.data * rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
         return frobenius_norm(data)
-    if matrix.size <= _SAMPLE_ROWS**2:
+    if isinstance(matrix, np.ndarray) and matrix.size <= _SAMPLE_ROWS**2:
         return frobenius_norm(rows[:, None] * matrix * columns)
-    return float(column_norms(sketches.T).max())
+    return float(estimates.max())
 
 
 def _rhs_norms(rhs: RightHandSides, weights: Array | None) -> Array:
     if isinstance(rhs, UnitColumns):
         return np.ones(len(rhs.indices)) if weights is None else weights[rhs.indices]
     return column_norms(rhs if weights is None else weights[:, None] * rhs)
-
-
-def _pick(rhs: RightHandSides, columns: Array) -> Array:
-    if isinstance(rhs, UnitColumns):
-        return as_array(UnitColumns(rhs.size, rhs.indices[columns]))
-    return rhs[:, columns]

@@ -1,15 +1,20 @@
-"""The one place where a solver's answer is accepted or refused."""
+"""The one place where a solver's answer is accepted, refined or refused.
+
+The matrix may be in memory, or a `StreamedMatrix`. Every threshold follows from its precision.
+"""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import issparse
 
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers.analysis import rank, residuals
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.analysis.residuals import Residuals
-from codedinv_tasks.solvers.analysis.tolerances import DEFAULT_TOL, tolerance
+from codedinv_tasks.solvers.analysis.tolerances import tolerance
 from codedinv_tasks.solvers.checks.backward_error import (
     ConsistentTest,
     MinimumNormTest,
@@ -17,21 +22,24 @@ from codedinv_tasks.solvers.checks.backward_error import (
     is_pseudoinverse,
     worst,
 )
+from codedinv_tasks.solvers.checks.probes import StreamedMatrix, in_parts, part_width
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
     Problem,
     RightHandSides,
     Solution,
-    Solver,
-    as_array,
 )
+from codedinv_tasks.solvers.primitives.products import times
 from codedinv_tasks.solvers.scaling import equilibration
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _ROUNDING_SLACK = 2.0
 """A solver that aims at the default tolerance computes its residual in another order than we do."""
 
+_REFINEMENTS = 2
+_MOST_REFINED_PARTS = 64
+"""Each part reads a streamed matrix and its factors again, which must end in reasonable time."""
 _PROBES = 4
 _PROBE_MARGIN = 100.0
 _UNKNOWN_CONDITION = 1e6
@@ -47,9 +55,16 @@ class ResidualCheck:
     """
 
     def __init__(
-        self, problem: Problem, name: str, solver: Solver, diagnostics: Diagnostics | None
+        self,
+        problem: Problem,
+        name: str,
+        solve: Callable[[RightHandSides, Checkpoint], Solution],
+        diagnostics: Diagnostics | None,
+        measure: Residuals | None = None,
     ) -> None:
-        self._problem, self._name, self._solver, self._known = problem, name, solver, diagnostics
+        """An iteration may bring its own `measure`, which knows which rows can be weighted."""
+        self._problem, self._name, self._solve, self._known = problem, name, solve, diagnostics
+        self._own_measure = measure
         self._matrix, self._settings = problem.matrix, problem.settings
         self._ceiling = np.inf if diagnostics else _UNKNOWN_CEILING
         self._optimality: OptimalityTest | None = None
@@ -100,29 +115,50 @@ class ResidualCheck:
             "or tol, or use solver='direct'."
         )
 
+    def accept_refined(
+        self, rhs: RightHandSides, solution: Solution, checkpoint: Checkpoint
+    ) -> float:
+        """Do as `accept`, but while the answer fails, replace x by x + M⁺(b − M x), in place."""
+        matrix, values, count = self._matrix, solution.values, rhs.shape[1]
+        quick = not isinstance(matrix, StreamedMatrix) or count <= _MOST_REFINED_PARTS * part_width(
+            matrix
+        )
+        for _ in range(_REFINEMENTS if quick else 0):
+            with suppress(NotConvergedError):
+                return self.accept(rhs, solution, checkpoint)
+            for some, wanted in in_parts(matrix, rhs, np.arange(count)):
+                checkpoint()
+                errors = wanted - times(matrix, values[:, some])
+                values[:, some] += self._solve(errors, checkpoint).values
+        return self.accept(rhs, solution, checkpoint)
+
     @cached_property
     def measure(self) -> Residuals:
-        """The solver's own measure, which may know which rows can be weighted, or else ours."""
-        own = getattr(self._solver, "measure", None)
-        if isinstance(own, Residuals):
-            return own
-        return Residuals(self._problem, residuals.balanced(self._problem))
+        """What computes exact residuals."""
+        if isinstance(self._own_measure, Residuals):
+            return self._own_measure
+        streamed = isinstance(self._matrix, StreamedMatrix)
+        scaling = self._diagnostics.scaling if streamed else residuals.balanced(self._problem)
+        return Residuals(self._problem, scaling)
 
     def _residual(self, rhs: RightHandSides, values: Array) -> float:
-        """Return the largest exact residual: with the units undone, and as given under ``tol``."""
-        targets, measure = as_array(rhs), self.measure
-        if self._settings.stop != "residual":
-            return float(measure.as_given(targets, values).max())
-        if self._settings.tol is None:
-            return float(measure.scaled(targets, values, DEFAULT_TOL).max())
-        found = measure.as_given(targets, values)
-        if not (measure.is_plain or self._known):
-            found = np.maximum(found, measure.scaled(targets, values, self._settings.tol))
-        return float(found.max())
+        """Return the largest exact residual, by the measures of `Residuals` that apply.
+
+        The default tolerance is for the balanced matrix, and the paper's rules are for the matrix
+        as given. So is the user's ``tol``, which an iteration must meet for the balanced one too.
+        """
+        measure, tol, found = self.measure, self._settings.tol, []
+        by_residual = self._settings.stop == "residual"
+        for some, wanted in in_parts(self._matrix, rhs, np.arange(rhs.shape[1])):
+            if tol is not None or not by_residual:
+                found.append(measure.as_given(wanted, values[:, some]))
+            if by_residual and (tol is None or not (measure.is_plain or self._known)):
+                found.append(measure.scaled(wanted, values[:, some], tolerance(self._settings)))
+        return float(np.concatenate(found).max())
 
     def _accept_direct(self, rhs: RightHandSides, values: Array, checkpoint: Checkpoint) -> float:
         def solve(probes: RightHandSides) -> Array:
-            return self.values(probes, self._solver.solve(probes, checkpoint))
+            return self.values(probes, self._solve(probes, checkpoint))
 
         matrix, settings = self._matrix, self._settings
         rows, columns = matrix.shape
@@ -135,7 +171,7 @@ class ResidualCheck:
                 raise NotConvergedError(
                     f"The solver {self._name!r} reached a relative residual of {residual:.1e}, "
                     f"not tol={settings.tol:g}. The matrix is too ill-conditioned for that in "
-                    "double precision. Raise tol, or leave it out."
+                    "this precision. Raise tol, or leave it out."
                 )
         else:
             if not settings.pseudo or known_rank == rows:
@@ -149,6 +185,8 @@ class ResidualCheck:
             residual = verdict.residual
             if not verdict.passed:
                 raise self._refusal(f"its relative residual of {residual:.1e} is not rounding")
+        if isinstance(matrix, StreamedMatrix):
+            return residual  # The tests below are made on its triangular factor, in memory.
         if settings.pseudo and known_rank != columns:
             if self._minimum_norm is None:
                 self._minimum_norm = MinimumNormTest(matrix, self._diagnostics, solve)
@@ -190,7 +228,7 @@ class ResidualCheck:
     @cached_property
     def _consistent(self) -> ConsistentTest:
         # A sparse solve is so quick that a second pass over its panel would show in the time.
-        lean = self._known and not isinstance(self._matrix, np.ndarray)
+        lean = self._known and issparse(self._matrix)
         count = 1 if lean else _PROBES
         return ConsistentTest(self._matrix, self._diagnostics.scaling, self._ceiling, count)
 

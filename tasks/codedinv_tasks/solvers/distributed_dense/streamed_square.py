@@ -1,4 +1,15 @@
-"""Solves with a distributed LU or Cholesky factorisation, and its verdict on the matrix."""
+"""Solves with a distributed LU or Cholesky factorisation, and its verdict on singularity.
+
+The factors are those of K = R S C. The sweeps solve N y = c. For M = S, that is N = K, c = R b and
+x = C y. For M = Sᵀ, it is N = Kᴴ, c = C b̄ and x = R ȳ.
+
+Reading the factors is what costs, so two kinds of extra column share the first pass:
+
+- *Trial columns* are Gaussian. Their solutions show the size and the symmetry of the inverse.
+- A *combination* is a random linear combination of the identity columns that are asked for. Where
+  only part of each of those is computed, their combination is solved in full. It is checked
+  against M, and the parts must agree with it.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,269 +18,268 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers import square_solver
 from codedinv_tasks.solvers.analysis import condition
-from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.checks.backward_error import allowed_error
+from codedinv_tasks.solvers.checks.probes import Probes, of_vectors
+from codedinv_tasks.solvers.dense.lu import positions_after
 from codedinv_tasks.solvers.dense.substitution import reorder
 from codedinv_tasks.solvers.distributed_dense.elimination import StepPart, probes
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
-from codedinv_tasks.solvers.distributed_dense.plan import SCALES, FactorPlan
-from codedinv_tasks.solvers.distributed_dense.square_check import ScaledUnits, SquareCheck
+from codedinv_tasks.solvers.distributed_dense.log import Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
-from codedinv_tasks.solvers.distributed_dense.substitution import Substitution
+from codedinv_tasks.solvers.distributed_dense.substitution import ScaledUnits, Substitution
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
     Checkpoint,
     RightHandSides,
+    Solution,
+    Symmetry,
     UnitColumns,
 )
-from codedinv_tasks.solvers.primitives.magnitudes import column_norms, inner
-from codedinv_tasks.solvers.primitives.products import adjoint_times, gaussian
+from codedinv_tasks.solvers.primitives import determinants
+from codedinv_tasks.solvers.primitives.magnitudes import column_norms, epsilon, inner
+from codedinv_tasks.solvers.primitives.products import gaussian
+from codedinv_tasks.solvers.scaling.balancing import weighted_norms
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _TRIALS = 4
-"""Gaussian columns that go with the first pass, and show the size and symmetry of the inverse."""
 _TRIAL_MARGIN = 100.0
-"""All four fall short of ‖N⁻¹‖_F by this much with a chance of 4e-9."""
-_REFINEMENTS = 2
+"""The solutions for all four trial columns fall this far short of ‖N⁻¹‖_F with a chance of 4e-9."""
 
 
 class StreamedSquareSolver(StreamedSolver):
-    """Solves N y = c. For M = S that is K y = R b, x = C y; for Sᵀ, Kᴴ y = C b̄, x = R ȳ."""
-
     def __init__(self, plan: FactorPlan, log: Log, meter: Meter, task: Task) -> None:
         super().__init__(plan, log, meter, task)
-        self._scales = Scaling(*(log.read(SCALES, part) for part in (0, 1)))
-        self._left, self._right = self._scales.rows, self._scales.columns
-        if task.transposed:
-            self._left, self._right = self._right, self._left
+        self._scaling = Scaling(*(log.read(SCALES, part ^ task.transposed) for part in (0, 1)))
+        """That of M."""
         self._sweeps = Substitution(plan, log, meter, self._buffer, adjoint=task.transposed)
         self._inverse_norm: float | None = None
-        self._may_mirror = False
-
-    @cached_property
-    def _check(self) -> SquareCheck:
-        size, left = self._plan.height, probes(self._left, self._plan.dtype)
-        images = np.zeros_like(left)
-        for lines, sketch in self._sketches():
-            if self._task.transposed:
-                images += sketch[:size, :-1].conj()
-            else:
-                images[lines] = sketch[size:, :-1]
-        left, images = left / self._left[:, None], images * self._right[:, None]
-        return SquareCheck(left, images, self._left, self._times)
+        """An estimate of ‖N⁻¹‖_F, once the trial columns are solved."""
+        self._symmetry: Symmetry | None = None
 
     def diagonal(self, indices: NDArray[np.intp], checkpoint: Checkpoint) -> CheckedPanel:
         """Return the entries (i, i) of M⁻¹. From Cholesky, each is ‖L⁻¹ eᵢ‖²."""
-        if self._plan.method == "cholesky" and self._task.settings.tol is None:
-            with np.errstate(all="ignore"):
-                if panel := self._definite_diagonal(indices):
-                    return panel
-        return super().diagonal(indices, checkpoint)
+        with np.errstate(all="ignore"):
+            panel = self._definite_diagonal(indices) if self._may_halve else None
+        return panel or super().diagonal(indices, checkpoint)
 
     def slogdet(self, checkpoint: Checkpoint) -> CheckedPanel:
         """Return the sign and the logarithm of the determinant, if the factors pass the check."""
-        panel = self.solve(gaussian(self._plan.height, 2, self._plan.dtype, stream=12), checkpoint)
-        pivots = np.concatenate([part[self._plan.height :, -1] for _, part in self._sketches()])
-        sign = np.ones((), self._plan.dtype)
-        logarithm = np.log(np.abs(pivots)).sum()
-        if self._plan.method == "cholesky":
-            logarithm *= 2
+        plan = self._plan
+        panel = self.solve(gaussian(plan.height, 2, plan.dtype, stream=12), checkpoint)
+        pivots = np.concatenate([part[plan.height :, -1] for _, part in self._sketches()])
+        if plan.method == "cholesky":
+            found = determinants.of_pivots(np.abs(pivots) ** 2)
         else:
-            rows = np.concatenate([self._sweeps.pivots(step) for step in range(self._plan.steps)])
-            swaps = np.count_nonzero(rows != np.arange(len(rows)))
-            sign = (-1) ** int(swaps % 2) * np.prod(np.sign(pivots))
-        logarithm -= np.log(2) * (np.log2(self._left).sum() + np.log2(self._right).sum())
-        values = np.array([[sign / abs(sign)], [logarithm]], self._plan.dtype)
-        return replace(panel, values=values, symmetry=None)
+            swaps = np.concatenate([self._sweeps.pivots(step) for step in range(plan.steps)])
+            found = determinants.of_pivots(pivots, positions_after(swaps))
+        values = np.array(square_solver.unscaled_determinant(found, self._scaling), plan.dtype)
+        return replace(panel, values=values[:, None], symmetry=None)
+
+    @property
+    def _may_halve(self) -> bool:
+        """A ``tol`` is for the residual of each column, which part of a column does not have."""
+        return self._plan.method == "cholesky" and self._task.settings.tol is None
 
     def _solve(self, rhs: RightHandSides) -> CheckedPanel:
-        conjugate = self._task.transposed and self._plan.dtype.kind == "c"
-        if isinstance(rhs, UnitColumns):
-            values, residual = self._solve_units(rhs.indices)
+        edges = self._task.mirror_edges
+        if edges and self._may_halve and isinstance(rhs, UnitColumns):
+            panel = self._lower_parts(rhs, edges)
         else:
-            scaled = self._left[:, None] * (rhs.conj() if conjugate else rhs)
-            work, width = self._work(0, rhs.shape[1])
-            work[:, width:] = scaled
-            self._sweeps.forward(work)
-            self._sweeps.backward(work)
-            self._judge(work)
-            values = work[:, width:]
-            residual = self._accept(scaled, values)
-        if (self._right != 1).any():
-            values *= self._right[:, None]
-        if conjugate:
-            np.conjugate(values, out=values)
-        symmetry = self._plan.symmetry if self._may_mirror else None
-        return CheckedPanel(values, "direct", residual, 0, self._plan.height, symmetry)
+            panel = self._checked(rhs, self._substitute(rhs))
+        return replace(panel, symmetry=self._symmetry)
 
-    def _solve_units(self, indices: NDArray[np.intp]) -> tuple[Array, float]:
-        """Solve for columns of the identity. Those of a Hermitian inverse may lack their tops."""
-        edges, tol = self._task.mirror_edges, self._task.settings.tol
-        if edges is None or self._plan.method != "cholesky" or tol is not None:
-            work, width = self._work(0, len(indices))
-            order = self._sweeps.forward(work, self._units(indices))
-            self._sweeps.backward(work)
-            self._judge(work)
-            residual = None
+    def _substitute(self, rhs: RightHandSides) -> Array:
+        work, width = self._work(0, rhs.shape[1])
+        if isinstance(rhs, UnitColumns):
+            order = self._sweeps.forward(work, self._units(rhs.indices))
         else:
-            tops = np.take(edges, np.searchsorted(edges, indices, "right") - 1)
-            order = np.argsort(tops, kind="stable")
-            units, firsts = self._units(indices[order]), self._step_of(tops[order])
-            work, width, mixing = self._forward_mixed(units, tops[order])
-            below = width + np.searchsorted(firsts, np.arange(self._plan.steps), "right")
-            self._sweeps.backward(work, lambda step: slice(below[step]))
-            self._judge(work)
-            residual = self._accept_lower(units, firsts, work, mixing) if self._may_mirror else None
-            if residual is None:
-                self._sweeps.backward(work, lambda step: slice(below[step], None))
-        values = work[:, width:]
-        if residual is None:
-            residual = self._accept(self._units(indices[order]), values)
-        reorder(values, np.argsort(order).tolist())
-        return values, residual
+            order = np.arange(rhs.shape[1])
+            work[:, width:] = self._scaling.rows[:, None] * self._conjugated(rhs)
+            self._sweeps.forward(work)
+        self._sweeps.backward(work)
+        self._judge(work)
+        return self._unscaled(work[:, width:], order)
+
+    def _lower_parts(self, rhs: UnitColumns, edges: tuple[int, ...]) -> CheckedPanel:
+        """Solve for each column from the first row of its result panel's diagonal block down.
+
+        The rows above are solved after all if the inverse may not be mirrored, or if the columns
+        do not agree with their combinations.
+        """
+        tops = np.take(edges, np.searchsorted(edges, rhs.indices, "right") - 1)
+        order = np.argsort(tops, kind="stable")
+        units, firsts = self._units(rhs.indices[order]), self._step_of(tops[order])
+        work, width, weights = self._forward_with_combinations(units, tops[order])
+        begun = width + np.searchsorted(firsts, np.arange(self._plan.steps), "right")
+        self._sweeps.backward(work, lambda step: slice(begun[step]))
+        self._judge(work)
+        solved, values = work[:, width - weights.shape[1] : width], work[:, width:]
+        below = np.arange(len(work))[:, None] >= np.take(self._plan.edges, np.unique(firsts))
+        gaps = column_norms((values @ weights - solved) * below)
+        agree = self._symmetry and (gaps <= self._forward_error * column_norms(solved)).all()
+        if agree and (panel := self._checked_combinations(units, weights, solved)):
+            return replace(panel, values=self._unscaled(values, order))
+        self._sweeps.backward(work, lambda step: slice(begun[step], None))
+        return self._checked(rhs, self._unscaled(values, order))
 
     def _definite_diagonal(self, indices: NDArray[np.intp]) -> CheckedPanel | None:
-        """Return None unless gᴴ K⁻¹ g = ‖L⁻¹ g‖² for the random mixtures g of these columns."""
+        """Return None unless gᴴ K⁻¹ g = ‖L⁻¹ g‖² for each combination g of these columns."""
         order = np.argsort(indices)
         units = self._units(indices[order])
-        work, width, mixing = self._forward_mixed(units, units.indices)
+        work, width, weights = self._forward_with_combinations(units, units.indices)
         self._sweeps.backward(work, lambda step: slice(width))
         self._judge(work)
-        halves, mixtures = work[:, width:], self._mixtures(units, mixing)
-        solved = work[:, width - mixing.shape[1] : width]
-        residual = self._accept(mixtures, solved)
-        found, wanted = column_norms(halves @ mixing) ** 2, inner(mixtures, solved)
-        if not (np.abs(found - wanted) <= self._forward_error * wanted).all():
-            return None
+        solved, halves = work[:, width - weights.shape[1] : width], work[:, width:]
+        found = column_norms(halves @ weights) ** 2
+        wanted = inner(self._combinations(units, weights), solved)
+        agree = (np.abs(found - wanted) <= self._forward_error * wanted).all()
+        panel = self._checked_combinations(units, weights, solved) if agree else None
         values = inner(halves, halves)[np.argsort(order)].astype(self._plan.dtype)
-        return CheckedPanel(values[None], "direct", residual, 0, self._plan.height)
+        return panel and replace(panel, values=values[None])
 
-    def _forward_mixed(self, units: ScaledUnits, tops: Array) -> tuple[Array, int, Array]:
-        """Sweep unit columns forward from ascending `tops`, after trials and mixtures of them.
+    def _forward_with_combinations(
+        self, units: ScaledUnits, tops: Array
+    ) -> tuple[Array, int, Array]:
+        """Sweep identity columns forward, each from its row in the ascending `tops`.
 
-        A mixture is solved whole, so that it can be checked against the matrix, and then vouches
-        for all its columns. There is one for each step at which columns begin.
+        The columns that begin in one step have one combination. Return the swept array, whose
+        columns are the trials, the combinations and the `units`; the place where the units begin;
+        and the weights of the combinations.
         """
         count, groups = len(tops), np.unique(self._step_of(tops), return_inverse=True)[1]
-        mixing = np.zeros((count, groups.max() + 1), self._plan.dtype)
-        work, width = self._work(mixing.shape[1], count)
-        weights = gaussian(count, 1, self._plan.dtype, stream=11)[:, 0]
-        mixing[np.arange(count), groups] = (weights + np.sign(weights)) / units.values
-        work[:, width - mixing.shape[1] : width] = self._mixtures(units, mixing)
+        weights = np.zeros((count, groups.max() + 1), self._plan.dtype)
+        work, width = self._work(weights.shape[1], count)
+        random = gaussian(count, 1, self._plan.dtype, stream=11)[:, 0]
+        weights[np.arange(count), groups] = (random + np.sign(random)) / units.values
+        work[:, width - weights.shape[1] : width] = self._combinations(units, weights)
         self._sweeps.forward(work, units, tops)
-        return work, width, mixing
+        return work, width, weights
+
+    def _combinations(self, units: ScaledUnits, weights: Array) -> Array:
+        columns = np.zeros((self._plan.height, weights.shape[1]), self._plan.dtype)
+        np.add.at(columns, units.indices, units.values[:, None] * weights)
+        return columns
+
+    def _checked_combinations(
+        self, units: ScaledUnits, weights: Array, solved: Array
+    ) -> CheckedPanel | None:
+        """Return None if they fail. Refining them would not mend the columns themselves."""
+        rhs = self._combinations(units, weights) / self._scaling.rows[:, None]
+        solution = Solution(self._unscaled(solved.copy("F"), np.arange(solved.shape[1])))
+        try:
+            residual = self._check.accept(rhs, solution, self._problem.checkpoint)
+        except NotConvergedError:
+            return None
+        return CheckedPanel(solution.values, "direct", residual, 0, self._plan.height)
 
     def _units(self, indices: NDArray[np.intp]) -> ScaledUnits:
-        return ScaledUnits(indices, self._left[indices])
+        return ScaledUnits(indices, self._scaling.rows[indices])
 
-    def _mixtures(self, units: ScaledUnits, mixing: Array) -> Array:
-        mixtures = np.zeros((self._plan.height, mixing.shape[1]), self._plan.dtype)
-        np.add.at(mixtures, units.indices, units.values[:, None] * mixing)
-        return mixtures
+    def _conjugated(self, columns: Array) -> Array:
+        return columns.conj() if self._task.transposed else columns
 
-    def _accept_lower(
-        self, units: ScaledUnits, firsts: Array, work: Array, mixing: Array
-    ) -> float | None:
-        """Return the residual of the mixtures, if the columns agree with them below their tops."""
-        extras, values = np.hsplit(work, [-len(firsts)])
-        solved = extras[:, -mixing.shape[1] :]
-        residual = self._accept(self._mixtures(units, mixing), solved)
-        for group, first in enumerate(np.unique(firsts)):
-            members = slice(*np.searchsorted(firsts, [first, first + 1]))
-            top, whole = self._plan.edges[first], solved[:, group]
-            gap = np.linalg.norm(values[top:, members] @ mixing[members, group] - whole[top:])
-            if not gap <= self._forward_error * np.linalg.norm(whole):
-                return None
-        return residual
-
-    def _accept(self, rhs: Array | ScaledUnits, values: Array) -> float:
-        """Return the residual of columns that pass the check, after refining those that do not."""
-        for attempt in range(_REFINEMENTS + 1):
-            failed, residual = self._check(rhs, values, self._task.settings.tol)
-            if not failed.size:
-                return residual
-            for some in self._check.in_parts(failed) if attempt < _REFINEMENTS else ():
-                values[:, some] += self._sweeps.solve(self._check.residuals(rhs, values, some))
-        self._give_up(residual)
+    def _unscaled(self, values: Array, order: NDArray[np.intp]) -> Array:
+        """Turn y into x in place. Its column k belongs to the right-hand side ``order[k]``."""
+        reorder(values, np.argsort(order).tolist())
+        values *= self._scaling.columns[:, None]
+        return (
+            np.conjugate(values, out=values)
+            if self._task.transposed and values.dtype.kind == "c"
+            else values
+        )
 
     def _work(self, extra: int, count: int) -> tuple[Array, int]:
-        """Return room for `extra` and `count` columns after the trials, and where those begin."""
-        trials = self._trials() if self._inverse_norm is None else np.empty((self._plan.height, 0))
+        """Return room for any trials, `extra` columns and `count` more, and where those begin."""
+        plan = self._plan
+        trials = gaussian(plan.height, _TRIALS * (self._inverse_norm is None), plan.dtype)
+        if plan.symmetry and trials.size:
+            trials = np.hstack([trials, square_solver.mirror_probes(self._scaling, plan.dtype)])
         width = trials.shape[1] + extra
-        work = np.zeros((self._plan.height, width + count), self._plan.dtype, order="F")
+        work = np.zeros((plan.height, width + count), plan.dtype, order="F")
         work[:, : trials.shape[1]] = trials
         return work, width
 
-    def _trials(self) -> Array:
-        plain = gaussian(self._plan.height, _TRIALS, self._plan.dtype)
-        if not self._plan.symmetry:
-            return plain
-        return np.hstack([plain, np.sqrt(self._left / self._right)[:, None] * plain])
-
     def _judge(self, work: Array) -> None:
-        """Decide from the solved trials whether the matrix is regular, and may be mirrored."""
+        """Decide from the solved trials whether the matrix is singular, and may be mirrored."""
         if self._inverse_norm is not None:
             return
-        size = self._plan.height
-        inverse_norm = float(column_norms(work[:, :_TRIALS]).max())
+        plan, inverse_norm = self._plan, float(column_norms(work[:, :_TRIALS]).max())
         # No entry of N is much above 1, so ‖N‖₁ ≤ n; and ‖N⁻¹‖₁ ≤ √n ‖N⁻¹‖_F.
-        bound = _TRIAL_MARGIN * size**1.5 * inverse_norm
-        if self._may_rescale(bound) or not bound < square_solver.SINGULAR_CONDITION:
+        bound = _TRIAL_MARGIN * plan.height**1.5 * inverse_norm
+        if self._may_rescale(bound) or not bound < square_solver.singular_condition(plan.dtype):
             self._judge_closely()
-        if symmetry := self._plan.symmetry:
-            ratio = np.sqrt(self._right / self._left)[:, None]
-            sketch = self._trials()[:, :_TRIALS].T @ (ratio * work[:, _TRIALS : 2 * _TRIALS])
-            self._may_mirror = square_solver.is_symmetric_sketch(
-                sketch, symmetry, self._check.norm, size
-            )
+        if plan.symmetry:
+            norm, solved = self._norm, work[:, _TRIALS:]
+            self._symmetry = square_solver.kept_symmetry(plan.symmetry, solved, self._scaling, norm)
         self._inverse_norm = inverse_norm
 
     def _judge_closely(self) -> None:
         """Estimate the condition number as a single worker would, in four more passes."""
-        plan, transposed = self._plan, self._task.transposed
+        plan, transposed, scaling = self._plan, self._task.transposed, self._scaling
         sums, above, below = np.zeros(plan.height), False, False
-        for lines, panel in self._scaled_panels():
-            above = above or bool(np.triu(panel, 1 - lines.start).any())
-            below = below or bool(np.tril(panel, -1 - lines.start).any())
-            sums[slice(None) if transposed else lines] += np.abs(panel).sum(axis=int(transposed))
+        for number in range(plan.panels):
+            span, sizes = slice(*plan.span(number)), np.abs(self._panel(number))
+            above = above or bool(np.triu(sizes, 1 - span.start).any())
+            below = below or bool(np.tril(sizes, -1 - span.start).any())
+            if transposed:
+                sums += sizes @ scaling.rows[span]
+            else:
+                sums[span] = scaling.rows @ sizes
         other = Substitution(plan, self._log, self._meter, self._buffer, adjoint=not transposed)
-        inverse_norm = condition.one_norm(self._sweeps.solve, other.solve, plan.height, plan.dtype)
-        estimate = sums.max() * inverse_norm if sums.any() else np.inf
-        regular = estimate < square_solver.SINGULAR_CONDITION
-        if self._may_rescale(estimate) and (plan.optional or not regular):
+        norm = (sums * scaling.columns).max()
+        estimate = condition.of_factors(
+            norm, self._sweeps.solve, other.solve, plan.height, plan.dtype
+        )
+        limit = square_solver.singular_condition(plan.dtype)
+        if self._may_rescale(estimate) and (plan.optional or not estimate < limit):
             raise Unsuited("it needs a more careful scaling")
-        if not regular and not (above and below):
+        if not (estimate < limit or (above and below)):
             raise Unsuited("it is triangular and ill-conditioned")
-        square_solver.require_regular(estimate)
+        square_solver.require_regular(estimate, limit)
 
     def _may_rescale(self, estimate: float) -> bool:
-        pivoted = self._plan.method == "lu"
-        return pivoted and square_solver.scaling_may_be_to_blame(estimate, self._scales)
+        blamed = square_solver.scaling_may_be_to_blame(estimate, self._scaling, self._plan.dtype)
+        return blamed and self._plan.method == "lu"
 
     @property
     def _forward_error(self) -> float:
         """How far two solutions that pass the check may differ, relative to their size."""
-        typical = (self._inverse_norm or 0.0) / self._plan.height**0.5
-        return float(min(1e-6, BACKWARD_ERROR * self._check.norm * typical))
+        typical, dtype = (self._inverse_norm or 0.0) / self._plan.height**0.5, self._plan.dtype
+        error = allowed_error(dtype) * self._norm * typical
+        return float(min(error, epsilon(dtype) ** 0.4))
 
-    def _times(self, columns: Array) -> Array:
-        product = np.zeros_like(columns)
-        for lines, panel in self._scaled_panels(columns.shape[1]):
+    def _diagnostics(self) -> Diagnostics:
+        return Diagnostics(self._scaling, self._plan.height, condition=np.inf)
+
+    def _probes(self) -> Probes:
+        """The test by backward error uses the weighted probes, and that by ``tol`` the others."""
+        chosen = slice(PROBES) if self._task.settings.tol is None else slice(PROBES, None)
+        vectors = probes(self._scaling.rows, self._plan.dtype)
+        return of_vectors(vectors[:, chosen], self._images[:, chosen])
+
+    @property
+    def _norm(self) -> float:
+        """An estimate of ‖N‖_F."""
+        return float(weighted_norms(self._images[:, :PROBES], self._scaling.columns).max())
+
+    @cached_property
+    def _images(self) -> Array:
+        """Mᵀ times the probes: first those that are weighted by the row scales, then the others."""
+        size, images = (
+            self._plan.height,
+            np.zeros((self._plan.height, 2 * PROBES), self._plan.dtype),
+        )
+        for span, sketch in self._sketches():
             if self._task.transposed:
-                product[lines] = adjoint_times(panel, columns)
+                images += sketch[:size, :-1]
             else:
-                product += panel @ columns[lines]
-        return product
-
-    def _scaled_panels(self, width: int = 0) -> Iterator[tuple[slice, Array]]:
-        for number in range(self._plan.panels):
-            self._meter(self._plan.panel_bytes * (2 * FLOPS_A_BYTE + width / 4))
-            lines, panel = slice(*self._plan.span(number)), self._panel(number)
-            panel *= self._scales.rows[:, None]
-            panel *= self._scales.columns[lines]
-            yield lines, panel
+                images[span] = sketch[size:, :-1]
+        return images
 
     def _sketches(self) -> Iterator[tuple[slice, Array]]:
         for step in range(self._plan.steps):

@@ -1,100 +1,138 @@
-"""Pseudoinverses of full rank from a distributed Gram matrix or TSQR, a block of rows at a time."""
+"""Pseudoinverses from a distributed Gram matrix or TSQR, a block of rows at a time.
+
+The tall one of M and Mᵀ is A = Sᵀ, and K = A D has columns near unit length. The Gram matrix gives
+A⁺ = D (KᴴK)⁻¹ Kᴴ, and TSQR gives A⁺ = (R D⁻¹)⁺ Qᴴ. R D⁻¹ has the singular values and the column
+lengths of A, so the solver for matrices in memory finds the same rank from it as it would from A.
+
+That solver also draws conclusions from the sizes of rows, and those of R say nothing about A. So
+it is given T = P R D⁻¹, where the cosine transform P mixes them until they are alike. P has
+orthonormal columns and one more row, so that T is tall as A is. Then A⁺ = T⁺ P Qᴴ.
+"""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy.fft import dct, idct
 
+from codedinv_tasks.solvers import engine
 from codedinv_tasks.solvers.analysis import rank
-from codedinv_tasks.solvers.checks.backward_error import BACKWARD_ERROR
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.checks.probes import Probes, of_vectors
 from codedinv_tasks.solvers.dense.qr import coordinates
 from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
-from codedinv_tasks.solvers.distributed_dense.plan import SCALES, FactorPlan
+from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.distributed_dense.reduction import NodePart, probes
 from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
-    Problem,
     RightHandSides,
     UnitColumns,
     as_array,
 )
 from codedinv_tasks.solvers.least_squares.weighted_qr import WIDE_SPREAD
-from codedinv_tasks.solvers.primitives.blas import solve_triangle
-from codedinv_tasks.solvers.primitives.magnitudes import column_norms, ratios
-from codedinv_tasks.solvers.primitives.products import adjoint_times, times
+from codedinv_tasks.solvers.primitives.magnitudes import (
+    column_norms,
+    frobenius_norm,
+    inner,
+    reciprocals,
+)
+from codedinv_tasks.solvers.primitives.products import gaussian, times
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 
 class StreamedTallSolver(StreamedSolver):
-    """For the tall M = Sᵀ, x = D K⁺ b. For the wide M = S, x̄ = (Kᴴ)⁺ D b̄."""
-
     def __init__(self, plan: FactorPlan, log: Log, meter: Meter, task: Task) -> None:
         super().__init__(plan, log, meter, task)
         self._root, self._scales = plan.steps - 1, log.read(SCALES, 0)
         shortest, longest, estimate = log.read(self._root, NodePart.SIZES)
-        shape_only = np.broadcast_to(np.zeros((), plan.dtype), (plan.edges[-1], plan.height))
-        problem = Problem(shape_only, task.settings, 0, 1, 0)
-        if not rank.is_clearly_full(problem, estimate, Scaling(np.ones(1), self._scales)):
-            raise Unsuited("its rank may be deficient")
-        if rank.may_have_noise(self._scales, task.settings):
+        self._small = log.read(self._root, NodePart.SQUARE)
+        """(KᴴK)⁻¹; or T, which is transposed if M is wide."""
+        if rank.may_have_noise(self._scales[self._small.any(axis=0)], task.settings):
             raise Unsuited("a column may be rounding noise")
         if estimate > WIDE_SPREAD and longest > WIDE_SPREAD * shortest:
-            raise Unsuited("its rows differ widely in size")
-        self._square = log.read(self._root, NodePart.SQUARE)
-        self._sketch = log.read(self._root, NodePart.SKETCH)
-        self._probes = probes(plan)
-        self._image_norms = np.sqrt(np.einsum("ij,ij->j", self._probes, self._sketch).real)[:, None]
-        self._norm = float(self._image_norms.max())
+            raise Unsuited("it is ill-conditioned and its rows differ widely in size")
+        self._prepared: engine.Prepared | None = None
+        if plan.method == "tsqr":
+            meter(30.0 * plan.height**3)
+            mixed = dct(self._small / self._scales, n=plan.height + 1, axis=0, norm="ortho")
+            self._small = mixed if task.transposed else mixed.T
+            settings = replace(task.settings, solver="direct")
+            self._prepared = engine.prepare(
+                replace(self._problem, matrix=self._small, settings=settings)
+            )
+        elif not rank.is_clearly_full(self._problem, estimate, Scaling(np.ones(1), self._scales)):
+            raise Unsuited("its rank may be deficient")
 
     def _solve(self, rhs: RightHandSides) -> CheckedPanel:
-        values, residual = self._tall(rhs) if self._task.transposed else self._wide(rhs)
-        return CheckedPanel(values, "direct", residual, 0, self._plan.height)
+        if self._prepared is None:
+            return self._checked(rhs, self._substitute(rhs))
+        found = self._trial[0]
+        if not self._task.transposed and found.rank != self._plan.height:
+            # Only the part of b in the range of M can be met. Finding it is checked against T.
+            rhs = times(self._small, self._solve_small(rhs).values)
+        panel = self._checked(rhs, self._substitute(rhs))
+        return replace(panel, rank=found.rank, warning=found.warning)
 
-    def _tall(self, rhs: RightHandSides) -> tuple[Array, float]:
-        """Solve, and test as `OptimalityTest` does that b − K y is orthogonal to each K w."""
-        plan = self._plan
-        values = self._ascend(self._root, rhs)
-        assert values is not None
+    def _substitute(self, rhs: RightHandSides) -> Array:
+        plan, scales = self._plan, self._scales[:, None]
+        self._meter(4.0 * plan.height**2 * rhs.shape[1])
+        if self._task.transposed:
+            small = self._ascend(self._root, rhs)
+            assert small is not None
+            if plan.method == "gram":
+                return np.asarray(scales * times(self._small, small))
+            return self._solve_small(dct(small, n=plan.height + 1, axis=0, norm="ortho")).values
+        # For a wide M, x is the conjugate of K (KᴴK)⁻¹ D b̄, or of Q Pᵀ times that of (Tᵀ)⁺ b.
         if plan.method == "gram":
-            self._meter(2.0 * plan.height * values.size)
-            values = times(self._square, values)
+            small = times(self._small, scales * as_array(rhs).conj())
         else:
-            self._meter(1.0 * plan.height * values.size)
-            solve_triangle(self._square, values, lower=False)
-        overlaps = -adjoint_times(self._sketch, values)
-        for leaf in range(plan.panels):
-            if (share := self._share(leaf, rhs)) is not None:
-                overlaps[:, share[1]] += coordinates(
-                    self._log.read(leaf, NodePart.IMAGES), share[0]
-                )
-        targets = np.ones(1) if isinstance(rhs, UnitColumns) else column_norms(rhs)
-        lengths = column_norms(self._probes)[:, None]
-        scale = self._norm * (self._image_norms * column_norms(values) + lengths * targets)
-        residual = float(ratios(np.abs(overlaps), self._norm * targets).max())
-        if not (np.abs(overlaps) <= BACKWARD_ERROR * scale).all():
-            self._give_up(residual)
-        values *= self._scales[:, None]
-        return values, residual
-
-    def _wide(self, rhs: RightHandSides) -> tuple[Array, float]:
-        """Solve Kᴴ y = c, and test it by (K W)ᴴ y = Wᴴ c. The shortest y is in the range of K."""
-        plan = self._plan
-        scaled = np.asfortranarray(self._scales[:, None] * as_array(rhs).conj(), plan.dtype)
-        errors, targets = adjoint_times(self._probes, scaled), column_norms(scaled)
-        if plan.method == "gram":
-            scaled = times(self._square, scaled)
-        else:
-            solve_triangle(self._square, scaled, lower=False, adjoint=True)
+            small = idct(self._solve_small(rhs).values.conj(), axis=0, norm="ortho")[:-1]
         values = np.empty((plan.edges[-1], rhs.shape[1]), plan.dtype, order="F")
-        for leaf, part in self._descend(self._root, scaled):
-            values[slice(*plan.span(leaf))] = part
-            errors -= adjoint_times(self._log.read(leaf, NodePart.IMAGES), part)
-        errors = np.abs(errors).max(axis=0)
-        residual = float(ratios(errors, targets).max())
-        if not (errors <= BACKWARD_ERROR * (self._norm * column_norms(values) + targets)).all():
-            self._give_up(residual)
-        return np.conjugate(values, out=values) if plan.dtype.kind == "c" else values, residual
+        for leaf, part in self._descend(self._root, small):
+            values[slice(*plan.span(leaf))] = part.conj()
+        return values
+
+    def _solve_small(self, rhs: RightHandSides) -> CheckedPanel:
+        assert self._prepared is not None
+        return self._prepared.solve(rhs, self._problem.checkpoint)
+
+    @cached_property
+    def _trial(self) -> tuple[CheckedPanel, float]:
+        """A solution for T, which has its rank, and the share of T D that this rank leaves out."""
+        small, scales = self._small, reciprocals(column_norms(self._small))[:, None]
+        images = times(small, scales * gaussian(len(scales), PROBES, small.dtype))
+        panel = self._solve_small(images)
+        left_out = frobenius_norm(images - times(small, panel.values))
+        return panel, left_out / (frobenius_norm(images) or 1.0)
+
+    def _diagnostics(self) -> Diagnostics:
+        """Describe M as of full rank. What a lower rank leaves out counts as an allowed error."""
+        discarded = self._trial[1] if self._prepared else 0.0
+        shape = self._problem.matrix.shape
+        return rank.tall_diagnostics(shape, self._scales, self._plan.height, np.inf, discarded)
+
+    def _probes(self) -> Probes:
+        """For Gaussian W, a wide M is probed by D W, and a tall one by the conjugate of K W."""
+        plain, leaves = probes(self._plan), range(self._plan.panels)
+        scaled = self._scales[:, None] * plain
+        if not self._task.transposed:
+            images = np.vstack([self._log.read(leaf, NodePart.IMAGES) for leaf in leaves])
+            return of_vectors(scaled, images)
+
+        def project(rhs: RightHandSides) -> Array:
+            total = np.zeros((PROBES, rhs.shape[1]), self._plan.dtype)
+            for leaf in leaves:
+                if share := self._share(leaf, rhs):
+                    images = self._log.read(leaf, NodePart.IMAGES)
+                    total[:, share[1]] += coordinates(images, share[0])
+            return total
+
+        sketch = self._log.read(self._root, NodePart.SKETCH)
+        lengths = np.sqrt(inner(plain, sketch))
+        return Probes(project, sketch.conj().T / self._scales, lengths, scaled)
 
     def _ascend(self, step: int, rhs: RightHandSides) -> Array | None:
         """Return Qᴴ b, or Kᴴ b, over the rows below a node; None if b is zero there."""
@@ -130,8 +168,8 @@ class StreamedTallSolver(StreamedSolver):
             yield from self._descend(child, part)
 
     def _basis(self, step: int) -> Array:
-        self._meter(FLOPS_A_BYTE * self._plan.panel_bytes)
         if self._plan.method == "tsqr":
+            self._meter(FLOPS_A_BYTE * self._plan.panel_bytes)
             return self._log.read(step, NodePart.BASIS, self._buffer)
         lines = self._panel(step)
         lines *= self._scales[:, None]

@@ -1,6 +1,7 @@
 """Forward and back substitution with an LU or a Cholesky factor that is read a step at a time."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,9 +9,17 @@ from numpy.typing import NDArray
 from codedinv_tasks.solvers.distributed_dense.elimination import StepPart, swap_rows
 from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
-from codedinv_tasks.solvers.distributed_dense.square_check import ScaledUnits
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import solve_by_halves, subtract_product
+
+
+@dataclass(frozen=True)
+class ScaledUnits:
+    """Columns of the identity, each times its entry of `values`."""
+
+    indices: Array
+    values: Array
+
 
 _NO_UNITS = ScaledUnits(np.empty(0, np.intp), np.empty(0))
 

@@ -11,6 +11,7 @@ from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.layout import natural_layout
 from codedinv_tasks.solvers.primitives.magnitudes import (
+    column_norms,
     reciprocal_power,
     reciprocal_root,
     widened,
@@ -24,7 +25,7 @@ _LARGEST_SCALE = 1e100
 
 
 def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:
-    """Return the powers of two for the rows and the columns of S. A tall form has only the first.
+    """Return the powers of two for the rows and the columns of S; for a tall Sᵀ, only for the rows.
 
     Raises
     ------
@@ -40,19 +41,17 @@ def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:
         elif plan.method == "lu":
             found = _by_largest_entries(columns, plan.edges)
         else:
-            squares = np.zeros(plan.height)
+            lengths = np.zeros(plan.height)
             for _, slab in _slabs(columns, plan.edges):
-                squares += np.einsum("ij,ij->i", slab, slab.conj()).real
-            if not ((squares > 0) & np.isfinite(squares)).all():
-                raise Unsuited("a column is zero, or its squares are out of range")
-            found = (reciprocal_power(np.sqrt(squares)),)
+                lengths = np.hypot(lengths, column_norms(slab.T))
+            found = (reciprocal_power(np.minimum(lengths, 2 * _LARGEST_SCALE)),)
     if not all(((part > 1 / _LARGEST_SCALE) & (part < _LARGEST_SCALE)).all() for part in found):
         raise Unsuited("its entries are of extreme size")
     return found
 
 
 def _by_largest_entries(columns: Columns, edges: Sequence[int]) -> tuple[Array, Array]:
-    """Bring the largest entries of all lines into [1/2, 1), first those that lie along memory."""
+    """Bring the largest entry of each row and column into [1/2, 1), the contiguous axis first."""
     if natural_layout(columns(0, min(2, edges[-1])).T) == "F":
         return _by_largest_entries(lambda *rows: columns(0, edges[-1])[slice(*rows)].T, edges)[::-1]
     maxima, chosen = np.zeros(edges[-1]), np.empty(edges[-1])

@@ -1,5 +1,6 @@
 """Bring very large or very small input near 1, where its squares and products exist."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from codedinv_tasks._errors import InputError
-from codedinv_tasks.solvers.interface import Array, CheckedPanel, Matrix
+from codedinv_tasks.solvers.interface import (
+    Array,
+    CheckedPanel,
+    Matrix,
+    RightHandSides,
+    UnitColumns,
+)
 from codedinv_tasks.solvers.primitives.magnitudes import entries, frobenius_norm
 
 _SAFE = 1e30
@@ -51,33 +58,39 @@ def shifted_matrix(matrix: Matrix, exponent: int) -> Matrix:
     return result
 
 
-def solve_by_parts(solve: Callable[[Array], CheckedPanel], rhs: Array) -> CheckedPanel:
-    """Solve for complex columns with a real matrix, their two parts side by side."""
-    panel = solve(np.hstack([rhs.real, rhs.imag]))
-    values = np.empty((len(panel.values), rhs.shape[1]), np.complex128, order="F")
-    values.real, values.imag = np.hsplit(panel.values, 2)
-    return replace(panel, values=values)
-
-
 def solve_in_range(
-    solve: Callable[[Array], CheckedPanel], rhs: Array, dtype: np.dtype[Any]
+    solve: Callable[[RightHandSides], CheckedPanel],
+    rhs: RightHandSides,
+    dtype: np.dtype[Any],
+    exponent: int | None = 0,
+    scale: float = 1.0,
 ) -> CheckedPanel:
-    """Call a `solve` that takes only columns of moderate size and of the matrix's `dtype`."""
+    """Return M⁺ rhs, given a `solve` for the matrix 2ᵉ · `scale` · M.
+
+    That gets only columns of the matrix's `dtype`, and of moderate size unless `exponent` is None.
+    """
+    if isinstance(rhs, UnitColumns):
+        return restored(solve(rhs), exponent or 0, scale)
     if rhs.dtype.kind == "c" and dtype.kind != "c":
-        return solve_by_parts(lambda parts: solve_in_range(solve, parts, dtype), rhs)
-    columns = np.asarray(rhs, dtype)
-    exponents = column_exponents(columns)
-    if not exponents.any():
-        return solve(columns)
-    panel = solve(shifted(columns, exponents))
-    require_finite(values := shifted(panel.values, -exponents))
-    return replace(panel, values=values)
+        panel = solve_in_range(solve, np.hstack([rhs.real, rhs.imag]), dtype, exponent, scale)
+        values = np.empty((len(panel.values), rhs.shape[1]), np.result_type(dtype, 1j), order="F")
+        values.real, values.imag = np.hsplit(panel.values, 2)
+        return replace(panel, values=values)
+    shifts = 0 if exponent is None else column_exponents(rhs)
+    columns = np.asarray(shifted(rhs, shifts) if np.any(shifts) else rhs, dtype)
+    return restored(solve(columns), (exponent or 0) - shifts, scale)
 
 
-def require_finite(values: Array) -> None:
-    """Raise `InputError` if undoing a scaling has overflowed."""
+def restored(panel: CheckedPanel, exponents: Array | int, scale: float) -> CheckedPanel:
+    """Return the panel times 2ᵉ · `scale`, or raise `InputError` if that overflows."""
+    if scale == 1 and not np.any(exponents):
+        return panel
+    fraction, exponent = math.frexp(scale)
+    with np.errstate(all="ignore"):
+        values = shifted(panel.values * fraction, exponents + exponent)
     if not np.isfinite(values).all():
         raise InputError(
             "The answer has entries too large for double precision. "
             "Multiply the matrix by a large constant, and allow for that in the result."
         )
+    return replace(panel, values=values)

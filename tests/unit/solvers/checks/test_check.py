@@ -86,7 +86,7 @@ def test_an_error_in_any_row_of_a_factorisations_answer_is_seen(layout, pseudo):
     matrix = poisson(16, 2).toarray()
     problem = problem_of(layout(matrix[:, :200] if pseudo else matrix), pseudo=pseudo)
     solver = factorise(problem)
-    check = ResidualCheck(problem, "direct", solver, solver.diagnostics)
+    check = ResidualCheck(problem, "direct", solver.solve, solver.diagnostics)
     rhs = gaussian((256, 2)) * [1e20, 1e-20]
     right = solver.solve(rhs, carry_on).values
     assert check.accept(rhs, Solution(right), carry_on) < 1e-12

@@ -13,6 +13,7 @@ from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import SCALES, FactorPlan
 from codedinv_tasks.solvers.distributed_dense.streamed import Task
 from codedinv_tasks.solvers.interface import Settings, UnitColumns
+from engine_cases import prepared
 
 both_fields = pytest.mark.parametrize("field", [float, complex])
 both_ways = pytest.mark.parametrize("transposed", [False, True])
@@ -176,6 +177,55 @@ def test_tall_and_wide_operations(method, condition, field, rows):
         assert_close(solver.diagonal(np.arange(7), carry_on).values[0], wanted.diagonal(), 1e-6)
 
 
+def deficient(flaw, field):
+    """Return a tall matrix of 12 columns, and the settings that go with it."""
+    tall, settings = gaussian((400, 12), field), {}
+    tall[:, 5] = tall[:, 6] + tall[:, 7]
+    if flaw == "single precision":
+        tall = tall.astype(np.complex64 if field is complex else np.float32).astype(field)
+        settings = {"epsilon": float(np.finfo(np.float32).eps)}
+    elif flaw == "zero column":
+        tall[:, 2] = 0
+    elif flaw == "units":
+        tall *= np.geomspace(1e-6, 1e6, 12)
+    elif flaw == "rtol":
+        tall[:, 5] += 1e-6 * gaussian((400,), field, 1)
+        settings = {"rtol": 1e-4}
+    elif flaw == "no gap":
+        tall = conditioned((400, 12), 1e17, field)
+    elif flaw == "zero":
+        tall *= 0
+    return tall, settings
+
+
+@both_fields
+@both_ways
+@pytest.mark.parametrize(
+    "flaw", ["sum", "single precision", "zero column", "units", "rtol", "zero"]
+)
+def test_a_deficient_rank_is_that_of_one_worker(flaw, field, transposed):
+    tall, settings = deficient(flaw, field)
+    matrix = tall if transposed else tall.T
+    log = DictLog(np.asfortranarray(tall.T), "tsqr", width=30).factorise()
+    solver, alone = log.solver(transposed, **settings), prepared(matrix, pseudo=True, **settings)
+    for rhs in (gaussian((len(matrix), 2), field, 2), units(len(matrix))):
+        found, wanted = solver.solve(rhs, carry_on), alone.solve(rhs, carry_on)
+        assert found.rank == wanted.rank < 12
+        assert found.warning == wanted.warning
+        assert_close(found.values, wanted.values, 1e-2 if flaw == "no gap" else 1e-9)
+
+
+@both_ways
+@pytest.mark.parametrize("method", ["gram", "tsqr"])
+def test_slightly_wrong_tall_factors_are_refined(method, transposed):
+    tall = conditioned((ORDER, 7), 5)
+    log = DictLog(tall.T, method).factorise()
+    log.steps[log.plan.steps - 1][0][1, 1] += 1e-8
+    matrix = tall if transposed else tall.T
+    rhs = matrix @ gaussian((matrix.shape[1], 2))
+    assert_close(log.solver(transposed).solve(rhs, carry_on).values, np.linalg.pinv(matrix) @ rhs)
+
+
 @both_ways
 @pytest.mark.parametrize("method", ["lu", "cholesky", "gram", "tsqr"])
 @pytest.mark.parametrize("operation", ["solve", "halved", "diagonal"])
@@ -242,7 +292,7 @@ WILD = np.geomspace(1e-12, 1e12, ORDER)
         ("cholesky", np.eye(ORDER) - 0.1, "definite"),
         ("gram", (gaussian((ORDER, 7)) * [1, 1, 1e-16, 1, 1, 1, 1]).T, "noise"),
         ("gram", conditioned((ORDER, 7), 1e3).T, "Gram"),
-        ("tsqr", conditioned((ORDER, 7), 1e17).T, "rank"),
+        ("tsqr", (conditioned((ORDER, 7), 1e6) * WILD[:, None]).T, "rows differ"),
     ],
 )
 def test_what_a_method_cannot_do_is_left_to_the_next(method, stored, reason):
