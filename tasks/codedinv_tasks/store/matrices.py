@@ -17,7 +17,8 @@ from codedinv_tasks._errors import ClusterError, InputError
 from codedinv_tasks._machine import size_text
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Matrix
 from codedinv_tasks.solvers.primitives.layout import natural_layout
-from codedinv_tasks.store import codec, keys
+from codedinv_tasks.store import broadcast, codec, keys
+from codedinv_tasks.store.caches import Caches
 from codedinv_tasks.store.chunks import CHUNK_BYTES, flat_range, raw_bytes
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.errors import StoreFull
@@ -211,9 +212,9 @@ def evict(store: Store, spare: int = SPARE_MATRICES) -> None:
     store.data.delete([name.decode(errors="replace") for name in garbage])
 
 
-def fetch(store: Store, header: MatrixHeader) -> Matrix:
+def fetch(store: Store, header: MatrixHeader, caches: Caches | None = None) -> Matrix:
     """Download a whole matrix, in the type that the user gave it."""
-    parts = _fetch_parts(store, header)
+    parts = _fetch_parts(store, header, caches)
     if header.layout == "csc":
         return csc_array(tuple(parts), shape=header.shape)
     return parts[0].reshape(header.shape, order=header.layout)
@@ -240,10 +241,18 @@ def fetch_columns(store: Store, header: MatrixHeader, start: int, stop: int) -> 
     return fetch_lines(store, header, start, stop).T
 
 
-def _fetch_parts(store: Store, header: MatrixHeader) -> list[Array]:
-    parts = [np.empty(length, dtype) for dtype, length in header.parts]
-    for number, flat in enumerate(parts):
-        _fetch_into(store, header, number, 0, flat)
+def _fetch_parts(store: Store, header: MatrixHeader, caches: Caches | None = None) -> list[Array]:
+    parts, cuts = [np.empty(length, dtype) for dtype, length in header.parts], _cuts(header)
+    targets = [parts[part][start:stop] for part, start, stop in cuts]
+
+    def read(index: int) -> None:
+        _fetch_into(store, header, *cuts[index][:2], targets[index])
+
+    if caches and header.nbytes > CHUNK_BYTES and caches.of_others():
+        broadcast.read_together(store, caches, header, targets, read)
+    else:
+        for index in range(len(cuts)):
+            read(index)
     return parts
 
 
@@ -261,6 +270,7 @@ def _fetch_into(store: Store, header: MatrixHeader, part: int, start: int, flat:
         if not store.data.read_into(name, chunk, header.checksums[index]):
             store.data.delete([name])  # so that the next upload replaces it
             raise _lost(store, index)
+        store.usage.count("from_store", chunk.nbytes)
         if not direct:
             target[:] = chunk[start - first : start - first + len(target)]
         start, index = last, index + 1

@@ -17,7 +17,7 @@ from codedinv_tasks._errors import InputError, NotConvergedError, SingularMatrix
 from codedinv_tasks.solvers import registry
 from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.engine import Prepared
-from codedinv_tasks.solvers.interface import CheckedPanel
+from codedinv_tasks.solvers.interface import CheckedPanel, Matrix
 from codedinv_tasks.store import matrices
 from codedinv_tasks.store.caches import Caches
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
@@ -107,7 +107,9 @@ class Replica:
         work, order = spec.work, self._order
         rhs = self._right_hand_sides(spec)
         joining = (
-            StoredFactors(self._process.store, spec).offer(prepared) if order.reserve else None
+            StoredFactors(self._process.store, spec, self._process.caches).offer(prepared)
+            if order.reserve
+            else None
         )
         self._persist(self._record.ready, joining)
 
@@ -153,23 +155,26 @@ class Replica:
         store = self._process.store
         return _work.prepare(
             spec.work,
-            self._persist(matrices.fetch, store, spec.matrix),
+            self._fetch(spec.matrix),
             columns=self._order.columns,
             threads=self._process.threads,
             memory=budget - held,
             checkpoint=self._checkpoint,
             progress=self._progress,
-            exported=StoredFactors(store, spec).fetch(budget - held)
+            exported=StoredFactors(store, spec, self._process.caches).fetch(budget - held)
             if spec.few_factorisers
             else None,
-            rhs=self._persist(matrices.fetch, store, spec.rhs) if spec.work.extended_fill else None,
+            rhs=self._fetch(spec.rhs) if spec.rhs and spec.work.extended_fill else None,
         )
+
+    def _fetch(self, header: MatrixHeader) -> Matrix:
+        return self._persist(matrices.fetch, self._process.store, header, self._process.caches)
 
     def _right_hand_sides(self, spec: JobSpec) -> _work.ColumnSource | int:
         store, header = self._process.store, spec.rhs
         if header and _is_fetched_by_panel(header):
             return functools.partial(self._persist, matrices.fetch_columns, store, header)
-        whole = header and self._persist(matrices.fetch, store, header)
+        whole = header and self._fetch(header)
         return _work.columns_of(spec.work, spec.matrix.shape, whole)
 
     def _claim(self, panel: int | None, *, again: bool) -> Claim | Outcome:

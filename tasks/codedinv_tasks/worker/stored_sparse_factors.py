@@ -5,6 +5,7 @@ They only ever save work. If they are missing, damaged or too large, the worker 
 
 import contextlib
 import math
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from codedinv_tasks.solvers.analysis import rates
 from codedinv_tasks.solvers.engine import Prepared
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store import codec
+from codedinv_tasks.store.caches import Caches
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import JobSpec
@@ -25,13 +27,16 @@ _SELECTED_COST = 3.0
 
 
 class StoredFactors:
-    """A log of one step, which is all of `Prepared.export`."""
+    """Keeps the arrays of `Prepared.export` as the only step of a `FactorLog`.
 
-    def __init__(self, store: Store, spec: JobSpec) -> None:
+    That gives them checksums, the caches, and one copy that counts however many workers offer one.
+    """
+
+    def __init__(self, store: Store, spec: JobSpec, caches: Caches | None = None) -> None:
         self._store, self._spec = store, spec
         settings = codec.checksum(codec.encode(replace(spec.work.settings, solver="direct")))
         name = f"sparse1-{spec.work.transposed:d}-{settings.hex()}"
-        self._log = FactorLog(store, spec.matrix.digest, name)
+        self._log = FactorLog(store, spec.matrix.digest, name, caches)
 
     def fetch(self, room: int) -> list[Array] | None:
         with contextlib.suppress(ClusterError):
@@ -61,7 +66,18 @@ class StoredFactors:
         # The other s workers that factorise may be writing their copies at the same time.
         fits = memory is None or memory.takes_input(size * (self._spec.stragglers + 1))
         if fits and 2 * size / rates.STORE_BYTES < prepared.seconds:
-            self._log.publish(0, arrays)
+            # Once the caches have them, solving can begin beside the copy to the store.
+            readable = threading.Event()
+            threading.Thread(target=self._write, args=(arrays, readable), daemon=True).start()
+            with self._store.usage.blocked("reading"):
+                readable.wait()
+
+    def _write(self, arrays: list[Array], readable: threading.Event) -> None:
+        try:
+            with contextlib.suppress(ClusterError, MemoryError):
+                self._log.publish(0, arrays, readable.set)
+        finally:
+            readable.set()
 
     def _stored_bytes(self) -> int:
         self._log.refresh()

@@ -37,7 +37,7 @@ def reach(step, moment):
             os.killpg(0, getattr(signal, fault["signal"]))
 
 
-def watched_publish(log, step, arrays):
+def watched_publish(log, step, *arguments):
     data = log._store.data
 
     def put(name, piece):
@@ -47,7 +47,7 @@ def watched_publish(log, step, arrays):
     reach(step, "before")
     data.put = put
     try:
-        counts = publish(log, step, arrays)
+        counts = publish(log, step, *arguments)
     finally:
         del data.put
     if counts:
