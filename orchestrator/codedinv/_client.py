@@ -8,10 +8,10 @@ import weakref
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, Self, Unpack, overload
+from typing import Any, Self, Unpack
 
-from codedinv import _types as t
 from codedinv._job import Job
+from codedinv._operations import Operations
 from codedinv.labels.result_axes import ResultAxes
 from codedinv.request.options import OptionArguments, Options, choose
 from codedinv.request.request import Request, make_request
@@ -59,7 +59,7 @@ class WorkerInfo:
     busy: bool
 
 
-class Client:
+class Client(Operations):
     """Submits jobs to the workers on one Redis. Threads may share a client.
 
     Parameters
@@ -186,153 +186,6 @@ class Client:
         run = Orchestrator(self._store, self._dispatcher, spec, axes, uploads, sink, clock)
         job = self._jobs[id] = Job(run, progress=options.progress)
         return job
-
-    @overload
-    def inv(
-        self, A: object, *, sparse: Literal[True], **kw: Unpack[OptionArguments]
-    ) -> t.Sparse: ...
-    @overload
-    def inv(
-        self, A: t.FrameLike, *, sparse: Literal[False] = False, **kw: Unpack[t.PartArguments]
-    ) -> t.DataFrame: ...
-    @overload
-    def inv(
-        self, A: t.DataArrayLike, *, sparse: Literal[False] = False, **kw: Unpack[t.PartArguments]
-    ) -> t.DataArray: ...
-    @overload
-    def inv(
-        self, A: object, *, sparse: Literal[False] = False, **kw: Unpack[t.PartArguments]
-    ) -> t.Array: ...
-    @overload
-    def inv(self, A: object, *, sparse: bool, **kw: Unpack[t.PartArguments]) -> Any: ...
-    def inv(
-        self,
-        A: Any,
-        *,
-        columns: Any = None,
-        rows: Any = None,
-        sparse: bool = False,
-        **options: Unpack[OptionArguments],
-    ) -> Any:
-        """Run `codedinv.inv` on this cluster."""
-        return self.submit("inv", A, columns=columns, rows=rows, sparse=sparse, **options).result()
-
-    @overload
-    def pinv(self, A: t.FrameLike, **kw: Unpack[t.PartArguments]) -> t.DataFrame: ...
-    @overload
-    def pinv(self, A: t.DataArrayLike, **kw: Unpack[t.PartArguments]) -> t.DataArray: ...
-    @overload
-    def pinv(self, A: object, **kw: Unpack[t.PartArguments]) -> t.Array: ...
-    def pinv(
-        self, A: Any, *, columns: Any = None, rows: Any = None, **options: Unpack[OptionArguments]
-    ) -> Any:
-        """Run `codedinv.pinv` on this cluster."""
-        return self.submit("pinv", A, columns=columns, rows=rows, **options).result()
-
-    @overload
-    def solve(self, A: object, B: t.SeriesLike, **kw: Unpack[OptionArguments]) -> t.Series: ...
-    @overload
-    def solve(self, A: object, B: t.FrameLike, **kw: Unpack[OptionArguments]) -> t.DataFrame: ...
-    @overload
-    def solve(self, A: t.FrameLike, B: object, **kw: Unpack[OptionArguments]) -> t.Pandas: ...
-    @overload
-    def solve(
-        self, A: t.DataArrayLike, B: object, **kw: Unpack[OptionArguments]
-    ) -> t.DataArray: ...
-    @overload
-    def solve(
-        self, A: object, B: t.DataArrayLike, **kw: Unpack[OptionArguments]
-    ) -> t.DataArray: ...
-    @overload
-    def solve(self, A: object, B: object, **kw: Unpack[OptionArguments]) -> t.Array: ...
-    def solve(self, A: Any, B: Any, **options: Unpack[OptionArguments]) -> Any:
-        """Run `codedinv.solve` on this cluster."""
-        return self.submit("solve", A, B, **options).result()
-
-    @overload
-    def lstsq(self, A: object, B: t.SeriesLike, **kw: Unpack[OptionArguments]) -> t.Series: ...
-    @overload
-    def lstsq(self, A: object, B: t.FrameLike, **kw: Unpack[OptionArguments]) -> t.DataFrame: ...
-    @overload
-    def lstsq(self, A: t.FrameLike, B: object, **kw: Unpack[OptionArguments]) -> t.Pandas: ...
-    @overload
-    def lstsq(
-        self, A: t.DataArrayLike, B: object, **kw: Unpack[OptionArguments]
-    ) -> t.DataArray: ...
-    @overload
-    def lstsq(
-        self, A: object, B: t.DataArrayLike, **kw: Unpack[OptionArguments]
-    ) -> t.DataArray: ...
-    @overload
-    def lstsq(self, A: object, B: object, **kw: Unpack[OptionArguments]) -> t.Array: ...
-    def lstsq(self, A: Any, B: Any, **options: Unpack[OptionArguments]) -> Any:
-        """Run `codedinv.lstsq` on this cluster."""
-        return self.submit("lstsq", A, B, **options).result()
-
-    @overload
-    def inv_diagonal(self, A: t.FrameLike, **kw: Unpack[OptionArguments]) -> t.Series: ...
-    @overload
-    def inv_diagonal(self, A: t.DataArrayLike, **kw: Unpack[OptionArguments]) -> t.DataArray: ...
-    @overload
-    def inv_diagonal(self, A: object, **kw: Unpack[OptionArguments]) -> t.Array: ...
-    def inv_diagonal(self, A: Any, **options: Unpack[OptionArguments]) -> Any:
-        """Run `codedinv.inv_diagonal` on this cluster."""
-        return self.submit("inv_diagonal", A, **options).result()
-
-    @overload
-    def pinv_diagonal(self, A: t.FrameLike, **kw: Unpack[OptionArguments]) -> t.Series: ...
-    @overload
-    def pinv_diagonal(self, A: t.DataArrayLike, **kw: Unpack[OptionArguments]) -> t.DataArray: ...
-    @overload
-    def pinv_diagonal(self, A: object, **kw: Unpack[OptionArguments]) -> t.Array: ...
-    def pinv_diagonal(self, A: Any, **options: Unpack[OptionArguments]) -> Any:
-        """Run `codedinv.pinv_diagonal` on this cluster."""
-        return self.submit("pinv_diagonal", A, **options).result()
-
-    @overload
-    def inv_entries(
-        self, A: t.FrameLike, pattern: t.Pairs, **kw: Unpack[OptionArguments]
-    ) -> t.Series: ...
-    @overload
-    def inv_entries(
-        self, A: t.DataArrayLike, pattern: t.Pairs, **kw: Unpack[OptionArguments]
-    ) -> t.DataArray: ...
-    @overload
-    def inv_entries(
-        self, A: object, pattern: t.Pairs, **kw: Unpack[OptionArguments]
-    ) -> t.Array: ...
-    @overload
-    def inv_entries(
-        self, A: object, pattern: object = None, **kw: Unpack[OptionArguments]
-    ) -> t.Sparse: ...
-    def inv_entries(self, A: Any, pattern: Any = None, **options: Unpack[OptionArguments]) -> Any:
-        """Run `codedinv.inv_entries` on this cluster."""
-        return self.submit("inv_entries", A, pattern, **options).result()
-
-    @overload
-    def pinv_entries(
-        self, A: t.FrameLike, pattern: t.Pairs, **kw: Unpack[OptionArguments]
-    ) -> t.Series: ...
-    @overload
-    def pinv_entries(
-        self, A: t.DataArrayLike, pattern: t.Pairs, **kw: Unpack[OptionArguments]
-    ) -> t.DataArray: ...
-    @overload
-    def pinv_entries(
-        self, A: object, pattern: t.Pairs, **kw: Unpack[OptionArguments]
-    ) -> t.Array: ...
-    @overload
-    def pinv_entries(
-        self, A: object, pattern: object = None, **kw: Unpack[OptionArguments]
-    ) -> t.Sparse: ...
-    def pinv_entries(self, A: Any, pattern: Any = None, **options: Unpack[OptionArguments]) -> Any:
-        """Run `codedinv.pinv_entries` on this cluster."""
-        return self.submit("pinv_entries", A, pattern, **options).result()
-
-    def slogdet(self, A: Any, **options: Unpack[OptionArguments]) -> forms.SlogdetResult:
-        """Run `codedinv.slogdet` on this cluster."""
-        result: forms.SlogdetResult = self.submit("slogdet", A, **options).result()
-        return result
 
     def _go_on(self, request: Request, clock: Clock) -> Job | None:
         """Take up a job that began the request's file from the same input, if there is one."""
