@@ -72,3 +72,24 @@ def repeated_row(order, *, appended):
     matrix = sparse.vstack([lower if appended else lower[:-1], lower[[order // 2]]])
     shortest = matrix.T @ random.normal(size=matrix.shape[0])
     return sparse.csc_array(matrix), matrix @ shortest, shortest
+
+
+def weighted_tree(order, decades, seed=0, *, path=False, negative=0.0):
+    """Return a tree's Laplacian, and the ends and weights of its edges, within 10^±decades.
+
+    An edge's effective resistance is exactly 1 over its weight.
+    """
+    random = np.random.default_rng(seed)
+    weights = 10 ** random.uniform(-decades, decades, order - 1)
+    weights[random.random(order - 1) < negative] *= -1
+    children = np.arange(1, order)
+    parents = children - 1 if path else random.integers(children)
+    edges = sparse.coo_array((weights, (children, parents)), (order, order)).tocsr()
+    return sparse.csc_array(sparse.csgraph.laplacian(edges + edges.T)), children, parents, weights
+
+
+def rounded(matrix, digits):
+    """Return a matrix as a text file with so many significant digits holds it."""
+    if np.iscomplexobj(matrix):
+        return rounded(matrix.real, digits) + 1j * rounded(matrix.imag, digits)
+    return np.char.mod(f"%.{digits - 1}e", matrix).astype(float)

@@ -109,6 +109,9 @@ def pinv(
         As for `inv`.
     rtol : float, optional
         Singular values up to this fraction of the largest count as zero.
+    rank : int, optional
+        In place of `rtol`: keep this many singular values. They are counted with the rows and
+        columns scaled, so that units of measurement do not decide which are dropped.
 
     Returns
     -------
@@ -176,7 +179,7 @@ def lstsq(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[Optio
     Parameters
     ----------
     A, B, workers, **options
-        As for `solve`, and `rtol` as for `pinv`.
+        As for `solve`, and those of rank as for `pinv`.
 
     Returns
     -------
@@ -299,7 +302,7 @@ def pinv_entries(
     Parameters
     ----------
     A, pattern, workers, **options
-        As for `inv_entries`, and `rtol` as for `pinv`. A pattern has the shape of the
+        As for `inv_entries`, and those of rank as for `pinv`. A pattern has the shape of the
         pseudoinverse, so the default is the transpose of an A that is not square.
 
     Returns

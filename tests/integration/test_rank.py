@@ -17,7 +17,7 @@ from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Settings
 from codedinv_tasks.store.records import JobSpec, Receipt
 from engine_cases import distance, with_singular_values
-from least_squares_models import fixed_effects
+from least_squares_models import fixed_effects, rounded, weighted_tree
 from model_matrices import gaussian
 
 GAPLESS = with_singular_values((40, 40), np.geomspace(1, 1e-20, 40))
@@ -40,6 +40,66 @@ def test_the_command_line_warns_too(tmp_path):
     assert result.exit_code == 0
     assert "Warning: The rank was cut" in result.stderr
     assert "--rtol" in result.stderr
+
+
+def test_a_rounded_covariance_warns_and_takes_a_rank(api):
+    factor = gaussian((150, 149))
+    exact = factor @ factor.T
+    with pytest.warns(RankWarning, match="To drop it, pass rank=149"):
+        api.pinv(rounded(exact, 10))
+    with warnings.catch_warnings(action="error", category=RankWarning):
+        found = api.pinv_diagonal(rounded(exact, 10), rank=149)
+    np.testing.assert_allclose(found, np.diag(np.linalg.pinv(exact, rtol=1e-12)), rtol=1e-4)
+
+
+def test_the_command_line_names_the_rank_and_takes_it(tmp_path):
+    factor = gaussian((30, 28))
+    np.savetxt(tmp_path / "a.csv", factor @ factor.T, "%.9g", ",")
+    words = ["pinv", str(tmp_path / "a.csv"), "-o", str(tmp_path / "x.npy"), "--workers", "0"]
+    assert "pass --rank 28." in CliRunner().invoke(main, words).stderr
+    assert "Warning" not in CliRunner().invoke(main, [*words, "--rank", "28"]).stderr
+    half = np.linalg.pinv(factor)
+    assert distance(np.load(tmp_path / "x.npy"), half.T @ half) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("operation", "options", "message"),
+    [
+        ("pinv", {"rank": 0}, "whole number"),
+        ("pinv", {"rank": 1.5}, "whole number"),
+        ("pinv", {"rank": 2}, "only 1 singular value"),
+        ("pinv", {"rank": 4}, "too high"),
+        ("pinv", {"rank": 1, "rtol": 0.1}, "Give one"),
+        ("pinv", {"rank": 1, "solver": "lsmr"}, "knows no rank"),
+        ("inv", {"rank": 1}, "Use pinv"),
+    ],
+)
+def test_a_rank_that_cannot_be_had_is_refused(operation, options, message):
+    with pytest.raises(codedinv.InputError, match=message):
+        getattr(codedinv, operation)(np.ones((3, 3)), workers=0, **options)
+
+
+def test_a_given_rank_leaves_out_older_workers():
+    work = Work(Settings(pseudo=True, rank=2), 3, 5, False)
+    header = SimpleNamespace(group=0)
+    spec = JobSpec("j", "pinv", work, header, None, (0, 3), "shared", 0, False, False, None)
+    assert spec.needs == ("rank",)
+
+
+def test_edge_resistances_by_every_operation(api, tmp_path):
+    matrix, i, j, weights = weighted_tree(1000, 4)
+    heaviest = weights.argmax()
+    ends = [i[heaviest], j[heaviest]]
+    corner = api.pinv(matrix, rows=ends, columns=ends)
+    assert np.trace(corner) - 2 * corner[0, 1] == pytest.approx(1 / weights.max(), rel=1e-6)
+    for found in (
+        api.pinv(matrix),
+        api.pinv(matrix, out=tmp_path / "x.npy"),
+        api.pinv(matrix.toarray()),
+        api.pinv_entries(matrix),
+    ):
+        resistances = found[i, i] + found[j, j] - 2 * found[i, j]
+        np.testing.assert_allclose(resistances, 1 / weights, rtol=1e-6)
 
 
 def test_fixed_effects_beside_a_large_unit_and_half_precision(api):

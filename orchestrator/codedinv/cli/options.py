@@ -42,7 +42,10 @@ data_url_option = click.option(
     "$CODEDINV_DATA_URL, or else Redis.",
 )
 
-rtol_option = click.option("--rtol", type=float, help="Rank cutoff, relative to the largest σ.")
+rtol_option = _together(
+    click.option("--rtol", type=float, help="Rank cutoff, relative to the largest σ."),
+    click.option("--rank", type=int, metavar="R", help="Keep R singular values, units apart."),
+)
 
 part_options = _together(
     *(

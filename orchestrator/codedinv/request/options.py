@@ -27,6 +27,7 @@ class OptionArguments(TypedDict, total=False):
     max_iterations: int | None
     scale: float | None
     rtol: float | None
+    rank: int | None
     timeout: float | None
     progress: bool
     out: str | os.PathLike[str] | None
@@ -42,6 +43,7 @@ class Options:
     max_iterations: int | None = None
     scale: float | None = None
     rtol: float | None = None
+    rank: int | None = None
     timeout: float | None = None
     progress: bool = False
     out: Path | None = None
@@ -65,6 +67,7 @@ class Options:
         if not (isinstance(values["rtol"], numbers.Real) and values["rtol"] == 0):
             positive_number("rtol", values["rtol"], below=1)
         values["rtol"] = None if values["rtol"] is None else float(values["rtol"])
+        values["rank"] = whole_number("rank", values["rank"], 1)
         if values["progress"] not in (True, False):
             raise InputError(f"progress is {values['progress']!r}. Give True or False.")
         values["out"] = npy_path(values["out"])
@@ -73,15 +76,21 @@ class Options:
     def settings(self, *, pseudo: bool, epsilon: float) -> Settings:
         if self.rtol is not None and not pseudo:
             raise InputError("rtol is the rank cutoff of pinv and lstsq. For accuracy, use tol.")
-        if self.rtol is not None and self.solver in _ITERATIVE:
+        given = [name for name in _RANK_OPTIONS if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"`{given[0]}` and `{given[1]}` both decide the rank. Give one.")
+        if given and not pseudo:
+            raise InputError(f"`{given[0]}` is for a pseudoinverse. Use pinv or lstsq.")
+        if given and self.solver in _ITERATIVE:
             raise InputError(
-                f"solver={self.solver!r} knows no rank, so it cannot apply rtol. Use "
-                "solver='direct', or leave rtol out."
+                f"solver={self.solver!r} knows no rank, so it cannot apply `{given[0]}`. Use "
+                "solver='direct', or leave that out."
             )
         shared = {item.name for item in fields(Settings)} & vars(self).keys()
         return Settings(pseudo=pseudo, epsilon=epsilon, **{n: getattr(self, n) for n in shared})
 
 
+_RANK_OPTIONS = ("rtol", "rank")
 _ITERATIVE = ("sd", "cg", "block-cg", "lsmr")
 _RESIDUAL_ONLY = ("auto", "direct", "block-cg", "lsmr")
 

@@ -84,14 +84,14 @@ def _choices(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
         return
     if not iterate_first and _suits_block_cg(problem):
         yield Attempt("block-cg", partial(_block_cg, settings.max_iterations))
-    if settings.rtol is None or not settings.pseudo:
+    if not (settings.fixes_rank and settings.pseudo):
         yield Attempt("lsmr", registry.load("lsmr"))
 
 
 def _least_squares(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
     """Take the factorisations in order of cost. Before each, iterate for half of what it costs."""
     settings = problem.settings
-    may_iterate = settings.solver == "auto" and settings.rtol is None
+    may_iterate = settings.solver == "auto" and not settings.fixes_rank
     limit, tried, factorised = iteration_cap(settings, krylov_cap(problem)), 0, False
     for route in direct.routes(problem):
         if may_iterate and route.cost.seconds > _PROMPT_SECONDS:

@@ -2,14 +2,15 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers import registry
-from codedinv_tasks.solvers.analysis import rank
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.analysis import rank_warnings
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, DirectSolver
 from codedinv_tasks.solvers.analysis.selection import SelectingSolver
 from codedinv_tasks.solvers.checks import selected_entries
 from codedinv_tasks.solvers.checks.residual_check import ResidualCheck
@@ -47,9 +48,9 @@ class CheckedSolver:
         iterative = name in registry.BUILT_IN and self._diagnostics is None
         self._may_be_singular = iterative and not problem.settings.pseudo
         self._any_rank = isinstance(solver, ScaledIteration) and solver.passed_trial
-        self._warning = (
-            rank.doubt(problem, self._diagnostics) if name in registry.BUILT_IN else None
-        )
+        direct = cast(DirectSolver, solver) if self._diagnostics else None
+        built_in = name in registry.BUILT_IN
+        self._warning = rank_warnings.warning(problem, direct) if built_in else None
         self._may_select = True
         self._selected_residual: float | None = None
 

@@ -161,7 +161,7 @@ def _as_square(problem: Problem, *, cautious: bool) -> DirectSolver | None:
     sparse = not isinstance(matrix, np.ndarray)
     factorise = partial(_square, cautious=cautious)
     with suppress(SingularMatrixError):
-        if sparse and settings.rtol is None and laplacian.is_laplacian(problem):
+        if sparse and not settings.fixes_rank and laplacian.is_laplacian(problem):
             return laplacian.LaplacianSolver(problem, factorise)
         if not rank.has_noise(matrix, settings):
             solver = factorise(problem)

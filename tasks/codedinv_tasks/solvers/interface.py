@@ -1,7 +1,7 @@
 """What a solver is: prepare once, then solve a panel of right-hand sides at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -32,6 +32,13 @@ class Settings:
     rtol: float | None = None
     epsilon: float = float(np.finfo(np.float64).eps)
     """The precision that the user's entries had before they were widened to double."""
+    rank: int | None = field(default=None, metadata={"since": "0.2.0"})
+    """How many singular values of the scaled matrix to keep."""
+
+    @property
+    def fixes_rank(self) -> bool:
+        """Whether the user has said how the rank is decided, which an iteration cannot follow."""
+        return not (self.rtol is None and self.rank is None)
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,10 @@ class Problem:
     """Hears what share of a factorisation is done. Like `checkpoint`, for preparing only."""
     wanted: csc_array | None = None
     """Further entries that selected inversion should give, as a symmetric boolean matrix."""
+    auxiliary: bool = False
+    """Whether this matrix is only a step towards another's pseudoinverse."""
+    length: int = 0
+    """If the matrix stands for a longer one that was reduced to it, the longer side of that one."""
 
     @property
     def graph(self) -> csc_array:

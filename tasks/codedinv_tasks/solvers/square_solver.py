@@ -21,7 +21,7 @@ from codedinv_tasks.solvers.interface import (
     Symmetry,
 )
 from codedinv_tasks.solvers.primitives import determinants
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, epsilon, spread
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, column_norms, epsilon, spread
 from codedinv_tasks.solvers.primitives.products import gaussian
 from codedinv_tasks.solvers.scaling import equilibration
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
@@ -32,6 +32,9 @@ _HALF_THE_DIGITS = 1.5
 """Over √ε, the condition number from which a better scaling is sought, and nothing is mirrored."""
 _MIRROR_PROBES = 3
 _MIRROR_ROUNDINGS = 4500
+_HARMLESS_ASYMMETRY = 5e4
+"""The typical entry of K⁻¹ − K⁻ᵀ that spoils nothing, in units of ε."""
+_ENTRY_ROUNDINGS = 256
 
 
 class Factors(Protocol):
@@ -65,12 +68,14 @@ class SquareSolver:
         estimate = condition.of_factors(
             scaled.norm, factors.solve, factors.solve_adjoint, size, dtype
         )
-        if symmetry and _keeps_half_the_digits(estimate, dtype):
+        mirrored, lopsided = None, False
+        if symmetry and estimate < singular_condition(dtype):
             solved = factors.solve(mirror_probes(scaled.scaling, dtype))
-            symmetry = kept_symmetry(symmetry, solved, scaled.scaling, scaled.norm)
-        else:
-            symmetry = None
-        self.diagnostics = Diagnostics(scaled.scaling, size, estimate, symmetry=symmetry)
+            mirrored, lopsided = judge_symmetry(symmetry, solved, scaled.scaling, scaled.norm)
+        symmetry = mirrored if _keeps_half_the_digits(estimate, dtype) else None
+        self.diagnostics = Diagnostics(
+            scaled.scaling, size, estimate, symmetry=symmetry, lost_symmetry=lopsided
+        )
 
     @property
     def nbytes(self) -> int:
@@ -169,19 +174,33 @@ def mirror_probes(scaling: Scaling, dtype: np.dtype[Any]) -> Array:
     return np.asarray(ratio[:, None] * gaussian(len(ratio), _MIRROR_PROBES, dtype), dtype)
 
 
-def kept_symmetry(
+def judge_symmetry(
     symmetry: Symmetry, solved: Array, scaling: Scaling, norm: float
-) -> Symmetry | None:
-    """Return `symmetry` if the computed inverse X keeps a tiny residual when half is mirrored.
+) -> tuple[Symmetry | None, bool]:
+    """Return `symmetry` if half of the computed inverse X may be mirrored, and if X is lopsided.
 
-    `solved` begins with K⁻¹ times the `mirror_probes`, and `norm` is that of K. Mirroring adds up
-    to ‖K‖ ‖X − Xᵀ‖ to the residual, and uᵀ(X − Xᵀ)v estimates ‖X − Xᵀ‖_F for Gaussian u and v.
+    `solved` begins with K⁻¹ times the `mirror_probes`, and `norm` is that of K. For Gaussian u and
+    v, uᵀ(X − Xᵀ)v estimates ‖X − Xᵀ‖_F. Mirroring adds up to ‖K‖ times that to the residual, which
+    must stay tiny.
+
+    X is lopsided if X − Xᵀ is far above the rounding of X's own entries, and visible beside
+    1/‖K‖. That comes from pivots off the diagonal. Every column is then still accurate, but
+    Xᵢᵢ + Xⱼⱼ − 2 Xᵢⱼ, which is an effective resistance or the variance of a difference, may have
+    no correct digit. Averaging X and Xᵀ would mend that, but spoil the residual.
     """
+    size, unit, solved = len(solved), epsilon(solved.dtype), solved[:, :_MIRROR_PROBES]
     left = mirror_probes(Scaling(scaling.columns, scaling.rows), solved.dtype)
-    sketch = left.T @ solved[:, :_MIRROR_PROBES]
+    sketch = left.T @ solved
     gap = np.abs(sketch - (sketch.T.conj() if symmetry == "hermitian" else sketch.T)).max()
-    allowed = _MIRROR_ROUNDINGS * epsilon(solved.dtype) * len(solved) ** 0.5
-    return symmetry if norm * gap <= allowed else None
+    may_mirror = norm * gap <= _MIRROR_ROUNDINGS * unit * size**0.5
+    inverse_norm = column_norms(left * solved).max()
+    harmless = unit * (_HARMLESS_ASYMMETRY * size + _ENTRY_ROUNDINGS * inverse_norm)
+    return symmetry if may_mirror else None, bool(gap > harmless and not may_mirror)
+
+
+def needs_symmetric_pivots(problem: Problem, solver: SquareSolver) -> bool:
+    """Return whether the inverse is lopsided, and enough of it is wanted for that to show."""
+    return solver.diagnostics.lost_symmetry and problem.columns > 1 and not problem.auxiliary
 
 
 def _keeps_half_the_digits(estimate: float, dtype: np.dtype[Any]) -> bool:

@@ -22,6 +22,7 @@ FEATURES: tuple[str, ...] = (
     "sparse",
     "slogdet",
     "caches",
+    "rank",
 )
 """Additions to the format that a reader must not pass over.
 

@@ -65,6 +65,7 @@ class JobSpec:
         wanted = {
             "data-url": self.data_url,
             "shared-dense": self.shared,
+            "rank": self.work.settings.rank,
             "line-groups": any(header.group for header in self.inputs),
         }
         return (*(feature for feature, needed in wanted.items() if needed), *self.work.needs)

@@ -77,5 +77,5 @@ def test_so_is_each_by_the_routes_of_large_sparse_matrices(solver, monkeypatch):
     monkeypatch.setattr(direct, "_SMALL_LEAST_SQUARES", 0)
     monkeypatch.setattr(route_costs, "dense", lambda problem: route_costs.Cost(1e3, 0))
     if solver == "auto":
-        monkeypatch.setattr(route_costs, "_SETUP_SECONDS", 1.0)
+        monkeypatch.setattr(route_costs.rates, "SPARSE_SETUP_SECONDS", 1.0)
     assert share_answered(solver, pseudo=True, always_sparse=True) >= 0.95

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from codedinv_tasks.solvers.interface import Solver, Symmetry
+from codedinv_tasks.solvers.interface import Array, Solver, Symmetry
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 
@@ -20,8 +20,12 @@ class Diagnostics:
     """The part of K that was taken for noise, relative to the norm of K."""
     symmetry: Symmetry | None = None
     """As in `CheckedPanel`."""
+    lost_symmetry: bool = False
+    """Whether a symmetric matrix has a lopsided inverse, as `judge_symmetry` defines that."""
     gapless: bool = False
     """Whether rank was dropped where the singular values show no gap."""
+    singular_values: Array | None = None
+    """Those of the most scaled form of the matrix, in descending order, if an SVD was made."""
 
     @property
     def is_tall(self) -> bool:

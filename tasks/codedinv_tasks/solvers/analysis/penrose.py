@@ -28,14 +28,18 @@ class Defects:
     """‖M‖ ‖X‖, by which rounding errors in X show in the last two."""
 
 
-def defects(matrix: Matrix, solve: Callable[[RightHandSides], Array]) -> Defects:
+def defects(
+    matrix: Matrix, solve: Callable[[RightHandSides], Array], *, formed: bool = False
+) -> Defects:
     """Probe the four Penrose conditions. `solve` multiplies by X.
 
-    A small X is formed first, since errors that are harmless in each column can add up in X M.
+    With `formed`, a small X is first computed column by column, as a user gets it. Each column
+    has rounding errors of its own, which can put X M as far as ε κ² from a projector even though
+    X is accurate to ε κ. That can rank two solvers, but is no reason to refuse one.
     """
     rows, columns = matrix.shape
     multiply: Callable[[Array], Array] = solve
-    if max(rows, columns) <= _FORMED_ORDER:
+    if formed and max(rows, columns) <= _FORMED_ORDER:
         multiply = partial(times, solve(UnitColumns(rows, np.arange(rows))))
     left = gaussian(rows, _PROBES, matrix.dtype, stream=6)
     right = gaussian(columns, _PROBES, matrix.dtype, stream=7)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.interface import Array, Matrix, Problem, Settings
 from codedinv_tasks.solvers.primitives.magnitudes import (
@@ -13,12 +14,18 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
 from codedinv_tasks.solvers.scaling import balancing
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
-_MARGIN = 10.0
+MARGIN = 10.0
+"""The factor by which a condition estimate may fall short."""
+DOUBLE_NOISE = 32 * EPSILON
+"""The size of a column of double-precision rounding errors, relative to those it came from."""
+
 _GAP = 100.0
-_DOUBLE_NOISE = 32 * EPSILON
+_LEAST_VALUE = 4 * EPSILON
+"""Relative to the largest, the singular values that no ``rank=`` can keep."""
 _NEAR_ONE = 8.0
 _CANCELLED_BITS = 16
-"""The most that rounding errors have, and fewer than data that were once in single precision."""
+"""The remains of a subtraction have at most this many significant bits. Data that were once in
+single precision have more."""
 
 
 def cutoff(problem: Problem) -> float:
@@ -30,34 +37,50 @@ def cutoff(problem: Problem) -> float:
     settings, shape = problem.settings, problem.matrix.shape
     if settings.rtol is not None:
         return settings.rtol
+    if settings.rank is not None:
+        return _LEAST_VALUE
     return float(max(_factorisation_error(problem), max(min(shape), 4) ** 0.5 * settings.epsilon))
 
 
 def is_clearly_full(problem: Problem, condition: float, scaling: Scaling) -> bool:
     """Return whether a condition estimate of the scaled matrix leaves no doubt of full rank."""
+    if problem.settings.rank not in (None, min(problem.matrix.shape)):
+        return False
     if problem.settings.rtol is not None:
         # An explicit cutoff applies to the matrix as given.
         condition *= spread(scaling.rows) * spread(scaling.columns)
-    return condition * _MARGIN * max(cutoff(problem), EPSILON) < 1
+    return condition * MARGIN * max(cutoff(problem), EPSILON) < 1
 
 
 def noise_level(settings: Settings) -> float:
     """Return the size of a column of rounding errors, relative to the columns it came from."""
-    return max(_DOUBLE_NOISE, 4 * settings.epsilon)
+    return max(DOUBLE_NOISE, 4 * settings.epsilon)
 
 
 def count(problem: Problem, values: Array) -> int:
     """Return how many of these descending singular values are rank.
 
-    `cutoff` allows for the worst that rounded entries can do. A spectrum that runs through it
-    without a gap is the matrix's own, down to what rounding really amounts to: independent errors
-    in the entries make singular values of under half their precision times the largest one, and
-    less the fewer directions they have to themselves.
+    They are those above the `cutoff`, which allows for the worst that rounded entries can do. If
+    the values pass through it without a gap, they are taken for the matrix's own, and are kept
+    down to what rounding typically does. For independent errors of relative size ε in the entries,
+    with k values kept before it and m the longer side, that is σ₁ (ε/2) √(1 − k/m).
+
+    Raises
+    ------
+    InputError
+        If the user asked for a rank that the matrix does not have.
     """
     kept = int(np.count_nonzero(values > cutoff(problem) * values[0]))
+    if (wanted := problem.settings.rank) is not None:
+        if wanted > kept:
+            raise InputError(
+                f"rank={wanted} is too high: only {kept} singular values stand above the rounding "
+                "errors of double precision. Lower it, or leave it out."
+            )
+        return wanted
     if problem.settings.rtol is not None or has_gap(values, kept):
         return kept
-    share = 1 - np.arange(len(values)) / max(problem.matrix.shape)
+    share = 1 - np.arange(len(values)) / max(*problem.matrix.shape, problem.length)
     floors = np.maximum(
         problem.settings.epsilon / 2 * np.sqrt(share), _factorisation_error(problem)
     )
@@ -71,7 +94,7 @@ def has_gap(values: Array, kept: int) -> bool:
 
 def has_noise(matrix: Matrix, settings: Settings) -> bool:
     """Return whether a row or a column is zero or rounding noise."""
-    return any(_is_noise(side, column_norms(side), settings).any() for side in (matrix, matrix.T))
+    return any(is_noise(side, column_norms(side), settings).any() for side in (matrix, matrix.T))
 
 
 def may_have_noise(scales: Array, settings: Settings) -> bool:
@@ -85,42 +108,8 @@ def column_scales(tall: Matrix, settings: Settings) -> Array:
     Columns of much the same length get one common scale, which keeps the singular vectors.
     """
     norms = column_norms(tall)
-    live = ~_is_noise(tall, norms, settings)
+    live = ~is_noise(tall, norms, settings)
     return np.asarray(live * balancing.unit_scales(live * norms))
-
-
-def doubt(problem: Problem, diagnostics: Diagnostics | None) -> str | None:
-    """Return a warning if the rank of a pseudoinverse was a matter of judgement.
-
-    An iteration has no diagnostics, and drops only what it takes for noise.
-    """
-    matrix, settings = problem.matrix, problem.settings
-    full = min(matrix.shape)
-    if not settings.pseudo or settings.rtol is not None:
-        return None
-    if diagnostics and diagnostics.gapless:
-        return (
-            f"The rank was cut to {diagnostics.rank} of {full} where the singular values show no "
-            "gap, so the answer depends on the cutoff. Choose it with rtol."
-        )
-    complete = diagnostics is not None and diagnostics.rank == full
-    if diagnostics and complete:
-        units = spread(diagnostics.scaling.rows) * spread(diagnostics.scaling.columns)
-        if diagnostics.condition * units * _MARGIN * _DOUBLE_NOISE < 1:
-            return None
-    sides = [(side, column_norms(side)) for side in (matrix, matrix.T)]
-    if not complete and any(norms[_is_noise(side, norms, settings)].any() for side, norms in sides):
-        return (
-            "Some rows or columns are far smaller than all the others and look like rounding "
-            "errors, so they do not count as rank. If they are data, rescale them or pass rtol=0."
-        )
-    if any(_is_minute(side, norms) for side, norms in sides):
-        return (
-            "Some rows or columns are as small as the rounding errors of all the others, and were "
-            "taken for data in small units. If they are, rescale them or pass rtol=0. If they "
-            "are noise, remove them or pass a larger rtol."
-        )
-    return None
 
 
 def tall_diagnostics(
@@ -136,22 +125,23 @@ def tall_diagnostics(
 
 
 def _factorisation_error(problem: Problem) -> float:
-    return float(max(*problem.matrix.shape, 4) * EPSILON)
+    return float(max(*problem.matrix.shape, problem.length, 4) * EPSILON)
 
 
-def _is_noise(matrix: Matrix, norms: Array, settings: Settings) -> Array:
+def is_noise(matrix: Matrix, norms: Array, settings: Settings) -> Array:
     """Mark the columns that are zero or no more than rounding noise.
 
     Noise lies below every other column by the whole precision of the entries. Units can do that
     too, so it must also look like the remains of a subtraction, unless the next larger
-    column has entries near 1. That is how sin(πk) stands beside an intercept.
+    column has entries near 1. An example of the latter is a seasonal regression with a column of
+    ones and a column sin(πk), which should be zero for whole k and is computed as about 1e-16.
     """
     level = 0.0
     if settings.rtol is None:
         for gap in _gaps(norms, noise_level(settings)):
             above = norms[norms > gap].min()
             typical = above / matrix.shape[0] ** 0.5
-            beside_one = gap <= _DOUBLE_NOISE * above and 1 / _NEAR_ONE < typical < _NEAR_ONE
+            beside_one = gap <= DOUBLE_NOISE * above and 1 / _NEAR_ONE < typical < _NEAR_ONE
             below = (
                 entries(matrix[:, [j]]) for j in np.flatnonzero((norms > level) & (norms <= gap))
             )
@@ -163,9 +153,9 @@ def _is_noise(matrix: Matrix, norms: Array, settings: Settings) -> Array:
     return np.asarray(norms <= level)
 
 
-def _is_minute(matrix: Matrix, norms: Array) -> bool:
+def has_minute_columns(matrix: Matrix, norms: Array) -> bool:
     """Return whether columns could be noise by their size, and are not whole numbers."""
-    level = _gaps(norms, _DOUBLE_NOISE).max(initial=0.0)
+    level = _gaps(norms, DOUBLE_NOISE).max(initial=0.0)
     values = entries(matrix[:, np.flatnonzero((norms > 0) & (norms <= level))])
     return bool((values != np.rint(values)).any())
 

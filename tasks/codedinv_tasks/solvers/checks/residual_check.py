@@ -200,6 +200,9 @@ class ResidualCheck:
         settings = self._settings
         if self._is_pseudoinverse is None:
             precision = max(settings.epsilon, 0 if self._known else settings.tol or 0)
+            if settings.rank is not None:
+                # The answer is the pseudoinverse of a matrix that is this far from the one given.
+                precision = max(precision, self._diagnostics.discarded)
             self._is_pseudoinverse = is_pseudoinverse(
                 self._matrix, self._diagnostics, solve, precision
             )

@@ -1,9 +1,10 @@
-"""Direct solves with a dense square matrix: Cholesky, else LU, else QR."""
+"""Direct solves with a dense square matrix: Cholesky, else LU, LDLᴴ or QR."""
 
 from collections.abc import Callable
 
 from codedinv_tasks.solvers.analysis import costs, structure
 from codedinv_tasks.solvers.dense import cholesky
+from codedinv_tasks.solvers.dense.ldl import DenseLDL
 from codedinv_tasks.solvers.dense.lu import DenseLU
 from codedinv_tasks.solvers.dense.qr import DenseQR
 from codedinv_tasks.solvers.interface import Problem, Symmetry
@@ -13,6 +14,7 @@ from codedinv_tasks.solvers.square_solver import (
     SquareSolver,
     best_scaled,
     cholesky_suffices,
+    needs_symmetric_pivots,
 )
 
 
@@ -45,7 +47,14 @@ def prepare(problem: Problem, *, cautious: bool = False) -> SquareSolver:
         scaled = equilibrate()
         return SquareSolver(DenseQR(scaled.matrix), scaled, symmetry)
 
-    return best_scaled(problem, lambda: equilibration.by_largest_entries(matrix), factorise)
+    solver = best_scaled(problem, lambda: equilibration.by_largest_entries(matrix), factorise)
+    if symmetry and not cautious and needs_symmetric_pivots(problem, solver):
+        scaling = solver.diagnostics.scaling
+        del solver
+        problem.checkpoint()
+        scaled = equilibration.by_given_scales(matrix, scaling.symmetrised())
+        solver = SquareSolver(DenseLDL(scaled.matrix, symmetry), scaled, symmetry)
+    return solver
 
 
 def _by_cholesky(problem: Problem, symmetry: Symmetry | None) -> SquareSolver | None:

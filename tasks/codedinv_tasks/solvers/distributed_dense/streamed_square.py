@@ -49,6 +49,11 @@ from codedinv_tasks.solvers.scaling.diagonals import Scaling
 _TRIALS = 4
 _TRIAL_MARGIN = 100.0
 """The solutions for all four trial columns fall this far short of ‖N⁻¹‖_F with a chance of 4e-9."""
+_LOPSIDED = (
+    "The matrix is symmetric, indefinite and ill-conditioned, and no worker has the memory to "
+    "factorise it with symmetric pivots. Each column of its inverse X is accurate, but X is not "
+    "symmetric to the last digits. Use X[i, j] + X[j, i] where a formula has 2 X[i, j]."
+)
 
 
 class StreamedSquareSolver(StreamedSolver):
@@ -60,6 +65,7 @@ class StreamedSquareSolver(StreamedSolver):
         self._inverse_norm: float | None = None
         """An estimate of ‖N⁻¹‖_F, once the trial columns are solved."""
         self._symmetry: Symmetry | None = None
+        self._is_lopsided = False
 
     def diagonal(self, indices: NDArray[np.intp], checkpoint: Checkpoint) -> CheckedPanel:
         """Return the entries (i, i) of M⁻¹. From Cholesky, each is ‖L⁻¹ eᵢ‖²."""
@@ -91,6 +97,10 @@ class StreamedSquareSolver(StreamedSolver):
             panel = self._lower_parts(rhs, edges)
         else:
             panel = self._checked(rhs, self._substitute(rhs))
+        if self._is_lopsided and self._plan.method == "lu" and isinstance(rhs, UnitColumns):
+            if self._plan.optional:
+                raise Unsuited("it needs symmetric pivots")
+            panel = replace(panel, warning=_LOPSIDED)
         return replace(panel, symmetry=self._symmetry)
 
     def _substitute(self, rhs: RightHandSides) -> Array:
@@ -214,8 +224,9 @@ class StreamedSquareSolver(StreamedSolver):
         if self._may_rescale(bound) or not bound < square_solver.singular_condition(plan.dtype):
             self._judge_closely()
         if plan.symmetry:
-            norm, solved = self._norm, work[:, _TRIALS:]
-            self._symmetry = square_solver.kept_symmetry(plan.symmetry, solved, self._scaling, norm)
+            self._symmetry, self._is_lopsided = square_solver.judge_symmetry(
+                plan.symmetry, work[:, _TRIALS:], self._scaling, self._norm
+            )
         self._inverse_norm = inverse_norm
 
     def _judge_closely(self) -> None:

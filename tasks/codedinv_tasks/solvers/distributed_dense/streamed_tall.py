@@ -61,7 +61,7 @@ class StreamedTallSolver(StreamedSolver):
             self._small = mixed if task.transposed else mixed.T
             settings = replace(task.settings, solver="direct")
             self._prepared = engine.prepare(
-                replace(self._problem, matrix=self._small, settings=settings)
+                replace(self._problem, matrix=self._small, settings=settings, length=plan.edges[-1])
             )
         elif not rank.is_clearly_full(self._problem, estimate, Scaling(np.ones(1), self._scales)):
             raise Unsuited("its rank may be deficient")

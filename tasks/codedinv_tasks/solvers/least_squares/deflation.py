@@ -109,6 +109,8 @@ def _prepare(problem: Problem, factorise: Factorise, system: System) -> Deflated
     kept = min(len(rows.kept), len(columns.kept))
     if kept == min(matrix.shape) or (height == width and len(rows.kept) != len(columns.kept)):
         return None
+    if problem.settings.rank not in (None, kept):
+        return None
     part = csc_array(matrix[rows.kept][:, columns.kept])
     part.sum_duplicates()
     inner: DirectSolver | None

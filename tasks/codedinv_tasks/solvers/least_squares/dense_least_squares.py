@@ -63,17 +63,37 @@ def prepare(problem: Problem, *, cautious: bool = False) -> DirectSolver:
     diagnostics = rank.tall_diagnostics(
         matrix.shape, scales, len(scales), condition.of_triangle(factors.triangle)
     )
-    spectrum = None
-    if diagnostics.condition > weighted_qr.WIDE_SPREAD and not cautious:
-        spectrum = weighted_qr.with_scaled_rows(problem, tall, scales)
+    is_full = rank.is_clearly_full(problem, diagnostics.condition, diagnostics.scaling)
+    # Scaled rows make an answer of full rank more accurate, but only another rank depends on them.
+    may_scale = not cautious and (not is_full or weighted_qr.COPIES * tall.nbytes <= problem.memory)
+    balanced = None
+    if may_scale and diagnostics.condition > weighted_qr.WIDE_SPREAD:
+        balanced = weighted_qr.with_scaled_rows(problem, tall, scales)
+    spectrum = balanced if balanced and balanced.is_beyond_doubt(problem) else None
     if spectrum and spectrum.rank == len(scales):
         return weighted_qr.prepare(problem, tall, spectrum, scales)
-    if not rank.is_clearly_full(problem, diagnostics.condition, diagnostics.scaling):
+    solver: DirectSolver = FullRankSolver(factors, scales, diagnostics)
+    if not is_full:
         problem.checkpoint()
         require_memory(problem, 4 * tall.nbytes + 6 * factors.triangle.nbytes)
-        if truncated := _truncated(problem, tall, factors, scales, spectrum, cautious):
-            return truncated
-    return FullRankSolver(factors, scales, diagnostics)
+        if problem.settings.rank is not None:
+            return _at_given_rank(problem, tall, factors, scales, balanced) or solver
+        solver = _truncated(problem, tall, factors, scales, spectrum, cautious) or solver
+    if balanced:
+        solver.diagnostics = replace(solver.diagnostics, singular_values=balanced.values)
+    return solver
+
+
+def _at_given_rank(
+    problem: Problem, tall: Array, factors: DenseQR, scales: Array, spectrum: Spectrum | None
+) -> TruncatedSolver | None:
+    """Keep as many singular values of the scaled matrix as the user asked for."""
+    spectrum = spectrum or weighted_qr.with_scaled_rows(problem, tall, scales)
+    if spectrum is None:
+        if spread(scales) == 1:
+            return svd.prepare(problem, tall, factors, scales)
+        spectrum = Spectrum.of(problem, factors, Scaling(np.ones(len(tall)), scales))
+    return weighted_qr.prepare(problem, spectrum.truncated(), spectrum, scales)
 
 
 def _truncated(
@@ -94,19 +114,21 @@ def _truncated(
     weighted, certain = None, False
     if rank.has_gap(spectrum.values, spectrum.rank) and not cautious:
         weighted = weighted_qr.prepare(problem, tall, spectrum, scales)
-        # So wide a gap is no accident of a decaying spectrum, and units must not cost rank.
+        # So wide a gap is no accident of a decaying spectrum. This rank then stands, even if the
+        # units of the matrix as given push some of its singular values below the cutoff.
         certain = spectrum.values[spectrum.rank - 1] > _CERTAIN_GAP * spectrum.dropped
         if certain and spectrum.dropped <= 2 * EPSILON * spectrum.values[0]:
             return weighted
-    # What is dropped from a scaled matrix is not quite orthogonal to what is kept of the given one.
+    # Truncating the scaled matrix leaves M X and X M slightly oblique, so the SVD of the matrix as
+    # given is made too, and taken if it gives clearly better projectors.
     plain = svd.prepare(problem, tall, factors, scales)
     if plain is None:
         return weighted
     agreed = plain.diagnostics.rank == spectrum.rank
     if weighted and ((certain and not agreed) or not _is_better(problem, plain, weighted)):
         return weighted
-    if not agreed:
-        plain.diagnostics = replace(plain.diagnostics, gapless=True)
+    gapless = plain.diagnostics.gapless or not agreed
+    plain.diagnostics = replace(plain.diagnostics, gapless=gapless, singular_values=spectrum.values)
     return plain
 
 
@@ -117,6 +139,6 @@ def _is_better(problem: Problem, first: TruncatedSolver, second: TruncatedSolver
         def solve(rhs: RightHandSides) -> Array:
             return solver.solve(rhs, problem.checkpoint).values
 
-        return penrose.defects(problem.matrix, solve).asymmetry
+        return penrose.defects(problem.matrix, solve, formed=True).asymmetry
 
     return _CLEARLY * asymmetry(first) < asymmetry(second)

@@ -48,7 +48,7 @@ class NormalEquations:
     ) -> None:
         self._tall, self._augmented = tall, augmented
         matrix = system(tall, augmented=augmented, shift=shift)
-        self._inner = factorise(replace(problem, matrix=matrix))
+        self._inner = factorise(replace(problem, matrix=matrix, auxiliary=True))
         self.nbytes = self._inner.nbytes
 
     def least_squares(self, rhs: Array) -> Array:

@@ -104,7 +104,7 @@ def _shifted_inverse(
     if system == "square":
         matrix = csc_array(tall + _SQUARE_SHIFT * eye_array(tall.shape[0]))
         matrix.sum_duplicates()
-        factors = factorise(replace(problem, matrix=matrix))
+        factors = factorise(replace(problem, matrix=matrix, auxiliary=True))
 
         def solve(rhs: Array) -> Array:
             return factors.solve(rhs, problem.checkpoint).values

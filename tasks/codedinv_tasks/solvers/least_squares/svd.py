@@ -59,5 +59,5 @@ def prepare(
         times(factors.basis, left[:, :kept]) if shortened else left[:, :kept],
         np.diag(values[:kept] / common),
         np.sign(scales)[:, None] * right[:kept].conj().T,
-        replace(diagnostics, gapless=not rank.has_gap(values, kept)),
+        replace(diagnostics, gapless=not rank.has_gap(values, kept), singular_values=values),
     )

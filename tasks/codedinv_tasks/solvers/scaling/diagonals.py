@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.primitives.magnitudes import power_of_two
 
 
 @dataclass(frozen=True)
@@ -11,3 +14,9 @@ class Scaling:
 
     rows: Array
     columns: Array
+
+    def symmetrised(self) -> "Scaling":
+        """Return the geometric mean of the two sides on both, which keeps a matrix symmetric."""
+        exponents = (np.frexp(self.rows)[1] + np.frexp(self.columns)[1]) // 2 - 1
+        both = np.sign(self.rows) * np.sign(self.columns) * power_of_two(exponents)
+        return Scaling(both, both)

@@ -50,6 +50,11 @@ def by_diagonal(matrix: Matrix) -> Equilibrated:
     return _scale(matrix, scales, scales)
 
 
+def by_given_scales(matrix: Matrix, scaling: Scaling) -> Equilibrated:
+    """Apply scales that are known."""
+    return _scale(matrix, scaling.rows, scaling.columns)
+
+
 def symmetrically(matrix: csc_array) -> Equilibrated:
     """Bring the largest entry of each row and column near 1 and keep the symmetry (Ruiz)."""
     scales = np.ones(matrix.shape[0])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers.analysis import costs, structure
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.analysis.fill import FillEstimate
@@ -25,7 +25,9 @@ from codedinv_tasks.solvers.square_solver import (
     SquareSolver,
     best_scaled,
     cholesky_suffices,
+    needs_symmetric_pivots,
     require_regular,
+    singular_condition,
 )
 
 if TYPE_CHECKING:
@@ -168,7 +170,31 @@ def prepare(
                 return solver
     if fill is None or fill.definite:
         fill = costs.predict_fill(problem)
-    return _by_lu(problem, cautious) if is_best(fill) else None
+    if not is_best(fill):
+        return None
+    solver = _by_lu(problem, cautious)
+    if not cautious and needs_symmetric_pivots(problem, solver):
+        return _by_diagonal_pivots(problem, solver) or solver
+    return solver
+
+
+def _by_diagonal_pivots(problem: Problem, first: SparseSolver) -> SparseSolver | None:
+    """Factorise again a symmetric matrix whose inverse was lopsided. Return None if unstable."""
+    if 2 * first.nbytes > problem.memory:
+        return None
+    scaled = equilibration.by_given_scales(problem.matrix, first.diagnostics.scaling.symmetrised())
+    try:
+        factors = SparseLU(
+            scaled.matrix, threads=problem.threads, columns=problem.columns, on_diagonal=True
+        )
+    except SingularMatrixError:
+        return None
+    if not _trial_error(factors, scaled) <= _GOOD_ERROR:
+        return None
+    solver = _solver(problem, factors, scaled, structure.symmetry_of(problem.matrix))
+    return (
+        solver if solver.diagnostics.condition < singular_condition(problem.matrix.dtype) else None
+    )
 
 
 def _by_cholesky(problem: Problem, fill: CholeskyFill) -> SparseSolver | None:

@@ -41,6 +41,8 @@ class SparseLU:
         How many right-hand sides to expect in all.
     cautious
         Whether to pivot on the largest entry of every column, whatever that costs in fill.
+    on_diagonal
+        Whether to pivot on the diagonal wherever it is not zero.
     factors
         Factors of K that are at hand, so that it need not be factorised.
 
@@ -57,6 +59,7 @@ class SparseLU:
         threads: int,
         columns: int,
         cautious: bool = False,
+        on_diagonal: bool = False,
         factors: StripFactors | None = None,
     ) -> None:
         self._size, self._dtype = matrix.shape[0], matrix.dtype
@@ -64,7 +67,7 @@ class SparseLU:
         self._pattern = superlu.pattern_of(matrix)
         self._expected, self._solved = columns, 0
         self._factors: NativeFactors | StripFactors = factors or factorise(
-            matrix, cautious=cautious
+            matrix, cautious=cautious, on_diagonal=on_diagonal
         )
         # A product with K, by which one triangle can later be shown to stand for both.
         self._probe = None if cautious or factors else _probe(matrix)

@@ -69,13 +69,14 @@ class NativeFactors:
         return np.asarray(self.lu.solve(moved, "H" if adjoint else "N").T.take(found, -1).T)
 
 
-def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
+def factorise(matrix: csc_array, *, cautious: bool, on_diagonal: bool = False) -> NativeFactors:
     """Factorise an equilibrated matrix.
 
     A matrix that falls into small blocks is put in block triangular form. A nearly symmetric
     pattern with a usable diagonal is ordered by minimum degree on A + Aᵀ and
     pivoted on the diagonal where possible, which about halves the fill. Anything else, and
-    everything if `cautious`, gets COLAMD and partial pivoting.
+    everything if `cautious`, gets COLAMD and partial pivoting. With `on_diagonal`, every pivot is
+    taken from the diagonal unless that is zero, however small it is.
     """
     require_indices(matrix)
     if not matrix.has_canonical_format:
@@ -85,11 +86,11 @@ def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
         raise _singular("its nonzeros are so placed that no values could give it full rank")
     places, panel = np.arange(matrix.shape[0]), _panel(matrix, _PANEL)
     try:
-        if blocks := block_triangular.worthwhile(matrix):
+        if not on_diagonal and (blocks := block_triangular.worthwhile(matrix)):
             rows, columns = blocks.orders()
             lu = splu(matrix[rows][:, columns], "NATURAL", 1.0, relax=1, panel_size=panel)
             return NativeFactors(lu, np.argsort(rows), np.argsort(columns))
-        if cautious or not _suits_symmetric_mode(matrix):
+        if cautious or not (on_diagonal or _suits_symmetric_mode(matrix)):
             lu = splu(matrix, "COLAMD", 1.0, relax=min(10, panel), panel_size=panel)
             return NativeFactors(lu, places, places)
         ordering = "MMD_AT_PLUS_A"
@@ -98,7 +99,8 @@ def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
             order = np.argsort(places)
             matrix = matrix[order][:, order]
         panel = _panel(matrix, _SYMMETRIC_PANEL)
-        lu = splu(matrix, ordering, PIVOT_THRESHOLD, panel_size=panel, **_SYMMETRIC_MODE)
+        threshold = 0.0 if on_diagonal else PIVOT_THRESHOLD
+        lu = splu(matrix, ordering, threshold, panel_size=panel, **_SYMMETRIC_MODE)
         return NativeFactors(lu, places, places)
     except RuntimeError as error:
         if "malloc" in str(error).lower():

@@ -14,6 +14,7 @@ from codedinv_tasks.solvers.distributed_dense.plan import SCALES, FactorPlan
 from codedinv_tasks.solvers.distributed_dense.streamed import Task
 from codedinv_tasks.solvers.interface import Settings, UnitColumns
 from engine_cases import prepared
+from least_squares_models import weighted_tree
 
 both_fields = pytest.mark.parametrize("field", [float, complex])
 both_ways = pytest.mark.parametrize("transposed", [False, True])
@@ -198,10 +199,19 @@ def deficient(flaw, field):
     return tall, settings
 
 
+def test_a_lopsided_inverse_is_left_to_symmetric_pivots_or_warned_of():
+    stored = weighted_tree(200, 2.5, path=True, negative=0.2)[0][1:, 1:].toarray()
+    log = DictLog(stored, "lu", width=32).factorise()
+    with pytest.raises(Unsuited, match="symmetric pivots"):
+        log.solver().solve(units(199), carry_on)
+    assert "X[i, j] + X[j, i]" in log.solver(optional=False).solve(units(199), carry_on).warning
+    assert log.solver().solve(gaussian((199, 2)), carry_on).warning is None
+
+
 @both_fields
 @both_ways
 @pytest.mark.parametrize(
-    "flaw", ["sum", "single precision", "zero column", "units", "rtol", "zero"]
+    "flaw", ["sum", "single precision", "zero column", "units", "rtol", "zero", "no gap"]
 )
 def test_a_deficient_rank_is_that_of_one_worker(flaw, field, transposed):
     tall, settings = deficient(flaw, field)

@@ -9,6 +9,7 @@ from codedinv_tasks.solvers.checks.backward_error import is_pseudoinverse
 from codedinv_tasks.solvers.interface import as_array
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 from engine_cases import carry_on, distance, prepared, pseudoinverse, with_singular_values
+from least_squares_models import weighted_tree
 from model_matrices import gaussian
 from shared_data import MATRICES, needs_matrices
 
@@ -103,6 +104,17 @@ def test_the_check_refuses_a_truncation_of_the_scaled_matrix():
     assert passes(matrix, truncated(matrix, 28))
     assert not passes(matrix, truncated(matrix / lengths, 28) / lengths[:, None])
     assert not passes(matrix, truncated(left.T @ matrix, 28) @ left.T)
+
+
+@pytest.mark.parametrize("layout", [sparse.csc_array, sparse.csc_array.toarray])
+@pytest.mark.parametrize("seed", range(25))
+def test_a_weighted_laplacian_is_not_refused(seed, layout):
+    matrix, _, _, weights = weighted_tree(100, 3, seed, path=True)
+    # The resistances between the nodes of a path are sums, and L⁺ is −1/2 of them, centred.
+    positions = np.r_[0, np.cumsum(1 / weights)]
+    centring = np.eye(100) - 1 / 100
+    exact = centring @ np.abs(positions - positions[:, None]) @ centring / -2
+    assert distance(pseudoinverse(layout(matrix)).values, exact) < 1e-7
 
 
 def test_a_cut_that_the_user_chose_needs_no_warning():
