@@ -49,7 +49,8 @@ services:
 
   worker:
     <<: *codedinv
-    command: [codedinv, worker]
+    # The caches are not published, so only these containers reach them.
+    command: [codedinv, worker, --cache-bind, 0.0.0.0]
     environment:
       <<: *login
       # Each container has its own host name, so say that they share a machine.

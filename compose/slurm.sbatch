@@ -1,6 +1,6 @@
 #!/bin/bash
-# A server, a worker on each node, and one job. From a folder on the shared file system, with
-# codedinv on the PATH:
+# A server, a worker with its cache on each node, and one job. From a folder on the shared file
+# system, with codedinv on the PATH:
 #   sbatch --nodes=8 slurm.sbatch inv A.npy -o X.npy
 # After the time limit, submit the same line from the same folder, and the job goes on.
 
@@ -62,7 +62,8 @@ run_node() {
             scontrol requeue "$SLURM_JOB_ID"
         fi
     done >/dev/null 2>&1 &
-    exec codedinv worker --log-level warning
+    exec codedinv worker --log-level warning --cache-bind 0.0.0.0 \
+        ${CODEDINV_CACHE_SIZE:+--cache-size "$CODEDINV_CACHE_SIZE"}
 }
 srun --nodes="$SLURM_JOB_NUM_NODES" --ntasks-per-node=1 --cpu-bind=none \
     --no-kill --kill-on-bad-exit=0 --wait=0 bash -c "$(declare -f run_node); run_node" &

@@ -1,5 +1,5 @@
-# Workers for a Redis on another machine. Set CODEDINV_URL, CODEDINV_PASSWORD and CODEDINV_HOST in
-# .env, then:
+# Workers for a Redis on another machine. Set CODEDINV_URL, CODEDINV_PASSWORD, CODEDINV_HOST and
+# CACHE_BIND in .env, then:
 #   docker compose --file worker.yaml up --detach --build --scale worker=4
 
 services:
@@ -7,7 +7,9 @@ services:
     build:
       context: ..
       dockerfile: compose/Dockerfile
-    command: [codedinv, worker]
+    # Each worker's cache takes a free port of CACHE_BIND, where other machines must reach it.
+    command: [codedinv, worker, --cache-bind, "${CACHE_BIND:-}"]
+    network_mode: host
     environment:
       CODEDINV_URL: ${CODEDINV_URL:?set it in compose/.env}
       CODEDINV_PASSWORD: ${CODEDINV_PASSWORD:?set it in compose/.env}

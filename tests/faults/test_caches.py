@@ -44,7 +44,7 @@ class Machines:
     def start(self, names=NAMES, size=10**8):
         for name in names:
             before = set(psutil.Process().children())
-            cache = self._stack.enter_context(running_cache("127.0.0.1", size, None))
+            cache = self._stack.enter_context(running_cache("127.0.0.1", 0, size, None))
             started = set(psutil.Process().children()) - before
             self.servers[name] = next(p for p in started if p.name().endswith("-server"))
             self.announce(name, cache=cache)

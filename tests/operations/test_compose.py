@@ -11,6 +11,7 @@ import redis
 import yaml
 
 import codedinv
+from codedinv_tasks.store import roster
 from operations.programs import CODEDINV, Flower, environment, require
 from rig import assert_inverse, banded, free_port, wait_until
 
@@ -79,7 +80,9 @@ def test_the_services_make_a_watched_cluster(services, programs, monkeypatch):
     server = start_redis()
     assert healthy(**services["redis"]["environment"])
     assert not healthy()
-    far = read_services("worker.yaml", CODEDINV_URL=url, CODEDINV_HOST="far", **SECRETS)
+    settings = {"CODEDINV_URL": url, "CODEDINV_HOST": "far", **SECRETS}
+    assert read_services("worker.yaml", **settings)["worker"]["command"][-1] == ""  # No cache.
+    far = read_services("worker.yaml", CACHE_BIND="127.0.0.1", **settings)
     workers = [start(service["worker"]) for service in (services, services, far)]
     flower = Flower(start(services["flower"]))
 
@@ -90,6 +93,7 @@ def test_the_services_make_a_watched_cluster(services, programs, monkeypatch):
     with codedinv.Client() as client:
         wait_until(lambda: len(client.workers()) == 3)
         assert [worker.host for worker in client.workers()] == ["far", "main", "main"]
+        assert all(worker.cache for worker in roster.read(client._store).workers)
         assert_inverse(matrix, client.inv(matrix))
     wait_until(lambda: flower.json("/api/tasks?state=SUCCESS", login))
     for path in ("/", "/tasks", "/broker", "/metrics", "/api/tasks", "/api/queues/length"):

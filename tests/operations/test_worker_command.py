@@ -37,8 +37,9 @@ def assert_clean_stops(workers):
 def test_workers_wait_for_redis_and_stop_without_it(programs):
     port = free_port()
     url = f"redis://127.0.0.1:{port}"
-    impatient = [programs.worker(url) for _ in STOPS]
-    patient = [programs.worker(url), programs.worker(url, "--threads", 3)]
+    cached = ("--cache-bind", "127.0.0.1")
+    impatient = [programs.worker(url, *cached) for _ in STOPS]
+    patient = [programs.worker(url, *cached), programs.worker(url, "--threads", 3)]
     for worker in impatient + patient:
         worker.says("Cannot reach Redis .* Waiting for it")
     assert_clean_stops(impatient)
@@ -92,6 +93,13 @@ def test_plain_celery_says_that_it_needs_a_url(programs):
         (("--url", "amqp://localhost"), "cannot be read"),
         (("--url", "unix:///absent.sock", "--name", "two words"), "may hold only letters"),
         (("--url", "unix:///absent.sock", "--threads", "0"), "--threads"),
+        (("--url", "unix:///absent.sock", "--cache-size", "1G"), "needs --cache-bind"),
+        (("--url", "unix:///absent.sock", "--cache-bind", "127.0.0.1:x"), "ADDRESS:PORT"),
+        (
+            ("--url", "unix:///absent.sock", "--cache-bind", "127.0.0.1", "--cache-size", "big"),
+            "500M",
+        ),
+        (("--url", "rediss://127.0.0.1:1", "--cache-bind", "127.0.0.1"), "no TLS"),
     ],
 )
 def test_bad_options_are_named(options, message):

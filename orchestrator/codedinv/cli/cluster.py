@@ -15,7 +15,7 @@ import click
 from codedinv._client import Client
 from codedinv.cli.options import data_url_option, url_option
 from codedinv.cli.tables import print_table
-from codedinv.local.cache_server import running_cache
+from codedinv.local.cache_server import running_cache, split_bind
 from codedinv.result.file_sink import partial_path, remove_partial
 from codedinv.run.distributed_factors import DistributedFactors
 from codedinv_tasks import _machine
@@ -23,7 +23,6 @@ from codedinv_tasks._errors import InputError
 from codedinv_tasks.broker.environment import drop_stray_variables
 from codedinv_tasks.store import jobs
 from codedinv_tasks.store.address import Address
-from codedinv_tasks.store.chunks import CHUNK_BYTES
 from codedinv_tasks.store.connection import Store, uses_tls
 from codedinv_tasks.store.data.location import Location
 from codedinv_tasks.store.records import CacheAddress
@@ -71,6 +70,7 @@ def worker(
     data = Location.resolve(data_url, broker)
     if name is not None and not re.fullmatch(r"[\w.-]+(@[\w.-]+)?", name):
         raise InputError(f"The name {name!r} may hold only letters, digits, '.', '-' and one '@'.")
+    running = _cache(cache_bind, cache_size, broker, data)
     # The worker's modules read these as they are imported, as they do under plain `celery`.
     if url and url != os.environ.get("CODEDINV_URL"):
         os.environ["CODEDINV_URL"] = url
@@ -88,10 +88,7 @@ def worker(
     logging.basicConfig(format="[%(asctime)s: %(levelname)s] %(message)s")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
-    with (
-        contextlib.suppress(KeyboardInterrupt),
-        _cache(cache_bind, cache_size, broker, data) as cache,
-    ):
+    with contextlib.suppress(KeyboardInterrupt), running as cache:
         from codedinv_tasks.worker.main import serve
 
         serve(name, log_level, cache)
@@ -100,7 +97,7 @@ def worker(
 def _cache(
     bind: str | None, size: str | None, broker: Address, data: Location | None
 ) -> contextlib.AbstractContextManager[CacheAddress | None]:
-    if bind is None:
+    if not bind:
         if size is not None:
             raise InputError("--cache-size needs --cache-bind, which starts the cache.")
         return contextlib.nullcontext()
@@ -109,10 +106,10 @@ def _cache(
             "A cache has no TLS, so it would send in the clear what rediss:// protects. "
             "Leave out --cache-bind."
         )
-    default = max(_machine.free_memory() // 8, CHUNK_BYTES)
-    return running_cache(
-        bind, _machine.parse_size("--cache-size", default if size is None else size), broker
+    limit = (
+        _machine.free_memory() // 8 if size is None else _machine.parse_size("--cache-size", size)
     )
+    return running_cache(*split_bind(bind), limit, broker)
 
 
 @click.command()

@@ -17,9 +17,8 @@ from codedinv_tasks.store.records import CacheAddress
 
 
 @contextlib.contextmanager
-def running_cache(bind: str, size: int, broker: Address) -> Iterator[CacheAddress]:
-    """Run a cache of at most `size` bytes on ``ADDRESS[:PORT]``. It cannot outlive this process."""
-    name, port = _split(bind)
+def running_cache(name: str, port: int, size: int, broker: Address) -> Iterator[CacheAddress]:
+    """Run a cache of at most `size` bytes at an address. It cannot outlive this process."""
     host, password = ports.resolve("--cache-bind", name), secrets.token_hex(16)
     rights = (f">{password}", f"~{keys.MATRIX}*", "-@all", "+get", "+set", "+ping")
     with (
@@ -42,8 +41,8 @@ def running_cache(bind: str, size: int, broker: Address) -> Iterator[CacheAddres
         )
 
 
-def _split(bind: str) -> tuple[str, int]:
-    """Return the address, and the port or 0. Only brackets let an IPv6 address have a port."""
+def split_bind(bind: str) -> tuple[str, int]:
+    """Split ``ADDRESS[:PORT]``, with 0 for no port. An IPv6 address with one needs brackets."""
     if bind.count(":") > 1 and "[" not in bind:
         return bind, 0
     with contextlib.suppress(ValueError):
