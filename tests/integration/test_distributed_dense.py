@@ -142,6 +142,23 @@ def test_a_worker_with_less_memory_than_the_matrix(monkeypatch):
             client.inv(np.ones((3000, 3000), np.int8))
 
 
+def test_the_rank_does_not_depend_on_the_workers_memory():
+    design, observed = gaussian(4000, 60), gaussian(4000, 1)
+    design[:, 5] = design[:, 6] + design[:, 7]
+    single = design.astype(np.float32)
+    with (
+        codedinv.LocalCluster(2, memory="3500K") as cluster,
+        codedinv.Client(cluster.url) as client,
+    ):
+        job = client.submit("lstsq", single, observed)
+        assert_close(job.result(), codedinv.lstsq(single, observed, workers=0))
+        assert (job.report.rank, job.report.solver) == (59, "direct")
+        with pytest.raises(codedinv.ClusterError, match=r"^This matrix must.*rows differ") as error:
+            client.lstsq(design * np.geomspace(1, 1e9, 4000)[:, None], observed, rtol=1e-9)
+        assert str(error.value).count("Factorising this matrix needs") == 1
+        assert "solver" not in str(error.value)
+
+
 def test_a_column_of_rounding_noise_is_not_rank(client):
     design, observed = gaussian(600, 40), gaussian(600, 1)
     design[:, 3] = (design[:, 0] + design[:, 1]) - design[:, 0] - design[:, 1]

@@ -214,7 +214,7 @@ class Collector(ABC):
         waited = self._seconds_without_workers(not self._usable)
         if self._live and not self._usable:
             reason = f"No worker can do this job ({self._casualties(self._live)})."
-            self._finish(Fail(f"{reason} Mend that, add a larger worker or try another solver."))
+            self._finish(Fail(f"{reason} Mend that, or add a worker that can."))
         elif waited > self._patience:
             self._finish(
                 Fail(
@@ -224,10 +224,12 @@ class Collector(ABC):
             )
 
     def _casualties(self, workers: Iterable[str]) -> str:
-        return "; ".join(
-            f"{self._names[worker]}: {self._excluded.get(worker, 'lost').rstrip('.')}"
-            for worker in sorted(workers, key=self._names.__getitem__)
-        )
+        """List why workers are unusable. Those with the same reason are named together."""
+        names: dict[str, list[str]] = {}
+        for worker in sorted(workers, key=self._names.__getitem__):
+            reason = self._excluded.get(worker, "lost").rstrip(".")
+            names.setdefault(reason, []).append(self._names[worker])
+        return "; ".join(f"{', '.join(alike)}: {reason}" for reason, alike in names.items())
 
     @abstractmethod
     def _own_panels(self, index: int) -> tuple[int, ...] | None: ...

@@ -37,7 +37,7 @@ class DistributedFactors:
         self.log = FactorLog(store, spec.matrix.digest, "")
         """Empty until the first `look`."""
         self.remark = ""
-        """For an error message: why the factorisation is not distributed after all."""
+        """Opens an error message: why a matrix that is too large for one worker is left to one."""
 
     @property
     def steps_done(self) -> int:
@@ -79,9 +79,9 @@ class DistributedFactors:
         if self.plan.fallback and SCALES in self.log.steps:
             with contextlib.suppress(ClusterError):  # It then takes up room, and does no more.
                 self.log.cut(SCALES)
+        if not (self.plan.fallback or self.plan.optional):
+            self.remark = f"This matrix must be factorised by one worker, since {reason}. "
         self.plan = self.plan.fallback
-        if self.plan is None:
-            self.remark = f" The workers cannot share this matrix's factorisation, since {reason}."
 
     def forgo(self) -> bool:
         """Distribute nothing, for lack of room in the store. Return False if no worker has room."""

@@ -62,10 +62,7 @@ class InProcess:
             mendable = isinstance(error, JobTimeout | ClusterError | OutputError | MemoryError)
             self._sink.abandon(keep=self._resumable and mendable)
             if isinstance(error, MemoryError):
-                raise InputError(
-                    f"This process ran out of memory. {error} Try solver='block-cg' or 'lsmr', "
-                    "which need no factors, or workers with more memory."
-                ) from error
+                raise InputError(f"This process ran out of memory. {error}") from error
             raise
         spans = tuple(self._spans)
         solving = sum(span.end - span.start for span in spans if span.kind == "panel")

@@ -138,7 +138,7 @@ class Orchestrator:
             f"`codedinv resume {job}{'' if self.spec.out else ' -o FILE'}`."
         )
         explained: Exception = kind(
-            f"{error}{self._factors.remark}{way_on if self._resumable and self.reachable else ''}"
+            f"{self._factors.remark}{error}{way_on if self._resumable and self.reachable else ''}"
         )
         return explained
 

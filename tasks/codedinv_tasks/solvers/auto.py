@@ -143,7 +143,7 @@ def _refuse_singular(problem: Problem) -> None:
 
 
 def _refuse_laplacian(problem: Problem) -> None:
-    """Spare the iteration its commonest singular matrix, which it would be slow to give up on."""
+    """Refuse a graph Laplacian at once. An iteration would be slow to find that it is singular."""
     exact = replace(problem, settings=replace(problem.settings, epsilon=EPSILON))
     if laplacian.is_laplacian(exact):
         raise SingularMatrixError(

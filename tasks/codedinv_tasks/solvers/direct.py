@@ -102,7 +102,8 @@ def has_routes(problem: Problem) -> bool:
 def routes(problem: Problem) -> Iterator[Route]:
     """Yield the factorisations for a sparse pseudoinverse that fit in memory, quickest first.
 
-    One that can only cost more than another is not estimated until that other has been tried.
+    The cost of the augmented system takes time to estimate. Where it cannot beat the normal
+    equations, that waits until they have failed.
     """
 
     def fitting(*found: Route) -> list[Route]:

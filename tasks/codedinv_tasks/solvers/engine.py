@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers import auto, registry
-from codedinv_tasks.solvers.analysis import costs
 from codedinv_tasks.solvers.checked_solver import CheckedSolver
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -179,6 +178,8 @@ class Prepared:
         )
         if isinstance(worst, InputError) and isinstance(worst, MemoryError):
             raise InputError(str(worst))  # A limit of size that every worker has.
+        if isinstance(worst, MemoryError) and not isinstance(failures[-1], MemoryError):
+            raise MemoryError(f"{worst} No other method could solve it within that memory.")
         raise worst
 
     def _next_attempt(self) -> auto.Attempt | None:
@@ -210,7 +211,7 @@ def _translated(error: Exception, name: str) -> Exception:
         return error
     translated: Exception
     if isinstance(error, MemoryError):
-        translated = MemoryError(f"The solver {name!r} ran out of memory. {costs.MEMORY_REMEDY}")
+        translated = MemoryError(f"The solver {name!r} needs more memory.")
     else:
         whose = "codedinv's" if name in registry.BUILT_IN else "its"
         translated = NotConvergedError(

@@ -1,5 +1,7 @@
 """What ``auto`` chooses, and how it recovers when the choice fails."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -134,3 +136,25 @@ def test_a_fallback_that_fails_blames_the_memory_and_not_the_matrix():
     matrix = gaussian((60, 60))
     with pytest.raises(MemoryError, match="more memory"):
         prepared(matrix, memory=20_000, max_iterations=3).solve(np.eye(60, 1), carry_on)
+
+
+@pytest.mark.parametrize(
+    ("noise", "options", "error"),
+    [
+        (3e-8, {"epsilon": 2.0**-23}, MemoryError),
+        (3e-8, {"epsilon": 2.0**-23, "solver": "lsmr"}, NotConvergedError),
+        (3e-8, {"epsilon": 2.0**-23, "solver": "cg"}, NotConvergedError),
+        (1e-11, {}, MemoryError),
+        (0, {}, None),
+        (1e-3, {"epsilon": 2.0**-23}, None),
+    ],
+)
+def test_an_iteration_has_the_rank_of_a_factorisation_or_refuses(noise, options, error):
+    matrix, rhs = gaussian((400, 30)), gaussian((400, 1), seed=1)
+    matrix[:, 5] = matrix[:, 6] + matrix[:, 7] + noise * gaussian(400, seed=2)
+    with pytest.raises(error) if error else nullcontext():
+        found = prepared(matrix, pseudo=True, memory=5000, **options).solve(rhs, carry_on)
+    if not error:
+        wanted = prepared(matrix, pseudo=True, **options).solve(rhs, carry_on)
+        assert (found.solver, wanted.solver) == ("lsmr", "direct")
+        assert distance(found.values, wanted.values) < 1e-6

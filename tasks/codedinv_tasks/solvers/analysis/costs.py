@@ -11,12 +11,7 @@ SMALL_ORDER = 200
 """Up to this order a dense factorisation is done before a sparse one is set up."""
 
 BRIEF_SECONDS = 5.0
-"""A factorisation this short is worth its certainty, even if iterating might be quicker."""
-
-MEMORY_REMEDY = (
-    "Use workers with more memory, or a solver that does not factorise: 'block-cg' for a definite "
-    "matrix, 'lsmr' for any."
-)
+"""A factorisation this short is preferred to an iteration, which might be quicker but can fail."""
 
 
 def require_memory(problem: Problem, needed: float) -> None:
@@ -24,14 +19,14 @@ def require_memory(problem: Problem, needed: float) -> None:
     if needed > problem.memory:
         raise MemoryError(
             f"Factorising this matrix needs about {needed / 1e6:,.1f} MB, and the worker has "
-            f"{problem.memory / 1e6:,.1f} MB for it. {MEMORY_REMEDY}"
+            f"{problem.memory / 1e6:,.1f} MB for it. Give it more memory."
         )
 
 
 def predict_fill(problem: Problem) -> FillEstimate:
     """Predict the cost of a sparse LU.
 
-    A banded LU is no cheaper. Where even that would do, the analysis of the graph is skipped.
+    The cost of a banded LU is an upper bound. If even that is small, the graph is not analysed.
     """
     matrix: csc_array = problem.matrix
     size = matrix.shape[0]

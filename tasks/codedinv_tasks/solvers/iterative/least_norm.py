@@ -9,11 +9,11 @@ import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers.analysis import rank
-from codedinv_tasks.solvers.analysis.tolerances import STATIONARY, krylov_cap
+from codedinv_tasks.solvers.analysis.tolerances import DEFAULT_TOL, STATIONARY, krylov_cap
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem
 from codedinv_tasks.solvers.iterative import golub_kahan
 from codedinv_tasks.solvers.iterative.operators import Operator, magnitude_times
-from codedinv_tasks.solvers.primitives.magnitudes import norms, spread
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, norms, spread
 from codedinv_tasks.solvers.primitives.products import gaussian
 from codedinv_tasks.solvers.scaling import balancing
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
@@ -23,6 +23,7 @@ _LONG_SIDE_SPREAD = 1e3
 _NULL = 4e-15
 _REDUCTION = 1e-6
 _PASSES = 4
+_FINE_PASSES = 14
 _FULL_RANK = 1e-6
 _ZERO = 1e-10
 _CANCELLED = 1e-3
@@ -37,17 +38,27 @@ def scaling(problem: Problem, balanced: Scaling, trial: int | None = None) -> tu
     Raises
     ------
     NotConvergedError
-        If a `trial` of so many iterations shows that the matrix is too ill-conditioned for them.
+        If a `trial` of so many iterations shows that the matrix is too ill-conditioned for them,
+        or if the iteration and a factorisation could differ on the rank.
     """
     wide = problem.matrix.shape[0] < problem.matrix.shape[1]
     tall = problem.matrix.T if wide else problem.matrix
     long, short = (balanced.columns, balanced.rows) if wide else (balanced.rows, balanced.columns)
     cap = trial or max(krylov_cap(problem), problem.settings.max_iterations or 0)
     row_groups, column_groups = np.zeros(len(long), int), np.zeros(len(short), int)
-    if trial or spread(short) > 1 or spread(long) > 1:
+    doubtful = 0.0 if trial else _doubtful_level(problem)
+    if trial or doubtful or spread(short) > 1 or spread(long) > 1:
         system = Operator(tall, Scaling(long, short))
-        vector, condition = _null_vector(system, cap, problem.checkpoint)
-        if trial and not condition < min(_TRIAL_CONDITION, 0.01 / rank.cutoff(problem)):
+        vector, condition = _null_vector(system, cap, problem.checkpoint, doubtful)
+        if condition * doubtful >= 1:
+            raise NotConvergedError(
+                f"The balanced matrix has a singular value of {1 / condition:.0e} "
+                "or less, which may be rounding error in its entries. An iteration cannot decide "
+                "whether that counts as rank. Remove the dependent columns, or factorise it."
+            )
+        if trial and (
+            vector is None or condition > min(_TRIAL_CONDITION, 0.01 / rank.cutoff(problem))
+        ):
             raise NotConvergedError(
                 "This sparse matrix is too ill-conditioned for the solver 'lsmr' to reach full "
                 f"accuracy in {trial} iterations, and no factorisation that fits gave an answer. "
@@ -64,26 +75,42 @@ def scaling(problem: Problem, balanced: Scaling, trial: int | None = None) -> tu
     return Scaling(short, long) if wide else Scaling(long, short), weights
 
 
-def _null_vector(system: Operator, cap: int, checkpoint: Checkpoint) -> tuple[Array | None, float]:
+def _doubtful_level(problem: Problem) -> float:
+    """Return the singular value of the balanced matrix at which an iteration must refuse, or 0.
+
+    An iteration keeps the values above about its tolerance, whatever the precision of the entries.
+    Standing in for a factorisation, it must agree with that one's cutoff. If the user named it,
+    it must at least not fit the rounding errors of entries that came in single precision.
+    """
+    if problem.settings.solver == "auto":
+        return max(rank.cutoff(problem), DEFAULT_TOL)
+    return rank.noise_level(problem.settings) if problem.settings.epsilon > EPSILON else 0.0
+
+
+def _null_vector(
+    system: Operator, cap: int, checkpoint: Checkpoint, level: float = 0.0
+) -> tuple[Array | None, float]:
     """Return z − K⁺K z for a Gaussian z, and a lower bound on 1 over K's least singular value.
 
-    They are None and infinity if `cap` iterations do not suffice.
+    The first is None if `cap` iterations do not suffice. Each pass takes K⁺K z out of z, up to its
+    tolerance, and the bound is the largest ‖K⁺K z‖ / ‖K z‖. Once ‖K z‖ is below `level`, a pass
+    reduces it only tenfold, so that the bound is right to that factor.
     """
     vector = gaussian(system.unknowns, 1, system.matrix.dtype, stream=8).copy()
     gain = 0.0
-    for _ in range(_PASSES):
+    for _ in range(_PASSES + (_FINE_PASSES if level else 0)):
         image = system.apply(vector)
         length = norms(image)
         if length[0] <= _NULL * system.norm:
             return vector[:, 0], gain
-        goals = np.maximum(_NULL * system.norm, _REDUCTION * length)
+        goals = np.maximum(_NULL * system.norm, np.clip(level, _REDUCTION * length, length / 10))
         step = golub_kahan.run(system, STATIONARY, checkpoint, image, goals, cap)
+        gain = max(gain, float(norms(step.values)[0] / length[0]))
         if step.reason != "converged":
             break
         vector -= step.values
         cap -= step.iterations
-        gain = max(gain, float(norms(step.values)[0] / length[0]))
-    return None, np.inf
+    return None, gain
 
 
 def _groups(system: Operator, null: Array | None, scales: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Undo the units of the rows and columns of a matrix of any shape, without copying it.
+"""Scale the rows and columns of a matrix of any shape to equal lengths, without copying it.
 
 The scaling K = R M C whose rows, and whose columns, are all equally long does not depend on the
 units of M. It maximises mean(log r) + mean(log c) − log ‖K‖_F. Sinkhorn's sweeps climb towards it,
@@ -6,8 +6,8 @@ but slowly on a sparse matrix. So a few sweeps are made from each of a few start
 result is taken.
 
 For a nearly triangular matrix the objective also rewards scales that shrink the blocks off the
-diagonal to nothing, and what those say about the solution is then lost in rounding. So the start
-from geometric means, which keeps all entries in sight, also wins if it needs no wider scales.
+diagonal below rounding level, although the solution depends on them. The scaling by geometric
+means shrinks no entry in that way, so it is also preferred where its scales are no more spread.
 """
 
 from dataclasses import dataclass, field
@@ -41,7 +41,7 @@ class _Swept:
 
     objective: float
     spread: float = field(compare=False)
-    """That of the row scales times that of the column scales."""
+    """The spread of the row scales times the spread of the column scales."""
     rows: Array = field(compare=False)
 
 
@@ -111,7 +111,7 @@ def scaled(matrix: Matrix, scaling: Scaling) -> Matrix:
 
 
 def _has_pattern(matrix: Matrix) -> bool:
-    """Return whether there are zeros to mislead the sweeps, and room to look at them."""
+    """Return whether the matrix has zeros, which slow the sweeps, and is small enough to copy."""
     if not isinstance(matrix, np.ndarray):
         return True
     return matrix.size <= _LARGEST_DENSE_PATTERN and not matrix.all()
