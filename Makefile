@@ -5,7 +5,7 @@ RESOLVE := $(UV) pip compile pyproject.toml --only-binary :all: --no-header --no
 EXTRAS := amg flower hdf5 pandas plot
 PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 x86_64-apple-darwin aarch64-apple-darwin
 
-.PHONY: demo test test-lowest wheels lint bench clean
+.PHONY: demo test test-lowest wheels lint bench compare-releases clean
 
 demo: .venv/installed
 	$(BIN)/codedinv demo
@@ -39,6 +39,10 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.sparse
 	$(BIN)/python -m benchmarks.least_squares
 	$(BIN)/python -m benchmarks.memory
+
+# Lists the seeded inputs that a released commit answered rightly, and the checkout does not.
+compare-releases: .venv/installed
+	$(BIN)/python -m benchmarks.releases $(if $(SEEDS),--seeds $(SEEDS))
 
 clean:
 	rm -rf .venv .venv-lowest
