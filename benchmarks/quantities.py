@@ -59,7 +59,31 @@ def blocks(repeats, poses=30_000):
     assert abs(found[-3:, -3:] - expected).max() < 1e-6 * abs(expected).max()
 
 
-CASES = {"blocks": blocks}
+def fixed_effects(rows, workers, firms, covariates, seed=0):
+    """Return a design matrix with a column for each worker, and for each firm but the first.
+
+    Each worker has ten rows or so, and in a tenth of them is at a firm near the usual one.
+    """
+    rng = np.random.default_rng(seed)
+    worker = np.arange(rows) % workers
+    moves = rng.integers(-30, 31, rows) * (rng.random(rows) < 0.1)
+    firm = (worker * firms // workers + moves) % firms
+    dummies = [sparse.csr_array((np.ones(rows), (np.arange(rows), g))) for g in (worker, firm)]
+    others = sparse.csr_array(rng.normal(size=(rows, covariates)))
+    return sparse.hstack([dummies[0], dummies[1][:, 1:], others], "csr")
+
+
+def leverages(repeats):
+    for covariates in (0, 5):
+        design = fixed_effects(1_000_000, 90_000, 10_000, covariates)
+        gram = design.T @ design
+        ours = partial(codedinv.inv_quad, gram, design.T, workers=0)
+        work = f"Leverages: a million rows, 100,000 fixed effects, {covariates} covariates"
+        found = compare(work, ours, "`inv_diagonal`", partial(diagonal, gram), repeats)
+        np.testing.assert_allclose(found.sum(), design.shape[1], rtol=1e-9)
+
+
+CASES = {"blocks": blocks, "leverages": leverages}
 
 
 @click.command(help=__doc__)

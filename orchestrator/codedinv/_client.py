@@ -136,7 +136,8 @@ class Client(Operations):
         ----------
         operation : str
             ``"inv"``, ``"pinv"``, ``"solve"``, ``"lstsq"``, ``"inv_diagonal"``,
-            ``"pinv_diagonal"``, ``"inv_entries"``, ``"pinv_entries"`` or ``"slogdet"``.
+            ``"pinv_diagonal"``, ``"inv_entries"``, ``"pinv_entries"``, ``"inv_quad"``,
+            ``"pinv_quad"`` or ``"slogdet"``.
         A, B, columns, rows, sparse, pattern, **options
             As for the function of that name. A pattern may stand in the place of B.
         """

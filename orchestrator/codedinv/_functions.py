@@ -318,6 +318,61 @@ def pinv_entries(
     return _compute("pinv_entries", A, pattern, workers, options)
 
 
+def inv_quad(
+    A: Any, B: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]
+) -> Any:
+    """Compute the quadratic form bᴴ A⁻¹ b for each column b of B.
+
+    Leverages, prediction variances and Mahalanobis distances are all of this form. For many sparse
+    columns, it costs little more than `inv_diagonal`.
+
+    Parameters
+    ----------
+    A, B, workers, **options
+        As for `solve`.
+
+    Returns
+    -------
+    numpy.ndarray, pandas.Series or scalar
+        One number for each column of B, with its label. A scalar if B is a vector.
+
+    Examples
+    --------
+    The leverages of a regression on X:
+
+    >>> X = np.array([[1, 0], [1, 1], [1, 2]])
+    >>> codedinv.inv_quad(X.T @ X, X.T).round(3)
+    array([0.833, 0.333, 0.833])
+    """
+    return _compute("inv_quad", A, B, workers, options)
+
+
+def pinv_quad(
+    A: Any, B: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]
+) -> Any:
+    """Compute the quadratic form bᴴ A⁺ b for each column b of B, and a square A of any rank.
+
+    Parameters
+    ----------
+    A, B, workers, **options
+        As for `lstsq`.
+
+    Returns
+    -------
+    numpy.ndarray, pandas.Series or scalar
+        As from `inv_quad`.
+
+    Examples
+    --------
+    The resistance between the ends of a path of two unit resistors:
+
+    >>> laplacian = [[1, -1, 0], [-1, 2, -1], [0, -1, 1]]
+    >>> print(codedinv.pinv_quad(laplacian, [1, 0, -1]).round(12))
+    2.0
+    """
+    return _compute("pinv_quad", A, B, workers, options)
+
+
 def slogdet(
     A: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]
 ) -> SlogdetResult:

@@ -166,6 +166,14 @@ class Operations(ABC):
         """Run `codedinv.pinv_entries` on this cluster."""
         return self.submit("pinv_entries", A, pattern, **options).result()
 
+    def inv_quad(self, A: Any, B: Any, **options: Unpack[OptionArguments]) -> Any:
+        """Run `codedinv.inv_quad` on this cluster."""
+        return self.submit("inv_quad", A, B, **options).result()
+
+    def pinv_quad(self, A: Any, B: Any, **options: Unpack[OptionArguments]) -> Any:
+        """Run `codedinv.pinv_quad` on this cluster."""
+        return self.submit("pinv_quad", A, B, **options).result()
+
     def slogdet(self, A: Any, **options: Unpack[OptionArguments]) -> forms.SlogdetResult:
         """Run `codedinv.slogdet` on this cluster."""
         result: forms.SlogdetResult = self.submit("slogdet", A, **options).result()

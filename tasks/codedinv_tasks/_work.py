@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks.solvers import quadratic_forms
 from codedinv_tasks.solvers.analysis import patterns
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -51,10 +52,11 @@ class Work:
     """Which entries of each column are kept, if not all."""
     diagonal: bool = False
     """Whether each column is wanted for its diagonal entry alone."""
-    kind: Literal["columns", "entries", "sparse", "slogdet"] = "columns"
+    kind: Literal["columns", "entries", "sparse", "slogdet", "quad"] = "columns"
     """With ``entries``, each column of B has the row and the column of one entry of M⁺, which is
     the whole of a column of the result. ``sparse`` adds the group of columns that it may be solved
-    with. ``slogdet`` gives one column: the sign and the logarithm."""
+    with. ``slogdet`` gives one column: the sign and the logarithm. ``quad`` gives the one entry
+    bᴴ M⁺ b for each column b of B."""
     solves: int | None = None
     """How many right-hand sides the entries lie in."""
     on_pattern: bool = False
@@ -62,6 +64,8 @@ class Work:
     extended_fill: int = field(default=0, metadata={"since": "0.2.0"})
     """If not 0, the pattern of M is extended by the wanted entries before it is analysed, so that
     selected inversion gives them all. This is the predicted number of nonzeros in the factors."""
+    by_entries: bool = field(default=False, metadata={"since": "0.2.0"})
+    """Whether quadratic forms are summed from entries of M⁺, instead of each taking a solve."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -76,7 +80,8 @@ class Work:
     @property
     def unit(self) -> str:
         """What `count` counts."""
-        return {"columns": "columns", "slogdet": "determinants"}.get(self.kind, "entries")
+        units = {"columns": "columns", "quad": "columns", "slogdet": "determinants"}
+        return units.get(self.kind, "entries")
 
     @property
     def dtype(self) -> np.dtype[np.float64] | np.dtype[np.complex128]:
@@ -113,7 +118,12 @@ def prepare(
         matrix = np.ascontiguousarray(matrix)
     problem = Problem(matrix, work.settings, columns, threads, memory, checkpoint, work.selected)
     if rhs is not None and 0 < 3 * work.extended_fill * matrix.dtype.itemsize <= memory:
-        problem = replace(problem, wanted=patterns.of_pairs(rhs[0], rhs[1], matrix.shape[0]))
+        wanted = (
+            patterns.of_outer_products(rhs)
+            if work.kind == "quad"
+            else patterns.of_pairs(rhs[0], rhs[1], matrix.shape[0])
+        )
+        problem = replace(problem, wanted=wanted)
     return engine.prepare(replace(problem, progress=progress), exported)
 
 
@@ -139,6 +149,10 @@ def solve_panel(
             panel = prepared.diagonal(indices, checkpoint)
         else:
             panel = prepared.solve(UnitColumns(rhs, indices), checkpoint)
+    elif work.by_entries and sparse.issparse(vectors := rhs(start, stop)):
+        panel = quadratic_forms.by_entries(prepared, widened(vectors), checkpoint)
+    elif work.kind == "quad":
+        panel = quadratic_forms.by_solves(prepared, _dense(widened(rhs(start, stop))), checkpoint)
     elif work.kind != "columns":
         panel = _entries(work, prepared, np.asarray(rhs(start, stop), np.intp), checkpoint)
     else:

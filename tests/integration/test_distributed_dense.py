@@ -54,6 +54,7 @@ def test_square(rig, client, tmp_path, kind, field, layout):
     assert_close(client.inv(matrix, columns=some, rows=range(9)), inverse[:9, some])
     assert_close(client.inv_diagonal(matrix), inverse.diagonal())
     assert_close(client.solve(matrix, rhs), inverse @ rhs)
+    assert_close(client.inv_quad(matrix, rhs), (rhs.conj() * (inverse @ rhs)).sum(axis=0))
     pairs = np.arange(ORDER).repeat(2), np.arange(2 * ORDER) * 7 % ORDER
     assert_close(client.submit("inv_entries", matrix, pairs).result(), inverse[pairs])
     sign, logarithm = client.submit("slogdet", matrix).result()

@@ -93,6 +93,19 @@ def entries(pseudo: bool, **options: Any) -> None:
 
 
 @click.command()
+@click.argument("a", type=FILE)
+@click.argument("b", type=FILE)
+@click.option("--pinv", "pseudo", is_flag=True, help="With the pseudoinverse.")
+@job_options
+@rtol_option
+@file_options
+@rhs_file_options
+def quad(pseudo: bool, **options: Any) -> None:
+    """Compute b'A^-1 b for each column b of B."""
+    _compute("pinv_quad" if pseudo else "inv_quad", options)
+
+
+@click.command()
 @click.argument("a", metavar="FILE", type=FILE)
 @job_options
 @file_options
@@ -153,4 +166,4 @@ def _read(path: Path, options: files.ReadOptions) -> Labelled:
     return table
 
 
-COMMANDS = (inv, pinv, solve, lstsq, diagonal, entries, slogdet, resume)
+COMMANDS = (inv, pinv, solve, lstsq, diagonal, entries, quad, slogdet, resume)

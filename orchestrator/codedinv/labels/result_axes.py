@@ -32,7 +32,7 @@ class ResultAxes:
     container: Container
 
     def shape(self, work: Work) -> tuple[int, ...]:
-        if self.vector:
+        if self.vector or work.kind == "quad":
             return (work.count * work.height,)
         return (work.count, work.height) if work.transposed else (work.height, work.count)
 

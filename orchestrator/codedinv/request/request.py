@@ -11,7 +11,7 @@ from codedinv.labels import data_arrays, frames
 from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import Container, ResultAxes, container_for
 from codedinv.labels.square_block import square_block
-from codedinv.request import entries, inputs, inverse_pattern, selection
+from codedinv.request import entries, inputs, inverse_pattern, selected_inversion, selection
 from codedinv.request.options import Options, choose
 from codedinv.result import forms
 from codedinv.result.sinks import require_room
@@ -24,8 +24,9 @@ _SQUARE_ONLY = {
     "solve": "lstsq",
     "inv_diagonal": "pinv_diagonal",
     "inv_entries": "pinv_entries",
+    "inv_quad": "pinv_quad",
 }
-"""Each operation that needs a square matrix, with its twin that does not."""
+"""Each operation that needs a nonsingular matrix, with its twin that does not."""
 _OPERATIONS = (*_SQUARE_ONLY, *_SQUARE_ONLY.values(), "slogdet")
 
 
@@ -57,7 +58,8 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
         b = pattern
     sparse = _wants_sparse(operation, arguments.pop("sparse", None), rows, columns)
     options = Options.parse(arguments)
-    solves, picks = operation in ("solve", "lstsq"), operation.endswith("entries")
+    picks, is_quad = operation.endswith("entries"), operation.endswith("quad")
+    solves = is_quad or operation in ("solve", "lstsq")
     if solves != (b is not None) and not picks:
         raise InputError(f"{operation} takes {'A and B' if solves else 'one matrix, A'}.")
 
@@ -65,8 +67,9 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
     table = inputs.checked(a, "A")
     height, width = table.values.shape
     pseudo = operation in _SQUARE_ONLY.values()
-    if not pseudo and height != width:
-        twin = f"Use {_SQUARE_ONLY[operation]} for any shape." if operation in _SQUARE_ONLY else ""
+    if (is_quad or not pseudo) and height != width:
+        has_twin = operation in _SQUARE_ONLY and not is_quad
+        twin = f"Use {_SQUARE_ONLY[operation]} for any shape." if has_twin else ""
         raise InputError(
             f"A is {height}×{width}, but {operation} needs a square matrix. "
             f"{_square_hint(a, table)}{twin}".rstrip()
@@ -82,6 +85,8 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
         axes = ResultAxes(vector, table.columns, table.rows, container)
     elif operation == "slogdet":
         work, axes = _determinant(table, settings), ResultAxes(True, None, None, container)
+    elif is_quad:
+        work, axes, rhs = _quadratic(replace(table, values=matrix), b, settings)
     elif solves:
         work, axes, rhs = _solving(table, b, settings, container)
     elif operation.endswith("diagonal"):
@@ -200,7 +205,11 @@ def _solving(
     given = data_arrays.rows_first(table, inputs.checked(b, "B", vector_allowed=True))
     height, width = table.values.shape
     if given.values.shape[0] != height:
-        raise InputError(f"A has {height} rows and B has {given.values.shape[0]}. They must agree.")
+        hint = " B's columns are its vectors, so it may need transposing."
+        raise InputError(
+            f"A has {height} rows and B has {given.values.shape[0]}. They must agree."
+            + (hint if given.values.shape[1:] == (height,) else "")
+        )
     vector = given.values.ndim == 1
     rhs = given.values[:, None] if vector else given.values
     if (order := selection.alignment(table.rows, given.rows)) is not None:
@@ -208,3 +217,11 @@ def _solving(
     is_complex = np.iscomplexobj(table.values) or np.iscomplexobj(rhs)
     work = Work(settings, int(rhs.shape[1]), int(width), is_complex)
     return work, ResultAxes(vector, table.columns, given.columns, container), rhs
+
+
+def _quadratic(table: Labelled, b: Any, settings: Settings) -> tuple[Work, ResultAxes, Matrix]:
+    selection.require_one_order(table, "quadratic form")
+    work, axes, rhs = _solving(table, b, settings, container_for(b))
+    work, vectors = replace(work, height=1, kind="quad"), inputs.compacted(rhs)
+    work = selected_inversion.for_quadratic_forms(work, table.values, vectors)
+    return work, replace(axes, rows=axes.columns, columns=None), vectors

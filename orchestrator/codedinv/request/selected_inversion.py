@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csc_array
 
+from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.analysis import costs, fill, patterns
 from codedinv_tasks.solvers.interface import Array, Matrix, Problem, Settings
 
@@ -17,6 +18,8 @@ _FEW = 0.01
 """The share of a job's columns that may be solved for, while it is planned as if none were."""
 _LEAST_SOLVES = 32
 """Estimating the fill costs about as much as so many solves."""
+_SMALL_PATTERN = 2**24
+"""So many entries of an inverse may be held for quadratic forms, however small A is."""
 
 
 def plan(
@@ -55,3 +58,20 @@ def fill_if_cheaper(matrix: csc_array, extra: csc_array | None, solves: int) -> 
         return extended.nonzeros
     plain = extended if extra is None else fill.estimate(matrix)
     return extended.nonzeros if seconds < costs.sparse_seconds(solving, plain) else 0
+
+
+def for_quadratic_forms(work: Work, matrix: Matrix, vectors: Matrix) -> Work:
+    """Have the forms summed from entries of the inverse, if that beats a solve for each column."""
+    if isinstance(vectors, np.ndarray) or work.count < _LEAST_SOLVES:
+        return work
+    order, short = matrix.shape[0], len(patterns.short_columns(vectors))
+    most = 4 * matrix.size + _SMALL_PATTERN
+    pattern = patterns.of_outer_products(vectors, most).tocoo()
+    if pattern.nnz > most:
+        return work
+    if work.settings.solver in ("auto", "direct"):
+        on_pattern, extended = plan(matrix, work.settings, pattern.row, pattern.col, short)
+        if extended or (on_pattern and (4 * short > order or fill_if_cheaper(matrix, None, short))):
+            return replace(work, by_entries=True, on_pattern=on_pattern, extended_fill=extended)
+    # Even without selected inversion, all the entries take only as many solves as A has columns.
+    return replace(work, by_entries=short > 4 * order)

@@ -1,4 +1,4 @@
-"""Results that are not an array of solved columns: chosen entries, and a log-determinant."""
+"""Results that are not an array of solved columns: chosen entries, a scalar, a log-determinant."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
@@ -32,13 +32,22 @@ def position_table(*lists: Array) -> Array:
 
 def shaped(axes: ResultAxes, work: Work, shape: tuple[int, int], table: Array | None) -> ResultAxes:
     """Give a job's axes their form. `shape` is that of A, and `table` the job's positions."""
-    if work.kind == "columns":
+    if work.kind == "quad" and axes.vector:
+        return ScalarAxes(**vars(axes))
+    if work.kind in ("columns", "quad"):
         return axes
     if work.kind == "slogdet":
         return DeterminantAxes(**vars(axes))
     assert table is not None
     form = PairAxes if axes.vector else PatternAxes
     return form(**vars(axes), work=work, extent=shape[::-1], table=table)
+
+
+class ScalarAxes(ResultAxes):
+    """The quadratic form of a vector."""
+
+    def present(self, values: Array) -> Any:
+        return values[0]
 
 
 @dataclass(frozen=True)

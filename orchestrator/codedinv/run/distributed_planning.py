@@ -79,7 +79,7 @@ def plan_distribution(request: Request, workers: Sequence[Heartbeat]) -> Distrib
         # A tall form that is nearly square takes less memory whole.
         if plan.whole_bytes <= max(*budgets, plan.spare_bytes + 4 * plan.panel_bytes):
             return None
-    elif plan.optional and not pays:
+    elif plan.optional and (request.work.by_entries or not pays):
         return None
     if not settings.pseudo:
         plan = _with_symmetry(plan, matrix.T if layout == "C" else matrix)

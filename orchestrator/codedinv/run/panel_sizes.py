@@ -41,6 +41,8 @@ def cut(
         most_bytes = min(most_bytes, memory.limit // (16 * max(4, workers)))
     if request.work.solves is None and distribution:
         return _for_passes(request, distribution, workers, most_bytes)
+    if request.work.by_entries:
+        return panel_edges(code.edges, _width_for_sums(request, workers, stragglers, most_bytes))
     if request.work.solves is None and _inverts_selectively(request):
         panels = max(workers, _SELECTED_PANELS * (stragglers + 1))
         return panel_edges(code.edges, max(_LEAST_SELECTED, -(-request.work.count // panels)))
@@ -75,6 +77,14 @@ def _for_passes(
     # Where each worker gets several anyway, narrower ones even the shares out.
     width = RESULT_WIDTH // (2 if 2 <= work.count // (workers * RESULT_WIDTH) < 16 else 1)
     return panel_edges((0, work.count), max(1, min(width, most, room // solved_bytes)))
+
+
+def _width_for_sums(request: Request, workers: int, stragglers: int, most_bytes: int) -> int:
+    """Make panels of quadratic forms wide, since each may need entries from all of the inverse."""
+    work = request.work
+    share = -(-work.count // (workers * (stragglers + 1)))
+    least = _LEAST_SELECTED if work.selected else 2 * request.matrix.shape[0]
+    return max(1, min(max(least, share), most_bytes // (4 * work.column_bytes)))
 
 
 def _inverts_selectively(request: Request) -> bool:

@@ -21,6 +21,7 @@ FEATURES: tuple[str, ...] = (
     "entries",
     "sparse",
     "slogdet",
+    "quad",
     "caches",
     "rank",
 )
