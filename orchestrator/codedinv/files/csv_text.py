@@ -1,6 +1,7 @@
 """CSV, TSV and columns separated by white space."""
 
 import re
+from functools import partial
 from itertools import islice
 from typing import BinaryIO
 
@@ -44,16 +45,11 @@ def read(source: Source) -> Labelled:
     return read_table(source, table)
 
 
-def write_commas(stream: BinaryIO, labelled: Labelled) -> None:
-    _write(stream, labelled, ",")
-
-
-def write_tabs(stream: BinaryIO, labelled: Labelled) -> None:
-    _write(stream, labelled, "\t")
-
-
-def _write(stream: BinaryIO, labelled: Labelled, delimiter: str) -> None:
+def _write(delimiter: str, stream: BinaryIO, labelled: Labelled) -> None:
     stream.writelines(line.encode() for line in delimited_lines(labelled, delimiter))
+
+
+write_commas, write_tabs = partial(_write, ","), partial(_write, "\t")
 
 
 def _start(source: Source, text: str) -> tuple[int, str | None]:

@@ -7,6 +7,7 @@ entries go through NumPy's strict text reader instead.
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import BinaryIO
 
 import numpy as np
@@ -74,17 +75,8 @@ def write(stream: BinaryIO, labelled: Labelled) -> None:
     values = values.astype(complex if values.dtype.kind == "c" else float, copy=False)
     if 0 in values.shape:
         values = coo_array(values)  # SciPy's dense writer cannot take an empty array.
-    mmwrite(_Unseekable(stream), values, symmetry="general")
-
-
-@dataclass(frozen=True)
-class _Unseekable:
-    """Hides `seek`, which SciPy calls if it can and a gzip stream refuses."""
-
-    stream: BinaryIO
-
-    def write(self, data: bytes) -> int:
-        return self.stream.write(data)
+    # SciPy calls `seek` if there is one, and a gzip stream refuses that.
+    mmwrite(SimpleNamespace(write=stream.write), values, symmetry="general")
 
 
 def _read_header(source: Source, text: str) -> _Header:
@@ -114,9 +106,7 @@ def _read_header(source: Source, text: str) -> _Header:
         entries = height * width
     else:
         entries = height * (height + (-1 if symmetry == "skew-symmetric" else 1)) // 2
-    if sparse:
-        source.check_size(8 * max(height, width), f"a sparse {height} x {width} matrix")
-    else:
+    if not sparse:
         source.check_size(8 * height * width, f"a dense {height} x {width} matrix")
     return _Header(sparse, field, symmetry, (height, width), entries, line.end())
 

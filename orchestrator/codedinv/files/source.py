@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from zipfile import ZipFile
 
 from codedinv.files.cell_range import column_letters
 from codedinv.files.options import ReadOptions
@@ -88,10 +87,6 @@ class Source:
                 f"{what} needs at least {_in_units(size)}, and the limit for this file is "
                 f"{_in_units(self.limit)}. If the file is sound, raise {self.flag('max-size')}."
             )
-
-    def check_archive(self, archive: ZipFile) -> None:
-        # zipfile never yields more than a member's declared size, so the sum is a true bound.
-        self.check_size(sum(member.file_size for member in archive.infolist()), "unpacking it")
 
     def choose(self, kind: str, wanted: str | None, names: Sequence[str]) -> str:
         """Pick the sheet or variable that the user named, or else the only one."""

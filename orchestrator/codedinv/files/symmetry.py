@@ -28,16 +28,16 @@ def mirror_triangle(source: Source, table: Labelled) -> Labelled:
             f"{flag} needs the same labels in one order on both axes, but row {row!r} meets column "
             f"{column!r} on the diagonal. Sort them alike, and add the diagonal if it is missing."
         )
-    table = replace(table, rows=rows or columns, columns=columns or rows)
+    floating = values if values.dtype.kind in "fc" else values.astype(np.float64)
+    table = Labelled(floating, rows or columns, columns or rows)
     mirror = _mirror_array if isinstance(values, np.ndarray) else _mirror_sparse
     return replace(table, values=mirror(source, table))
 
 
 def note_if_one_triangle(source: Source, values: Any) -> None:
     """Say how a file was read whose missing entries could be those of a symmetric matrix."""
-    if source.options.symmetric is not None or not source.is_matrix:
-        return
-    if values.shape != (values.shape[0],) * 2:
+    is_square = values.shape == (values.shape[0],) * 2
+    if source.options.symmetric is not None or not (source.is_matrix and is_square):
         return
     below, above = _halves(sparse.csr_array(values != 0))
     if bool(below.nnz) != bool(above.nnz):
@@ -58,7 +58,7 @@ def _halves(matrix: Any) -> tuple[Any, Any]:
 
 
 def _mirror_sparse(source: Source, table: Labelled) -> sparse.csc_array:
-    matrix = table.values.astype(_floating(table.values))
+    matrix = table.values
     below, above = _halves(matrix)
     # A list may name each pair in either order, as lists of edges do.
     lists_pairs_once = source.options.triplets and not below.multiply(above != 0).count_nonzero()
@@ -68,14 +68,13 @@ def _mirror_sparse(source: Source, table: Labelled) -> sparse.csc_array:
         rows, columns = (abs(below - above) > _tolerance(matrix) * abs(below)).nonzero()
         if len(rows):
             raise _disagreement(source, table, rows[0], columns[0])
-    diagonal = sparse.diags_array(matrix.diagonal())
-    return sparse.csc_array(below + below.T + diagonal)
+    return sparse.csc_array(below + below.T + sparse.diags_array(matrix.diagonal()))
 
 
 @np.errstate(invalid="ignore")  # Infinite entries are refused later, with their place.
 def _mirror_array(source: Source, table: Labelled) -> Array:
     """NaN stands for an empty cell. A half that is all zeros is empty too, if the other is not."""
-    matrix = np.array(table.values, _floating(table.values))
+    matrix = np.array(table.values)
     lower, nonzero = np.tri(len(matrix), k=-1, dtype=bool), np.abs(matrix) > 0
     if (below := (nonzero & lower).any()) != (nonzero & lower.T).any():
         matrix[lower.T if below else lower] = np.nan
@@ -92,10 +91,6 @@ def _mirror_array(source: Source, table: Labelled) -> Array:
             )
         left[:] = above[:] = np.where(empty, 0, entries)
     return matrix
-
-
-def _floating(matrix: Any) -> Any:
-    return matrix.dtype if matrix.dtype.kind in "fc" else np.float64
 
 
 def _tolerance(matrix: Any) -> float:

@@ -30,7 +30,8 @@ def read(source: Source) -> Labelled:
             "it is cut short, has a password, or is not a workbook. Save it again as .xlsx."
         )
     with ZipFile(source.path) as archive:
-        source.check_archive(archive)
+        # zipfile never yields more than a member's declared size, so the sum is a true bound.
+        source.check_size(sum(member.file_size for member in archive.infolist()), "unpacking it")
     with warnings.catch_warnings(), source.path.open("rb") as stream:
         warnings.simplefilter("ignore")  # About styles and extensions, which we do not use.
         with closing(load_workbook(stream, read_only=True, keep_links=False)) as book:

@@ -53,17 +53,15 @@ def _default(source: Source, variables: list[Variable]) -> Variable:
     for level in _levels(variables):
         matrices = {item.name: item for item in level if item.load and math.prod(item.shape) != 1}
         # The SuiteSparse collection keeps a matrix and its right-hand sides under these names.
-        for name in ("Problem.b", "Problem.A")[source.is_matrix :]:
-            if name in matrices:
-                source.note(f"read {name!r}. For another, give {source.flag('variable')}.")
-                return matrices[name]
+        usual = [
+            name for name in ("Problem.b", "Problem.A")[source.is_matrix :] if name in matrices
+        ]
         filled = [item for item in matrices.values() if 0 not in item.shape]
-        if len(filled) == 1:
-            if len(variables) > 1 or filled[0] is not variables[0]:
-                source.note(
-                    f"read {filled[0].name!r}. For another, give {source.flag('variable')}."
-                )
-            return filled[0]
+        if usual or len(filled) == 1:
+            chosen = matrices[usual[0]] if usual else filled[0]
+            if len(variables) > 1 or chosen is not variables[0]:
+                source.note(f"read {chosen.name!r}. For another, give {source.flag('variable')}.")
+            return chosen
         if filled:
             return _one_of(source, variables, filled)
     return _one_of(source, variables, _with_numbers(variables))

@@ -46,7 +46,7 @@ def body_rows(labelled: Labelled) -> Iterator[tuple[list[str], list[float] | lis
 
 def delimited_lines(labelled: Labelled, delimiter: str) -> Iterator[str]:
     """Yield the table as text. Labels are in quotes, which tells `"2019"` from a value."""
-    spell = {"c": complex_text, "O": _number_text}.get(labelled.values.dtype.kind, repr)
+    spell = complex_text if labelled.values.dtype.kind in "cO" else repr
     for header in header_rows(labelled):
         yield delimiter.join(map(_quoted, header)) + "\n"
     for labels, values in body_rows(labelled):
@@ -54,11 +54,8 @@ def delimited_lines(labelled: Labelled, delimiter: str) -> Iterator[str]:
 
 
 def complex_text(value: complex) -> str:
-    return f"{value.real!r}{value.imag:+}j"
-
-
-def _number_text(value: complex) -> str:
-    return complex_text(value) if isinstance(value, complex) else repr(value)
+    """Spell a complex number as ``1.0+2.0j``, and a real one as usual."""
+    return f"{value.real!r}{value.imag:+}j" if isinstance(value, complex) else repr(value)
 
 
 def _value_rows(values: Matrix) -> Iterator[list[float] | list[complex]]:

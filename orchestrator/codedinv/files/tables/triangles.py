@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from codedinv.files.tables.cells import Row, looks_numeric
 
@@ -22,18 +22,14 @@ def padding(rows: Iterable[Row]) -> Callable[[Row], Row]:
 
     The triangle is the run of rows at the bottom whose lengths rise by one, or fall by one.
     """
-    sizes, last = [], None
-    for row in rows:
-        if looks_numeric(row.cells[-1]):
-            sizes.append((row.line, len(row.cells)))
-            last = row
-    if last is None or len(sizes) < 2 or abs(step := sizes[-1][1] - sizes[-2][1]) != 1:
+    numeric = (row for row in rows if looks_numeric(row.cells[-1]))
+    shapes = [(row.line, len(row.cells), row.length) for row in numeric]
+    steps = [below[1] - above[1] for above, below in pairwise(shapes)]
+    if not steps or abs(step := steps[-1]) != 1:
         return lambda row: row
-    top = len(sizes) - 1
-    while top and sizes[top][1] - sizes[top - 1][1] == step:
-        top -= 1
-    places = {line: place for place, (line, _) in enumerate(sizes[top:])}
-    length, labels = last.length, len(last.cells) - 1
+    count = 1 + len(list(takewhile(step.__eq__, reversed(steps))))
+    places = {line: place for place, (line, _, _) in enumerate(shapes[-count:])}
+    labels, length = shapes[-1][1] - 1, shapes[-1][2]
 
     def padded(row: Row) -> Row:
         if row.line not in places:
