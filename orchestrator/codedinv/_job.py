@@ -173,8 +173,10 @@ class Job:
                     show(self._runner.progress)
                     self._check_not_stuck()
                     if (left := deadline - time.monotonic()) <= 0:
+                        queued = self._runner.progress.queued
                         raise JobTimeout(
-                            f"Job {self.id} was not done in {timeout:g} s, and goes on. "
+                            f"Job {self.id} was not done in {timeout:g} s, and "
+                            f"{f'is {queued}' if queued else 'goes on'}. "
                             "Ask for its result again, or cancel it."
                         )
                     wait([self._outcome], min(left, _REFRESH_SECONDS))

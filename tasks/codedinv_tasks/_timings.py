@@ -19,6 +19,8 @@ class Timings:
     """How long Redis keeps a job or a matrix that nobody looks after."""
     stall: float = 600.0
     """A solving process that does not run at all for this long is hung."""
+    short: float = 10.0
+    """How long a worker lets a job run beside another, before it has that job wait its turn."""
 
     @classmethod
     def from_environment(cls) -> "Timings":

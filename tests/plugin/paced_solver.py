@@ -40,6 +40,8 @@ class Paced:
         wanted = orders()
         if wanted.get("fault") == "memory":
             np.empty(2**60, np.uint8)
+        if wanted.get("fault") == "take memory":
+            self.ballast = np.ones(2**28, np.uint8)
         if wanted.get("fault") == "die preparing":
             os.kill(os.getpid(), signal.SIGKILL)
         if wanted.get("fault") == "long call":

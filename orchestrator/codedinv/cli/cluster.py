@@ -21,7 +21,7 @@ from codedinv.run.distributed_factors import DistributedFactors
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.broker.environment import drop_stray_variables
-from codedinv_tasks.store import jobs
+from codedinv_tasks.store import jobs, roster
 from codedinv_tasks.store.address import Address
 from codedinv_tasks.store.connection import Store, uses_tls
 from codedinv_tasks.store.data.location import Location
@@ -138,7 +138,7 @@ def status(url: str | None, as_json: bool) -> None:
                 job["id"],
                 job["operation"],
                 "×".join(map(str, job["shape"])),
-                job["state"]
+                (roster.describe_wait(summary.waits_for) if "waits_for" in job else job["state"])
                 + ("" if "steps" not in job else ", step {steps_done}/{steps}".format(**job)),
                 f"{job['columns_done']:,}/{job['columns']:,} {summary.spec.work.unit}",
                 f"{job['age_seconds']} s",
@@ -177,6 +177,7 @@ def _job_row(store: Store, job: jobs.JobSummary) -> dict[str, Any]:
         "columns_done": job.columns_done,
         "columns": job.spec.work.count,
         "age_seconds": job.age,
+        **({"waits_for": job.waits_for} if job.state == "queued" else {}),
         **({"steps_done": steps[0], "steps": steps[1]} if steps else {}),
     }
 

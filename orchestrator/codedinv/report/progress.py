@@ -20,6 +20,9 @@ class Progress:
     factorised: float | None = None
     """The share that is done of a sparse factorisation."""
 
+    queued: str = ""
+    """If no worker is running the job, what it waits for, such as "queued for a worker"."""
+
     @property
     def factorising(self) -> tuple[int, int] | None:
         return self.steps if self.steps and self.steps[0] < self.steps[1] else None
@@ -58,6 +61,8 @@ class Caption:
         parts = [f"{progress.done:,}/{progress.total:,} {progress.unit}"]
         if self._first is None and progress.done:
             self._first = now, progress.done
+        if progress.queued:
+            return f"{parts[0]} · {progress.queued}"
         if progress.factorising:
             parts.append("factorising, step {:,}/{:,}".format(*progress.factorising))
         elif self._first is None and progress.factorised is not None:

@@ -55,6 +55,8 @@ class History:
         self._all_delivered: float | None = None
         self.upload_seconds: float | None = None
         self.columns_done = 0
+        self.waits_for: tuple[str, ...] | None = None
+        """What `roster.waits_for` last said of the job."""
         self._factorised: dict[str, float] = {}
         self.distributed = False
         """Whether this round distributes a factorisation. Its collector then names stragglers."""
@@ -67,7 +69,7 @@ class History:
 
     def start_round(self, server_time: float, elapsed: float) -> None:
         self._origin, self._all_delivered, self.distributed = server_time - elapsed, None, False
-        self._factorised = {}
+        self._factorised, self.waits_for = {}, None
         for worker in self._workers.values():
             # Open spans lasted as long as the trouble with Redis did, so their times do not count.
             before = len(worker.timed)
@@ -117,7 +119,7 @@ class History:
 
     def all_delivered(self, elapsed: float) -> None:
         """Stop the workers' clocks. Fetching the last panels is no delay of theirs."""
-        self._all_delivered = elapsed
+        self._all_delivered, self.waits_for = elapsed, None
 
     def recovered(self, panel: int, rank: int | None = None, warning: str | None = None) -> None:
         """Count a panel whose receipt is gone, with what its partial file says of the rank."""

@@ -79,7 +79,7 @@ class Orchestrator:
 
     @property
     def progress(self) -> Progress:
-        work = self.spec.work
+        work, ahead = self.spec.work, self._history.waits_for
         return Progress(
             self._history.columns_done,
             work.count,
@@ -87,6 +87,7 @@ class Orchestrator:
             work.unit,
             self._factors.progress,
             self._history.factorised,
+            queued="" if ahead is None else roster.describe_wait(ahead),
         )
 
     def begin(self, workers: Sequence[Heartbeat], *, resumable: bool) -> None:
@@ -137,8 +138,14 @@ class Orchestrator:
             f"{self._store.timings.keep:g} s: go on with client.job({job!r}) or "
             f"`codedinv resume {job}{'' if self.spec.out else ' -o FILE'}`."
         )
+        reason = str(error)
+        if isinstance(error, JobTimeout) and (queued := self.progress.queued):
+            reason = (
+                f"The job was not done in {self.clock.timeout:g} s, and was {queued}. Add a "
+                "worker, or wait until one is free: `codedinv status` shows what they are doing."
+            )
         explained: Exception = kind(
-            f"{self._factors.remark}{error}{way_on if self._resumable and self.reachable else ''}"
+            f"{self._factors.remark}{reason}{way_on if self._resumable and self.reachable else ''}"
         )
         return explained
 
@@ -260,10 +267,12 @@ class Orchestrator:
                     f"There is no worker, and none came in {timings.patience:g} s. "
                     f"Start one with `codedinv worker`. {' '.join(found.incompatible)}".rstrip()
                 )
+            self._history.waits_for = ()
             self._tend()
             self.clock.pause(timings.beat / 4)
         for message in found.incompatible:
             logger.warning("%s", message)
+        self._history.waits_for = None
         return found.workers
 
     def _follow(self) -> None:

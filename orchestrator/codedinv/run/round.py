@@ -11,7 +11,7 @@ from codedinv.coding.placement import Plan, make_plan
 from codedinv.collector import messages
 from codedinv.collector.base import Collector
 from codedinv.collector.few_factorisers import FewFactorisersCollector
-from codedinv.run import sparse_factorisers
+from codedinv.run import short_jobs, sparse_factorisers
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.failure_detector import FailureDetector
 from codedinv.run.history import History
@@ -72,6 +72,7 @@ class Round:
         self._neighbours = Counter(hosts.values())
         solving = len(workers) - self._reserve if spec.scheme == "shared" else plan.code.blocks
         self._share = -(-(spec.work.solves or spec.work.count) // solving)
+        self._short = short_jobs.may_be_short(spec, solving, job.store.timings.short)
         self._orders: dict[int, ReplicaSpec] = {}
         self._unfetched: deque[tuple[Receipt, bool]] = deque()
         self._seen = 0
@@ -103,7 +104,7 @@ class Round:
         if not self._reserve:
             return collector.SCHEMES[spec.scheme](plan, names, patience)
         others = jobs.summaries(job.store) if any(w.tasks for w in known.values()) else []
-        running = {other.spec.id for other in others if other.state == "running"} - {spec.id}
+        running = {other.spec.id for other in others if other.is_wanted} - {spec.id}
         ranked = sparse_factorisers.in_order(known.values(), spec.matrix.digest, running)
         return FewFactorisersCollector(plan, names, patience, ranked, lambda w: known[w].host)
 
@@ -124,6 +125,7 @@ class Round:
         job = self._job
         state = job.tend()
         workers = roster.read(job.store, job.spec.needs).workers
+        job.history.waits_for = roster.waits_for(workers, job.spec.id)
         seen_before = self._seen
         # Events are read after the roster, or a replica that has just ended would seem to be dead.
         self._read(job.record.events(0))
@@ -175,6 +177,8 @@ class Round:
         if ending.outcome == "unable":
             logger.warning("%s cannot work on job %s: %s", order.name, order.job, ending.message)
             return messages.Refused(replica, ending.message)
+        if ending.outcome == "deferred":
+            self._short = False
         if ending.outcome == "leaving":
             self._detector.forget(order.worker)
             return messages.Lost(order.worker, died=False)
@@ -207,6 +211,7 @@ class Round:
             neighbours=max(1, self._neighbours[worker.host]),
             progress=True,
             reserve=self._reserve,
+            short=self._short,
         )
 
     def _send(self, dispatch: messages.Dispatch) -> None:

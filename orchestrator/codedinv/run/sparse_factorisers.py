@@ -8,7 +8,7 @@ from scipy import sparse
 from codedinv.request.request import Request
 from codedinv_tasks.solvers.analysis import costs, structure
 from codedinv_tasks.solvers.interface import Problem
-from codedinv_tasks.store import codec
+from codedinv_tasks.store import codec, keys
 from codedinv_tasks.store.records import Heartbeat
 
 _LEAST_ORDER = 2000
@@ -48,7 +48,7 @@ def in_order(workers: Iterable[Heartbeat], digest: str, jobs: Collection[str]) -
     """
 
     def rank(worker: Heartbeat) -> tuple[bool, bytes]:
-        busy = any(task.partition("-")[0] in jobs for task in worker.tasks)
+        busy = any(keys.job_of_task(task) in jobs for task in worker.tasks)
         return busy, codec.checksum(f"{digest}{worker.id}".encode())
 
     return [worker.id for worker in sorted(workers, key=rank)]

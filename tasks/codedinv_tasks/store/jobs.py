@@ -12,7 +12,7 @@ import numpy as np
 
 from codedinv_tasks._errors import ClusterError, InputError, JobCancelled
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.store import codec, keys, matrices
+from codedinv_tasks.store import codec, keys, matrices, roster
 from codedinv_tasks.store.chunks import cut
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.data import location
@@ -42,6 +42,13 @@ class JobSummary:
     state: str
     columns_done: int
     age: int
+    waits_for: tuple[str, ...] = ()
+    """For a ``queued`` job, the IDs of those that are ahead. With none, there is no worker."""
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether an orchestrator is waiting for its result."""
+        return self.state in ("running", "queued")
 
 
 class JobRecord:
@@ -199,14 +206,16 @@ def cancel(store: Store, job_id: str) -> None:
 
 def summaries(store: Store) -> list[JobSummary]:
     """List the jobs of this format, oldest first."""
-    found = []
+    found, workers = [], roster.read(store).workers
     for stored, status, done, age, leased, delivered in store.script("list", "", ""):
         state = "abandoned" if status == b"running" and not leased else status.decode()
         with contextlib.suppress(codec.FormatError):
             spec = codec.decode(JobSpec, stored)
             # Workers go on delivering for a while after the orchestrator has stopped counting.
             columns = max(int(done), sum(spec.width(int(panel)) for panel in delivered))
-            found.append(JobSummary(spec, state, columns, age))
+            ahead = roster.waits_for(workers, spec.id) if state == "running" else None
+            state = state if ahead is None else "queued"
+            found.append(JobSummary(spec, state, columns, age, ahead or ()))
     return sorted(found, key=lambda job: -job.age)
 
 

@@ -28,6 +28,11 @@ def job(job_id: str) -> str:
     return JOB + job_id
 
 
+def job_of_task(task_id: str) -> str:
+    """Return the ID of a Celery task's job. Every task is named JOB-ROUND-NUMBER."""
+    return task_id.partition("-")[0]
+
+
 def panel_chunk(job_id: str, attempt: str, index: int) -> str:
     return f"{job(job_id)}:chunk:{attempt}:{index}"
 

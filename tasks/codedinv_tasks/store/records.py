@@ -124,6 +124,8 @@ class ReplicaSpec:
     """Whether the orchestrator knows ``progress`` events. That of the first release does not."""
     reserve: int = 0
     """How many workers were held back from factorising, and might read the factors."""
+    short: bool = False
+    """Whether a busy worker should try it in a side process. It may then end as ``deferred``."""
 
     @property
     def task_id(self) -> str:
@@ -157,7 +159,7 @@ class Receipt:
 
 
 Outcome: TypeAlias = Literal[
-    "done", "not needed", "leaving", "input lost", "unable", "unsuited", "failed"
+    "done", "not needed", "leaving", "input lost", "unable", "unsuited", "deferred", "failed"
 ]
 
 
@@ -165,7 +167,8 @@ Outcome: TypeAlias = Literal[
 class Ending:
     """Why a replica stopped. ``unable`` is about one worker; ``failed`` holds for any.
 
-    ``unsuited`` calls for the next method of a distributed factorisation.
+    ``unsuited`` calls for the next method of a distributed factorisation. ``deferred`` means that
+    the job was not short after all, and must wait its turn.
     """
 
     outcome: Outcome
@@ -225,6 +228,14 @@ class Heartbeat:
     """The `DataStore.url` of its data store."""
     data_marks: tuple[str, ...] = ()
     cache: CacheAddress | None = None
+
+    started: tuple[str, ...] | None = None
+    """Those of its tasks that it has begun. Releases that begin one at a time do not say."""
+
+    @property
+    def running(self) -> tuple[str, ...]:
+        """The tasks that it is working on. The rest of `tasks` wait, in that order."""
+        return self.tasks[:1] if self.started is None else self.started
 
     def memory_budget(self, neighbours: int) -> int | None:
         """Return what `_machine.memory_budget` gives there. The first release does not say."""

@@ -1,9 +1,9 @@
 """Who is alive. Only the Redis server's clock decides."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-from codedinv_tasks.store import codec
+from codedinv_tasks.store import codec, keys
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.data import location
 from codedinv_tasks.store.data.interface import DataStore
@@ -58,6 +58,28 @@ def read(store: Store, needs: Collection[str] | None = None) -> Roster:
         )
     workers.sort(key=lambda worker: (worker.host, worker.name, worker.id))
     return Roster(tuple(workers), tuple(sorted(incompatible)))
+
+
+def waits_for(workers: Collection[Heartbeat], job_id: str) -> tuple[str, ...] | None:
+    """Return the IDs of the jobs that are ahead of a queued one, or None if it is not queued.
+
+    A job is queued if no worker runs it, and either some hold it or there is no worker at all.
+    """
+    ahead: dict[str, None] = {}
+    for worker in workers:
+        if job_id in map(keys.job_of_task, worker.running):
+            return None
+        jobs = list(map(keys.job_of_task, worker.tasks))
+        if job_id in jobs:
+            ahead |= dict.fromkeys(jobs[: jobs.index(job_id)])
+    return tuple(ahead) if ahead or not workers else None
+
+
+def describe_wait(ahead: Sequence[str]) -> str:
+    """Put what `waits_for` returns into words."""
+    if not ahead:
+        return "queued for a worker"
+    return f"queued behind job {ahead[0]}" + (f" and {len(ahead) - 1} more" if ahead[1:] else "")
 
 
 def _other_data(worker: Heartbeat, data: DataStore) -> str:

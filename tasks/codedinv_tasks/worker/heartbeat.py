@@ -59,9 +59,12 @@ class HeartbeatThread(threading.Thread):
         self._wake.set()
 
     def _beat(self) -> None:
-        tasks, free = tuple(state.requests), _machine.free_memory()
+        tasks, free = dict(state.requests), _machine.free_memory()
+        started = tuple(key for key, task in tasks.items() if task.worker_pid)
         self._beats += 1
-        now = replace(self._identity, beat=self._beats, tasks=tasks, free_memory=free)
+        now = replace(
+            self._identity, beat=self._beats, tasks=tuple(tasks), started=started, free_memory=free
+        )
         roster.beat(self._store, now)
         if not self._announced:
             self._announced = True

@@ -31,6 +31,7 @@ from codedinv_tasks.worker.heartbeat import HeartbeatThread
 from codedinv_tasks.worker.pool import Pool
 from codedinv_tasks.worker.prepared_matrices import PreparedMatrices
 from codedinv_tasks.worker.replica import Replica, SolvingProcess
+from codedinv_tasks.worker.side_process import SideProcesses
 from codedinv_tasks.worker.watchdog import START_SECONDS, Watchdog
 
 logger = logging.getLogger("codedinv.worker")
@@ -69,8 +70,12 @@ class ReplicaFailed(Exception):
 @app.task(name=REPLICA_TASK)  # type: ignore[untyped-decorator]
 def replica(order: bytes) -> str:
     """Run one replica, and return a line for Flower."""
-    spec = codec.decode(ReplicaSpec, order)
-    running = (DistributedReplica if spec.method else Replica)(_solving_process(), spec)
+    return _run(codec.decode(ReplicaSpec, order), is_side=False)
+
+
+def _run(spec: ReplicaSpec, *, is_side: bool) -> str:
+    kind = DistributedReplica if spec.method else Replica
+    running = kind(_solving_process(is_side), spec)
     ending = running.run()
     if ending.message and ending.outcome != "unsuited":
         raise ReplicaFailed(ending.message)
@@ -115,17 +120,19 @@ def _wait_for_redis() -> None:
 
 
 @functools.cache
-def _solving_process() -> SolvingProcess:
-    threadpool_limits(_THREADS)
+def _solving_process(is_side: bool) -> SolvingProcess:
+    # More threads than cores would slow BLAS down far more than their number says.
+    threads = 1 if is_side else _THREADS
+    threadpool_limits(threads)
     prepared = PreparedMatrices(_MEMORY)
     threading.Thread(target=prepared.expire_forever, daemon=True).start()
     store = Store(_ADDRESS, _TIMINGS, data=_DATA)
-    return SolvingProcess(store, prepared, ThreadPoolExecutor(1), _THREADS, Caches(store))
+    return SolvingProcess(store, prepared, ThreadPoolExecutor(1), threads, Caches(store), is_side)
 
 
 def _start_solving_process(**_: Any) -> None:
     try:
-        _solving_process()
+        _solving_process(False)
     except Exception:
         # Celery would log this and carry on, with a process that fails every task.
         logger.exception("The solving process could not be set up")
@@ -152,6 +159,8 @@ def _start_heartbeat(sender: Any, **_: Any) -> None:
     signals.worker_shutting_down.connect(lambda **_: heartbeat.leave(), weak=False)
     signals.worker_shutdown.connect(say_goodbye, weak=False)
     heartbeat.start()
+    if isinstance(sender.pool, Pool):
+        SideProcesses(_HEARTBEAT_STORE, sender.pool, functools.partial(_run, is_side=True)).start()
 
 
 signals.worker_process_init.connect(_start_solving_process)

@@ -96,6 +96,15 @@ class Pool(prefork.TaskPool):  # type: ignore[misc]
         _do_without_a_folder()
         super().on_start()
 
+    def withdraw(self, task: Any) -> bool:
+        """Take a task out of the queue for the solving process. Return whether it was in it."""
+        queue = self.options["semaphore"]._waiting  # Each entry is a call that takes a task.
+        try:
+            queue.remove(next(entry for entry in tuple(queue) if entry[1] == (task,)))
+        except (StopIteration, ValueError):  # The event loop has taken it first.
+            return False
+        return True
+
 
 def _do_without_a_folder() -> None:
     """Keep billiard from making a ``pymp-*`` folder, which a killed worker would leave behind.

@@ -47,6 +47,8 @@ class SolvingProcess:
     """Sends one panel while the next is solved."""
     threads: int
     caches: Caches
+    is_side: bool = False
+    """Whether it runs a short job beside the worker's own solving process."""
 
 
 class _Unwanted(BaseException):
@@ -87,6 +89,8 @@ class Replica:
         except MemoryError as error:
             self._process.prepared.clear()
             ending = Ending("unable", message=f"it ran out of memory. {error}".strip())
+            if self._process.is_side:  # There may be enough once the other job is done.
+                ending = Ending("deferred")
         except Exception as error:
             logger.exception("Replica %s failed", self._order.task_id)
             ending = Ending("unable", message=f"{type(error).__name__}: {error}")

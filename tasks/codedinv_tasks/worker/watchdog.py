@@ -14,7 +14,7 @@ import psutil
 from celery.worker import state
 
 from codedinv_tasks._errors import ClusterError, InputError
-from codedinv_tasks.store import job_standing
+from codedinv_tasks.store import job_standing, keys
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.worker.pool import starts
 
@@ -95,7 +95,7 @@ class Watchdog:
         for task in tuple(state.requests.values()):
             if task.worker_pid not in self._processes():
                 continue
-            job = task.id.partition("-")[0]  # Every task of a job is named JOB-ROUND-NUMBER.
+            job = keys.job_of_task(task.id)
             try:
                 standing = job_standing.read(self._store, job)
             except InputError:
