@@ -60,7 +60,7 @@ def prepare(problem: Problem) -> Solver:
     units = Units.of(problem, hermitian=True)
     cap = iteration_cap(problem.settings, max(1_000, 10 * rows))
     method = _BlockCg(problem, units.scaling, cap)
-    # Without a full range, the scaling would change the least-squares problem.
+    # If the matrix is rank deficient, scaling it would change the least-squares solution.
     units = units if method.is_definite else Units(None, None)
     return ScaledIteration(problem, units, method.solve, cap, method.nbytes)
 

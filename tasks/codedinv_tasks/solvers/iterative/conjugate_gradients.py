@@ -62,7 +62,8 @@ def _advance_hermitian(system: Operator, active: Iterates, descent: Descent | No
     image = system.apply(active.direction)
     curvature = inner(active.direction, image)
     if isinstance(system, GramSystem):
-        # Along a direction that only rounding bends, the iterates would wander until the cap.
+        # A curvature pᴴSp at the level of rounding means that p lies in the null space. Steps along
+        # it would wander until the cap, so it counts as zero, which is a breakdown.
         flat = _FLAT * system.operator_norm * inner(active.direction, active.direction)
         curvature[curvature <= flat] = 0
     return _move(active, image, curvature)

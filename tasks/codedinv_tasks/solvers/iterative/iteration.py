@@ -66,8 +66,8 @@ def iterate(
     """Run `method` from zero on every column of `rhs` until `rule` holds for it.
 
     At the cap, unfinished columns hold their last iterate. A breakdown in one column ends the
-    panel. Unfinished ones then keep an iterate that is no worse than zero: a tolerance below
-    rounding ends so, with the best answer there is.
+    panel. Unfinished ones then keep an iterate that is no worse than zero. That is how the
+    iteration ends, with its best answer, when the tolerance is below the rounding error.
     """
     system = rule.system
     rhs, units = system.normalised(rhs)

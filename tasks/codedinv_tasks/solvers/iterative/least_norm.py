@@ -116,7 +116,9 @@ def _null_vector(
 def _groups(system: Operator, null: Array | None, scales: Array) -> Array:
     """Number the sets of columns that must share a scale. An independent column gets −1.
 
-    A set is split at each scale where the null vector falls into two null vectors.
+    At first all columns on which the null vector is nonzero form one set. Then each scale is tried
+    as a threshold: if the vector's part on the columns at or above it is a null vector by itself,
+    those columns do not depend on the ones below, and the set is split there.
     """
     if null is None:
         return np.zeros(len(scales), int)
@@ -135,8 +137,9 @@ def _groups(system: Operator, null: Array | None, scales: Array) -> Array:
 
 
 def _cancels(system: Operator, vector: Array) -> bool:
-    """Return whether the terms of K v cancel in every row, which no scaling can feign.
+    """Return whether |Σⱼ kᵢⱼ vⱼ| is far below Σⱼ |kᵢⱼ vⱼ| in every row i.
 
+    Scaling can make ‖K v‖ small for a v that is no null vector, but cannot change this ratio.
     Balancing a nearly triangular matrix can shrink the entries that tie a column to the others,
     and with them its share of the null vector, to nothing.
     """

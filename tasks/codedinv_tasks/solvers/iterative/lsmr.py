@@ -38,7 +38,8 @@ def prepare(problem: Problem, *, trial: int | None = None) -> Solver:
     10⁻¹⁰. The default cap is 50 iterations for each row or column, whichever are fewer, and at
     least 2,000.
 
-    M is the matrix in its `Units`, for which a `trial` can be asked.
+    M is the matrix as `Units.of` scales it. With `trial`, LSMR stands in for a factorisation, and
+    raises `NotConvergedError` here unless so many iterations show that M is well conditioned.
     """
     matrix, settings = problem.matrix, problem.settings
     units = Units.of(problem, trial=trial)

@@ -8,13 +8,13 @@ from codedinv_tasks.solvers.interface import Array, Solution, StopReason
 from codedinv_tasks.solvers.iterative.operators import Operator
 from codedinv_tasks.solvers.primitives.magnitudes import norms
 
-Orchestrator = Callable[[Array, Array, int], Solution]
+KrylovMethod = Callable[[Array, Array, int], Solution]
 """Takes residuals, the norm that each should fall to, and a cap; returns the corrections."""
 
 
 def refine(
     system: Operator,
-    run: Orchestrator,
+    run: KrylovMethod,
     rhs: Array,
     tol: float,
     cap: int,
@@ -23,7 +23,7 @@ def refine(
 ) -> Solution:
     """Solve from zero until ‖r‖ ≤ tol‖b‖ for every column, with r = b − Mx recomputed.
 
-    With `least_squares` it is also enough that ‖Mᴴr‖ is within `System.allowed_slopes`.
+    With `least_squares` it is also enough that the slope ‖Mᴴr‖ is within `Operator.allowed_slopes`.
     A run that fails to halve some column's distance from its goal has reached the limit of the
     arithmetic, and is a breakdown.
     """

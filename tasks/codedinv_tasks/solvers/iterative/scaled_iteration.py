@@ -1,4 +1,4 @@
-"""Run an iteration on a matrix whose units are undone, until the answer holds in any units."""
+"""Iterate on a scaled matrix, until both the scaled and the unscaled residuals are small."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -108,7 +108,8 @@ class ScaledIteration:
             step = self._scaled(left, tol, self._cap - iterations, checkpoint)
             reason, iterations = step.reason, iterations + step.iterations
             after = excesses(rhs, before + step.values)
-            # Rounding may keep the matrix as given from the tolerance, which spoils nothing.
+            # Only the scaled residual decides whether the step is kept, since rounding may prevent
+            # the unscaled one from ever reaching the tolerance.
             better = (after[0] <= np.maximum(excess[0], 1)) & np.isfinite(after[1])
             values[:, active[better]] += step.values[:, better]
             going = better & (np.maximum(after, 1).prod(0) < np.maximum(excess, 1).prod(0) / 2)
@@ -116,10 +117,11 @@ class ScaledIteration:
         return Solution(values, reason, iterations)
 
     def _polished(self, targets: Array, solution: Solution, checkpoint: Checkpoint) -> Solution:
-        """Go on with the equations of a consistent system that are unmet by their own size.
+        """Correct the rows of a consistent system in which |b − M x| > tol (|M| |x| + |b|).
 
-        A nearly triangular matrix is balanced by many scalings, and each may hide other equations.
-        They are hidden by no more than the spread of the scales, so that bounds the effort.
+        Many different scalings balance a nearly triangular matrix. Each makes some rows so small
+        that their residuals do not show in a norm. A row shrinks by at most the spread of the
+        scales, so passes stop once their tolerances together have made up for that factor.
         """
         matrix, scaling = self._problem.matrix, self._scaling
         if scaling is None or solution.reason != "converged":
