@@ -161,18 +161,7 @@ def solve(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[Optio
     return _compute("solve", A, B, workers, options)
 
 
-@overload
-def lstsq(A: object, B: t.SeriesLike, **kw: Unpack[t.Keywords]) -> t.Series: ...
-@overload
-def lstsq(A: object, B: t.FrameLike, **kw: Unpack[t.Keywords]) -> t.DataFrame: ...
-@overload
-def lstsq(A: t.FrameLike, B: object, **kw: Unpack[t.Keywords]) -> t.Pandas: ...
-@overload
-def lstsq(A: t.DataArrayLike, B: object, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
-@overload
-def lstsq(A: object, B: t.DataArrayLike, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
-@overload
-def lstsq(A: object, B: object, **kw: Unpack[t.Keywords]) -> t.Array: ...
+@t.typed_as(solve)
 def lstsq(A: Any, B: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]) -> Any:
     """Find the X of least norm that minimises ‖AX − B‖, for an A of any shape and rank.
 
@@ -222,12 +211,7 @@ def inv_diagonal(A: Any, *, workers: int | None = None, **options: Unpack[Option
     return _compute("inv_diagonal", A, None, workers, options)
 
 
-@overload
-def pinv_diagonal(A: t.FrameLike, **kw: Unpack[t.Keywords]) -> t.Series: ...
-@overload
-def pinv_diagonal(A: t.DataArrayLike, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
-@overload
-def pinv_diagonal(A: object, **kw: Unpack[t.Keywords]) -> t.Array: ...
+@t.typed_as(inv_diagonal)
 def pinv_diagonal(A: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]) -> Any:
     """Compute the diagonal of the pseudoinverse, without forming the rest.
 
@@ -286,14 +270,7 @@ def inv_entries(
     return _compute("inv_entries", A, pattern, workers, options)
 
 
-@overload
-def pinv_entries(A: t.FrameLike, pattern: t.Pairs, **kw: Unpack[t.Keywords]) -> t.Series: ...
-@overload
-def pinv_entries(A: t.DataArrayLike, pattern: t.Pairs, **kw: Unpack[t.Keywords]) -> t.DataArray: ...
-@overload
-def pinv_entries(A: object, pattern: t.Pairs, **kw: Unpack[t.Keywords]) -> t.Array: ...
-@overload
-def pinv_entries(A: object, pattern: object = None, **kw: Unpack[t.Keywords]) -> t.Sparse: ...
+@t.typed_as(inv_entries)
 def pinv_entries(
     A: Any, pattern: Any = None, *, workers: int | None = None, **options: Unpack[OptionArguments]
 ) -> Any:

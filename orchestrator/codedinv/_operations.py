@@ -86,22 +86,7 @@ class Operations(ABC):
         """Run `codedinv.solve` on this cluster."""
         return self.submit("solve", A, B, **options).result()
 
-    @overload
-    def lstsq(self, A: object, B: t.SeriesLike, **kw: Unpack[OptionArguments]) -> t.Series: ...
-    @overload
-    def lstsq(self, A: object, B: t.FrameLike, **kw: Unpack[OptionArguments]) -> t.DataFrame: ...
-    @overload
-    def lstsq(self, A: t.FrameLike, B: object, **kw: Unpack[OptionArguments]) -> t.Pandas: ...
-    @overload
-    def lstsq(
-        self, A: t.DataArrayLike, B: object, **kw: Unpack[OptionArguments]
-    ) -> t.DataArray: ...
-    @overload
-    def lstsq(
-        self, A: object, B: t.DataArrayLike, **kw: Unpack[OptionArguments]
-    ) -> t.DataArray: ...
-    @overload
-    def lstsq(self, A: object, B: object, **kw: Unpack[OptionArguments]) -> t.Array: ...
+    @t.typed_as(solve)
     def lstsq(self, A: Any, B: Any, **options: Unpack[OptionArguments]) -> Any:
         """Run `codedinv.lstsq` on this cluster."""
         return self.submit("lstsq", A, B, **options).result()
@@ -116,12 +101,7 @@ class Operations(ABC):
         """Run `codedinv.inv_diagonal` on this cluster."""
         return self.submit("inv_diagonal", A, **options).result()
 
-    @overload
-    def pinv_diagonal(self, A: t.FrameLike, **kw: Unpack[OptionArguments]) -> t.Series: ...
-    @overload
-    def pinv_diagonal(self, A: t.DataArrayLike, **kw: Unpack[OptionArguments]) -> t.DataArray: ...
-    @overload
-    def pinv_diagonal(self, A: object, **kw: Unpack[OptionArguments]) -> t.Array: ...
+    @t.typed_as(inv_diagonal)
     def pinv_diagonal(self, A: Any, **options: Unpack[OptionArguments]) -> Any:
         """Run `codedinv.pinv_diagonal` on this cluster."""
         return self.submit("pinv_diagonal", A, **options).result()
@@ -146,22 +126,7 @@ class Operations(ABC):
         """Run `codedinv.inv_entries` on this cluster."""
         return self.submit("inv_entries", A, pattern, **options).result()
 
-    @overload
-    def pinv_entries(
-        self, A: t.FrameLike, pattern: t.Pairs, **kw: Unpack[OptionArguments]
-    ) -> t.Series: ...
-    @overload
-    def pinv_entries(
-        self, A: t.DataArrayLike, pattern: t.Pairs, **kw: Unpack[OptionArguments]
-    ) -> t.DataArray: ...
-    @overload
-    def pinv_entries(
-        self, A: object, pattern: t.Pairs, **kw: Unpack[OptionArguments]
-    ) -> t.Array: ...
-    @overload
-    def pinv_entries(
-        self, A: object, pattern: object = None, **kw: Unpack[OptionArguments]
-    ) -> t.Sparse: ...
+    @t.typed_as(inv_entries)
     def pinv_entries(self, A: Any, pattern: Any = None, **options: Unpack[OptionArguments]) -> Any:
         """Run `codedinv.pinv_entries` on this cluster."""
         return self.submit("pinv_entries", A, pattern, **options).result()

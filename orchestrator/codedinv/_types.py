@@ -4,7 +4,8 @@ Arguments are recognised by their methods. Where pandas or xarray has no types, 
 ``Any`` to a checker, and an overload that named one as an argument would take arrays too.
 """
 
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar, cast
 
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
@@ -22,6 +23,14 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = csc_array
 Pairs: TypeAlias = tuple[Any, Any]
 Pandas: TypeAlias = "DataFrame | Series"
+
+
+_Operation = TypeVar("_Operation")
+
+
+def typed_as(twin: _Operation) -> Callable[[Callable[..., Any]], _Operation]:
+    """Give an operation the overloads of its `twin`. At run time the operation is unchanged."""
+    return lambda operation: cast(_Operation, operation)
 
 
 class FrameLike(Protocol):
