@@ -49,6 +49,14 @@ def cluster_of(workers):
         yield client
 
 
+def definite_like(matrix):
+    return matrix + matrix.T + np.diag(np.full(len(matrix), 4 * len(matrix) ** 0.5))
+
+
+def verify_lower(matrix, lower):
+    verify(matrix, np.tril(lower) + np.tril(lower, -1).T)
+
+
 def solved(rhs):
     def check(matrix, values):
         assert np.abs(matrix @ values - rhs).max() < 1e-7, "wrong answer"
@@ -114,11 +122,8 @@ def scalapack_seconds(order, repeats):
 def peer_cases(order, repeats):
     header("Two workers", "Peer", "Ours (s)", "Peer (s)", "Ours over the peer")
     matrix = gaussian(order, order)
-    definite = matrix + matrix.T + np.diag(np.full(order, 4 * order**0.5))
+    definite = definite_like(matrix)
     rhs, diagonal = matrix[0].copy(), definite_diagonal(definite)
-
-    def verify_lower(fresh, lower):
-        verify(fresh, np.tril(lower) + np.tril(lower, -1).T)
 
     def verify_diagonal(fresh, found):
         assert np.allclose(found * fresh[0, 0], diagonal * definite[0, 0], 1e-9, 0), "wrong answer"
@@ -143,6 +148,38 @@ def peer_cases(order, repeats):
             "`scipy.linalg.solve`",
             *race(matrix, solved(rhs), repeats, *runners),
         )
+
+
+def plain_cases(order, repeats):
+    """The call with no cluster and no options, against LAPACK on the same cores."""
+    header("Plain call", "Peer", "Ours (s)", "Peer (s)", "Ours over the peer")
+    matrix = gaussian(order, order)
+    definite, rhs = definite_like(matrix), matrix[0].copy()
+
+    def lu_solve(a):
+        factors, pivots, _ = lapack.dgetrf(a.T)
+        return lapack.dgetrs(factors, pivots, rhs, trans=1)[0]
+
+    def small_residual(a, values):
+        error = np.linalg.norm(a @ values - rhs)
+        assert error < 1e-13 * np.linalg.norm(a) * np.linalg.norm(values), "wrong answer"
+
+    times = race(matrix, verify, repeats, codedinv.inv, lu_inverse)
+    compare("Inverse", "`getrf` and `getri`", *times)
+    times = race(definite, verify_lower, repeats, codedinv.inv, definite_inverse)
+    compare("Positive definite inverse", "`potrf` and `potri`", *times)
+    near_singular = np.vstack([matrix[:-1], matrix[1] + 1e-7 * matrix[-1]])
+    for work, given in (
+        ("One right-hand side", matrix),
+        ("The same, ill-conditioned", near_singular),
+    ):
+        times = race(given, small_residual, repeats, lambda a: codedinv.solve(a, rhs), lu_solve)
+        compare(work, "`getrf` and `getrs`", *times)
+    print()
+    for work, given in ("the inverse", matrix), ("the positive definite inverse", definite):
+        with PeakMemory([psutil.Process()]) as memory:
+            codedinv.inv(given)
+        print(f"Memory for {work}, with its result: {memory.above[0] / given.nbytes:.2f}× A")
 
 
 def use_of(client, compute, matrix, check):
@@ -224,7 +261,7 @@ def throttled_cases(order, repeats):
             row(f"One {fault}", f"{seconds:.3g}", f"{seconds / healthy:.2f}× the healthy time")
 
 
-CASES = {"peers": peer_cases, "cpu": cpu_cases, "throttled": throttled_cases}
+CASES = {"plain": plain_cases, "peers": peer_cases, "cpu": cpu_cases, "throttled": throttled_cases}
 
 
 @click.command(help=__doc__)

@@ -74,13 +74,13 @@ def choose_place(
 
 
 def _is_small(request: Request) -> bool:
-    """Say whether nothing asks for a cluster, and the job would end before one had started."""
+    """Say whether nothing asks for a cluster, and the job would gain nothing from one."""
     options = request.options
     if options.stragglers is not None or options.scheme != "shared":
         return False
     if any(map(os.environ.get, _CLUSTER_VARIABLES)):
         return False
-    return estimates.ends_within(request, _START_SECONDS)
+    return estimates.ends_within(request, _START_SECONDS) or estimates.is_short(request)
 
 
 def remote(url: str | None, data_url: str | None) -> Client:

@@ -8,6 +8,7 @@ import codedinv
 from codedinv import _default
 from codedinv.request import estimates
 from codedinv.request.request import make_request
+from codedinv_tasks import _machine
 from operations.programs import invoke
 from rig import banded
 
@@ -42,6 +43,36 @@ def test_a_small_job_starts_no_cluster(tmp_path):
 def test_a_cluster_option_or_an_outside_solver_gets_a_cluster(option):
     with pytest.raises(Started):
         codedinv.inv([[2.0]], **option)
+
+
+@pytest.mark.parametrize(
+    ("operation", "order", "options", "place"),
+    [
+        ("inv", 6000, {}, "process"),
+        ("slogdet", 6000, {}, "process"),
+        ("inv", 6000, {"stragglers": 1}, "local"),
+        ("inv", 6000, {"solver": "cg"}, "local"),
+        ("pinv", 6000, {}, "local"),
+        ("slogdet", 9000, {}, "local"),
+    ],
+)
+def test_a_short_dense_job_runs_in_process(operation, order, options, place, monkeypatch):
+    monkeypatch.setattr(_machine, "cores", lambda: 2)
+    request = make_request(operation, np.broadcast_to(np.int8(1), (order, order)), None, options)
+    monkeypatch.setattr(_machine, "free_memory", lambda: 10**10)
+    assert _default.choose_place(request, None, None, None) == place
+    monkeypatch.setattr(_machine, "free_memory", lambda: 10**9)
+    assert _default.choose_place(request, None, None, None) == "local"
+
+
+@pytest.mark.parametrize("definite", [False, True])
+def test_an_inverse_in_process_takes_the_place_of_its_factors(definite, tmp_path):
+    matrix = np.random.default_rng(0).normal(size=(700, 700))
+    matrix = matrix @ matrix.T + np.eye(700) if definite else matrix
+    inverse = codedinv.inv(matrix)
+    np.testing.assert_allclose(matrix @ inverse, np.eye(700), atol=1e-9)
+    assert (inverse == inverse.T).all() == definite
+    assert (codedinv.inv(matrix, out=tmp_path / "x.npy") == inverse).all()
 
 
 def scattered(order):

@@ -1,15 +1,24 @@
 """Rough needs of a request, in time and in space, which decide where it runs by default."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from codedinv.request.request import Request
+from codedinv_tasks import _machine
 from codedinv_tasks.solvers.analysis import costs, rates
 from codedinv_tasks.solvers.interface import Problem
 from codedinv_tasks.solvers.registry import BUILT_IN
 
 _PSEUDO_FLOPS = 12
 """Times m n min(m, n): more than QR takes, since the rank may call for an SVD."""
+_SHORT_SECONDS = 30.0
+_UNBROKEN_SECONDS = 5.0
+"""A factorisation is one call of LAPACK, which goes on to its end after Ctrl-C or a timeout."""
+_COPIES = 4
+_PSEUDO_COPIES = 16
+"""Twice the copies of the matrix that a dense method may need."""
 _MOST_ANALYSED = 300_000
 """Nonzeros. Beyond that, predicting the fill is no longer free."""
 
@@ -38,6 +47,24 @@ def ends_within(request: Request, seconds: float) -> bool:
     problem = Problem(sparse.csc_array(matrix), work.settings, columns, 1, 2**62)
     fill = costs.predict_fill(problem)
     return costs.sparse_seconds(problem, fill) * rates.DENSE / rate < left
+
+
+def is_short(request: Request) -> bool:
+    """Say whether a dense factorisation fits this machine, and ends so soon that little is at risk.
+
+    BLAS then uses every core, so a local cluster would only add its traffic.
+    """
+    work, matrix = request.work, request.matrix
+    if not isinstance(matrix, np.ndarray) or work.settings.solver not in ("auto", "direct"):
+        return False
+    cores, copies = _machine.cores(), _PSEUDO_COPIES if work.settings.pseudo else _COPIES
+    needed = (copies * matrix.size + work.count * work.height) * work.dtype.itemsize
+    factorising = replace(request, work=replace(work, count=0, solves=None))
+    return (
+        ends_within(request, _SHORT_SECONDS * cores)
+        and ends_within(factorising, _UNBROKEN_SECONDS * cores)
+        and needed < _machine.free_memory()
+    )
 
 
 def stored_bytes(request: Request) -> int:

@@ -59,10 +59,11 @@ def open_sink(
     job_id: str,
     *,
     resumable: bool,
+    in_one_piece: bool = False,
 ) -> Sink:
     places = axes.places if isinstance(axes, PairAxes) else None
     if out is None:
-        return MemorySink(work, axes.shape(work), edges, places)
+        return MemorySink(work, axes.shape(work), edges, places, in_one_piece=in_one_piece)
     sink = FileSink(work, axes.shape(work), edges, out, job_id, places)
     if not resumable:
         sink.remove_at_exit()
@@ -92,13 +93,17 @@ class MemorySink:
         shape: tuple[int, ...],
         edges: tuple[int, ...],
         places: Array | None = None,
+        *,
+        in_one_piece: bool = False,
     ) -> None:
+        """With `in_one_piece`, no memory is touched yet, since `adopt` is likely to be called."""
         self._work = work
         self._places = places
         self._shape = shape
         self._edges = edges
         self._columns: Array = np.empty((work.count, work.height), work.dtype)
-        prefault.populate_in_background(self._columns)
+        if not in_one_piece:
+            prefault.populate_in_background(self._columns)
         self._sealed: list[tuple[slice, Symmetry | None]] = []
 
     def recover(self) -> set[int]:
@@ -112,6 +117,10 @@ class MemorySink:
 
     def findings(self) -> tuple[int | None, str | None]:
         return None, None
+
+    def adopt(self, columns: Array) -> None:
+        """Take all the columns without a copy. Writing them again, in place, then costs nothing."""
+        self._columns = columns
 
     def write(self, first: int, columns: Array) -> None:
         self._columns[first : first + len(columns), -columns.shape[1] :] = columns

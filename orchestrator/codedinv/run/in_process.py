@@ -12,12 +12,13 @@ from codedinv.report.timeline import Span, WorkerReport
 from codedinv.request.options import choose
 from codedinv.request.request import Request
 from codedinv.result.file_sink import OutputError
-from codedinv.result.sinks import open_sink
+from codedinv.result.sinks import MemorySink, open_sink
 from codedinv.run import earlier_jobs, known_determinants, panel_sizes, safe_exit
 from codedinv.run.clock import Clock
 from codedinv_tasks import _machine, _work
 from codedinv_tasks._errors import ClusterError, InputError, JobTimeout
 from codedinv_tasks.solvers import registry
+from codedinv_tasks.solvers.analysis import costs
 from codedinv_tasks.solvers.interface import Array, CheckedPanel
 from codedinv_tasks.store import keys
 
@@ -34,8 +35,16 @@ class InProcess:
         self._edges = (0,) if request.is_empty else panel_sizes.cut(request, 1, 0, None)
         self.id = earlier_jobs.content_id(request, self._edges) if resumable else keys.new_id()
         self._resumable = resumable
+        # An inverse that is made in one piece leaves nothing on disk for a long job to resume.
+        self._in_one_piece = _is_whole_inverse(request) and not resumable
         self._sink = open_sink(
-            work, self.axes, self._edges, request.options.out, self.id, resumable=resumable
+            work,
+            self.axes,
+            self._edges,
+            request.options.out,
+            self.id,
+            resumable=resumable,
+            in_one_piece=self._in_one_piece,
         )
         whole = self._sink.recover()
         self._missing = {n: span for n, span in enumerate(pairwise(self._edges)) if n not in whole}
@@ -99,6 +108,10 @@ class InProcess:
     def _factorised(self, share: float) -> None:
         self.progress = replace(self.progress, factorised=share)
 
+    def _inverted(self, share: float) -> None:
+        self.clock.check()
+        self._factorised(share)
+
     def _panels(self) -> Iterator[CheckedPanel]:
         request, work, clock = self._request, self._request.work, self.clock
         if request.is_empty:
@@ -125,10 +138,16 @@ class InProcess:
         )
         self._spans.append(Span("prepare", start, clock.elapsed(), 0, 0))
         rhs = _work.columns_of(work, request.matrix.shape, request.rhs)
+        start = clock.elapsed()
+        whole = prepared.invert(self._inverted) if self._in_one_piece else None
+        if whole and isinstance(self._sink, MemorySink):
+            self._sink.adopt(whole.values.T)
         for number, span in self._missing.items():
             clock.check()
-            start = clock.elapsed()
-            panel = _work.solve_panel(work, prepared, rhs, span, clock.check)
+            if whole:
+                panel = replace(whole, values=whole.values[:, slice(*span)])
+            else:
+                panel = _work.solve_panel(work, prepared, rhs, span, clock.check)
             self._sink.require_rank(panel.rank)
             self._sink.keep_warning(panel.warning)
             self._sink.write(span[0], panel.values.T)
@@ -136,4 +155,11 @@ class InProcess:
             self._spans.append(Span("panel", start, clock.elapsed(), 0, span[1] - span[0]))
             self.progress = replace(self.progress, done=self.progress.done + span[1] - span[0])
             yield panel
+            start = clock.elapsed()
         known_determinants.remember(request, prepared)
+
+
+def _is_whole_inverse(request: Request) -> bool:
+    work, matrix = request.work, request.matrix
+    dense = isinstance(matrix, np.ndarray) and len(matrix) == matrix.shape[1] > costs.SMALL_ORDER
+    return dense and request.operation in ("inv", "pinv") and not (work.units or work.keep)

@@ -20,9 +20,13 @@ _known: dict[Hashable, CheckedPanel] = {}
 
 def remember(request: Request, prepared: "Prepared") -> None:
     """Keep the determinant if the job was for entries of the inverse: it is cheap by then."""
+    from codedinv_tasks.solvers import mixed_precision
+
     work = request.work
     picks = work.diagonal or work.kind == "entries"
-    if picks and prepared.is_factorised and not work.settings.pseudo:
+    # Factors for few solves may be in single precision, which gives no determinant.
+    refined = mixed_precision.suits(request.matrix, work.solves or work.count)
+    if picks and not refined and prepared.is_factorised and not work.settings.pseudo:
         for key in list(_known)[:-_MOST]:
             _known.pop(key, None)
         with contextlib.suppress(CodedInvError, MemoryError):

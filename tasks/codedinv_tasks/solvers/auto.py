@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers import direct, registry
+from codedinv_tasks.solvers import direct, mixed_precision, registry
 from codedinv_tasks.solvers.analysis import costs, structure
 from codedinv_tasks.solvers.analysis.tolerances import iteration_cap, krylov_cap, tolerance
 from codedinv_tasks.solvers.interface import Problem, Solver, SolverFactory
@@ -75,6 +75,13 @@ def _choices(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
             # Iterating gives way to factorising once it has cost as much as that would.
             cap = min(int(break_even), 10 * matrix.shape[0])
 
+    if (
+        not settings.pseudo
+        and mixed_precision.suits(matrix, problem.columns)
+        and costs.dense_bytes(problem) <= 2 * problem.memory
+    ):
+        yield Attempt("direct", mixed_precision.RefiningSolver)
+        failures.pop()  # Why single precision failed is of no use to the user.
     if iterate_first:
         _refuse_laplacian(problem)
         yield Attempt("block-cg", partial(_block_cg, cap))

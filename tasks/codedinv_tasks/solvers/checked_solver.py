@@ -1,5 +1,6 @@
 """One prepared solver, from which only checked answers come."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -29,6 +30,7 @@ from codedinv_tasks.solvers.iterative import singularity_probe
 from codedinv_tasks.solvers.iterative.scaled_iteration import ScaledIteration
 from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
 from codedinv_tasks.solvers.primitives.magnitudes import stored_bytes
+from codedinv_tasks.solvers.square_solver import SquareSolver
 
 _PANEL_BYTES = 32 << 20
 _PANEL_COLUMNS = 512
@@ -75,6 +77,14 @@ class CheckedSolver:
         if self._may_be_singular:
             return self._solve_with_probe(rhs, checkpoint)
         return self._accept(rhs, self._solver.solve(rhs, checkpoint), checkpoint)
+
+    def invert(self, step: Callable[[float], None]) -> CheckedPanel | None:
+        """Return the whole inverse in the place of the factors, or None if they cannot give it."""
+        values = self._solver.invert(step) if isinstance(self._solver, SquareSolver) else None
+        if values is None:
+            return None
+        identity = UnitColumns(len(values), np.arange(len(values)))
+        return self._panel(values, self._check.accept(identity, Solution(values), lambda: None), 0)
 
     def entries(
         self, rows: NDArray[np.intp], columns: NDArray[np.intp], checkpoint: Checkpoint

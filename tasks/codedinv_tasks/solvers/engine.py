@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from traceback import clear_frames
@@ -109,6 +110,19 @@ class Prepared:
             self._exponent if self._normalise else None,
             self._scale,
         )
+
+    def invert(self, step: Callable[[float], None]) -> CheckedPanel | None:
+        """Return the whole inverse of a dense matrix, computed in the memory of its factors.
+
+        Return None if its columns must be solved for instead, which may factorise it again.
+        `step` hears what share is done, and serves as the checkpoint.
+        """
+        solver, self._solver = self._solver, None
+        with suppress(NotConvergedError), np.errstate(all="ignore"):
+            if solver and (panel := solver.invert(step)):
+                return float_range.restored(panel, self._exponent, self._scale)
+            self._solver = solver
+        return None
 
     def diagonal(self, indices: NDArray[np.intp], checkpoint: Checkpoint) -> CheckedPanel:
         """Return the entries (i, i) of the inverse or pseudoinverse, as one row."""

@@ -87,6 +87,11 @@ class SquareSolver:
         scaling = self.diagnostics.scaling
         return Solution(self._factors.solve(rhs, scaling.rows, scaling.columns))
 
+    def invert(self, step: Callable[[float], None]) -> Array | None:
+        """Turn the factors into M⁻¹ in place, if they are of a kind that can, and return that."""
+        invert = getattr(self._factors, "invert", None)
+        return invert(self.diagnostics.scaling, step) if invert else None
+
     def slogdet(self) -> determinants.LogDeterminant:
         """Return the determinant of M."""
         return unscaled_determinant(self._factors.slogdet(), self.diagnostics.scaling)

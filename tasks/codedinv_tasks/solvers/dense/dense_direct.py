@@ -59,9 +59,7 @@ def prepare(problem: Problem, *, cautious: bool = False) -> SquareSolver:
 
 def _by_cholesky(problem: Problem, symmetry: Symmetry | None) -> SquareSolver | None:
     matrix = problem.matrix
-    # A real symmetric matrix is its own transpose, which may be the one in Fortran order.
-    transpose = symmetry == "symmetric" and matrix.flags.c_contiguous
-    scaled = equilibration.by_diagonal(matrix.T if transpose else matrix)
+    scaled = equilibration.by_diagonal(matrix)
     factors = cholesky.factorise(scaled.matrix) if scaled.norm <= 4 * len(matrix) else None
     if factors is None:
         return None

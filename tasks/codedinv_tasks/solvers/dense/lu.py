@@ -1,12 +1,21 @@
 """P K = L U with partial pivoting, for a dense square matrix."""
 
-import numpy as np
-from scipy.linalg import get_lapack_funcs
+from collections.abc import Callable
 
-from codedinv_tasks.solvers.dense.substitution import solve_factors
+import numpy as np
+
+from codedinv_tasks.solvers.dense.substitution import reorder, solve_factors
 from codedinv_tasks.solvers.interface import Array, RightHandSides
 from codedinv_tasks.solvers.primitives import determinants
-from codedinv_tasks.solvers.primitives.blas import solve_triangle
+from codedinv_tasks.solvers.primitives.blas import (
+    overwrite_by_lu,
+    solve_by_halves,
+    solve_triangle,
+    subtract_product,
+)
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
+
+_WIDEST_BLOCK = 768
 
 
 def positions_after(swaps: Array) -> Array:
@@ -22,7 +31,7 @@ def has_grown(columns: Array, order: int) -> bool:
 
     They can reach 2ⁿ⁻¹, and the backward error grows with them.
     """
-    parts, limit = columns.T.view(np.float64), 4 * order + 64
+    parts, limit = columns.T.view(columns.real.dtype), 4 * order + 64
     return not (parts.max() <= limit and parts.min() >= -limit)
 
 
@@ -33,9 +42,7 @@ class DenseLU:
     """
 
     def __init__(self, matrix: Array) -> None:
-        getrf = get_lapack_funcs("getrf", (matrix,))
-        self._factors, swaps, _ = getrf(matrix, overwrite_a=True)
-        self._positions = positions_after(swaps)
+        self._factors, self._positions = matrix, positions_after(overwrite_by_lu(matrix))
         self.nbytes = matrix.nbytes
 
     def is_stable(self) -> bool:
@@ -60,3 +67,32 @@ class DenseLU:
     def slogdet(self) -> determinants.LogDeterminant:
         """Return the determinant of K."""
         return determinants.of_pivots(self._factors.diagonal(), self._positions)
+
+    def invert(self, scaling: Scaling, step: Callable[[float], None]) -> Array:
+        """Overwrite the factors by C K⁻¹ R, and return it. `step` hears what share is done.
+
+        Each column is found by forward and back substitution, so that K X − I is small. LAPACK's
+        ``getri`` makes X K − I small instead. The work space is a sixth of the matrix at most.
+        """
+        values, size = self._factors, len(self._factors)
+        width = min(_WIDEST_BLOCK, -(-size // 12))
+        # Columns of L⁻¹ need only the columns of L from their own on, so they can take its place.
+        for first in range(0, size, width):
+            step((1 - (1 - first / size) ** 3) / 4)
+            work = np.eye(size - first, min(width, size - first), dtype=values.dtype, order="F")
+            solve_by_halves(values[first:, first:], work, lower=True, unit=True)
+            below = np.tri(*work.shape[::-1], dtype=bool).T
+            np.copyto(values[first:, first : first + width], work, where=~below)
+        # Rows of U⁻¹ L⁻¹ need the rows below them, and their own rows of U, which are moved out.
+        for first in reversed(range(0, size, width)):
+            step(1 / 4 + 3 / 4 * (1 - first / size) ** 2)
+            rows, stop = values[first : first + width], min(first + width, size)
+            work = rows[:, first:].copy("F")
+            rows[:, first:stop] = np.tril(rows[:, first:stop], -1) + np.eye(len(rows))
+            rows[:, stop:] = 0
+            subtract_product(rows, work[:, len(rows) :], values[stop:])
+            solve_by_halves(work[:, : len(rows)], rows, lower=False)
+        reorder(values, self._positions.tolist())
+        values *= scaling.columns[:, None]
+        values *= scaling.rows
+        return values

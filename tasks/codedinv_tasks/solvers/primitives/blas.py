@@ -43,8 +43,9 @@ def solve_triangle(
     if triangle.shape != (len(target), len(target)):
         raise ValueError("The shapes do not fit a triangular system.")
     form = (b"L" if lower else b"U", b"C" if adjoint else b"N", b"U" if unit else b"N")
-    if target.shape[1] == 1 and target.flags.f_contiguous:
-        call("trsv", target.dtype, *form, len(target), triangle, target[:, 0], 1)
+    if target.shape[1] <= 2 and target.flags.f_contiguous:  # trsm would first repack the triangle.
+        for column in target.T:
+            call("trsv", target.dtype, *form, len(target), triangle, column, 1)
     else:
         call("trsm", target.dtype, b"L", *form, *target.shape, 1.0, triangle, target)
 

@@ -14,6 +14,11 @@ def epsilon(dtype: np.dtype[Any]) -> float:
     return float(np.finfo(dtype).eps)
 
 
+def single_precision(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return complex64 for a complex type, and float32 for any other."""
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
 def reciprocal_power(sizes: Array | float) -> Array:
     """Return the powers of two that bring each size into [1/2, 1). Zero gets 1."""
     return power_of_two(-np.frexp(sizes)[1])

@@ -1,6 +1,7 @@
 """Scale the rows and columns of a square matrix by powers of two, which rounds nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -28,26 +29,23 @@ class Equilibrated:
     """The 1-norm of K."""
 
 
-def by_largest_entries(matrix: Matrix, columns: Array | None = None) -> Equilibrated:
+def by_largest_entries(matrix: Matrix, dtype: np.dtype[Any] | None = None) -> Equilibrated:
     """Bring the largest entry of each row, and then of each column, into [1/2, 1).
 
-    `columns` is a column scaling to start from.
+    `dtype` is that of a dense K, if it is to have less precision than M.
     """
-    if columns is not None:
-        first = _scale(matrix, np.ones(len(columns)), columns)
-        second = by_largest_entries(first.matrix)
-        scaling = Scaling(second.scaling.rows, second.scaling.columns * columns)
-        return Equilibrated(second.matrix, scaling, second.norm)
-    return _scale(matrix, reciprocal_power(_row_maxima(matrix)), None)
+    return _scale(matrix, reciprocal_power(_row_maxima(matrix)), None, dtype)
 
 
-def by_diagonal(matrix: Matrix) -> Equilibrated:
-    """Bring a real diagonal near ±1 and keep the symmetry.
+def by_diagonal(matrix: Matrix, dtype: np.dtype[Any] | None = None) -> Equilibrated:
+    """Bring the diagonal of a Hermitian matrix near ±1, and keep the symmetry.
 
     For a definite matrix no diagonal scaling does much better (van der Sluis).
     """
     scales = reciprocal_root(matrix.diagonal().real)
-    return _scale(matrix, scales, scales)
+    # A real symmetric matrix is its own transpose, which may be the one in Fortran order.
+    transpose = isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous
+    return _scale(matrix.T if transpose and np.isrealobj(matrix) else matrix, scales, scales, dtype)
 
 
 def by_given_scales(matrix: Matrix, scaling: Scaling) -> Equilibrated:
@@ -73,7 +71,9 @@ def by_geometric_means(matrix: Matrix) -> Equilibrated:
 
     This costs more than the other scalings, but K does not depend on how M was scaled.
     """
-    return by_largest_entries(matrix, geometric_column_scales(matrix))
+    columns = geometric_column_scales(matrix)
+    scaled = by_largest_entries(_scale(matrix, np.ones(len(columns)), columns).matrix)
+    return replace(scaled, scaling=Scaling(scaled.scaling.rows, scaled.scaling.columns * columns))
 
 
 def geometric_column_scales(matrix: Matrix) -> Array:
@@ -119,10 +119,12 @@ def _row_maxima(matrix: Matrix) -> Array:
     return maxima
 
 
-def _scale(matrix: Matrix, rows: Array, columns: Array | None) -> Equilibrated:
+def _scale(
+    matrix: Matrix, rows: Array, columns: Array | None, dtype: np.dtype[Any] | None = None
+) -> Equilibrated:
     """Apply the scales. Without `columns`, choose those that bring each maximum near 1."""
     if isinstance(matrix, np.ndarray):
-        return _scale_dense(matrix, rows, columns)
+        return _scale_dense(matrix, rows, columns, dtype or matrix.dtype)
     scaled = matrix.copy()
     scaled.data *= rows[scaled.indices]
     if columns is None:
@@ -132,9 +134,11 @@ def _scale(matrix: Matrix, rows: Array, columns: Array | None) -> Equilibrated:
     return Equilibrated(scaled, Scaling(rows, columns), float(abs(scaled).sum(axis=0).max()))
 
 
-def _scale_dense(matrix: Array, rows: Array, columns: Array | None) -> Equilibrated:
+def _scale_dense(
+    matrix: Array, rows: Array, columns: Array | None, dtype: np.dtype[Any]
+) -> Equilibrated:
     size = len(matrix)
-    scaled = np.empty((size, size), matrix.dtype, order="F")
+    scaled = np.empty((size, size), dtype, order="F")
     source = matrix
     if not matrix.flags.f_contiguous:
         source = scaled
