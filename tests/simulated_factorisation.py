@@ -51,7 +51,7 @@ class Worker(Elimination):
         self.cluster, self.name, self.machine = cluster, name, machine
         self._plan, self._held = cluster.plan, {}
         self.memory = cluster.plan.spare_bytes + machine.panels_held * cluster.plan.held_bytes
-        self._log = SimpleNamespace(has=cluster.log.__contains__)
+        self._log = SimpleNamespace(has=cluster.log.__contains__, expect=lambda parts: None)
         self.deal = messages.Deal(name, (), ())
         self.replica, self.idle, self.clock = None, True, 0.0
         self.passing, self.finished, self.measured = (), set(), math.inf

@@ -244,6 +244,12 @@ class Client(Operations):
                     partial_path(options.out, spec.id).unlink()
             raise
         job = self._jobs[spec.id] = Job(run, progress=options.progress)
+        try:
+            run.finish_upload()
+        except BaseException:
+            job.cancel()
+            run.discard()  # The job may have ended by itself meanwhile, and have been kept.
+            raise
         return job
 
     def _specify(

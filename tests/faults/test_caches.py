@@ -252,7 +252,9 @@ def test_the_store_sends_a_matrix_that_all_need_about_once(machines):
     machines.start()
     matrix = np.random.default_rng(0).normal(size=(6000, 2000))
     upload = Upload(matrix)
-    upload.send(machines.store(), keys.new_id(), verify=False, check=lambda: None)
+    store, job = machines.store(), keys.new_id()
+    upload.hold(store, job)
+    upload.write(store, job, verify=False, check=lambda: None)
 
     def fetch(name):
         log = machines.view(name)

@@ -155,6 +155,8 @@ def test_a_damaged_step_is_computed_again(rig, client, matrix, damage):
         rig.redis.delete(key) if damage == "missing" else rig.redis.setrange(key, 9, b"junk")
     release(rig)
     assert_right(matrix, job)
+    # Those workers may have had every step in memory. A later job must read them from the store.
+    assert_right(matrix, client.submit("inv", matrix))
     wait_until(lambda: published(rig).count(0) > 1)
 
 

@@ -26,7 +26,8 @@ def store(request, rig, tmp_path):
 
 def stored(store, matrix, **options):
     upload = matrices.Upload(matrix, data_url=store.data.url, **options)
-    upload.send(store, JOB, verify=True, check=lambda: None)
+    upload.hold(store, JOB)
+    upload.write(store, JOB, verify=True, check=lambda: None)
     return upload.header
 
 
@@ -82,7 +83,7 @@ def test_a_resume_says_so_when_a_large_input_is_lost(store):
     header = stored(store, np.ones((2100, 2100)))
     store.data.delete([keys.matrix_chunk(header.digest, 3)])
     with pytest.raises(codedinv.ClusterError, match=r"Chunk 3 .* submit it again"):
-        matrices.Upload.of_stored(store, header).send(store, JOB, verify=True, check=lambda: None)
+        matrices.Upload.of_stored(store, header).hold(store, JOB)
 
 
 def test_a_column_may_be_longer_than_any_value_of_redis(rig, client):

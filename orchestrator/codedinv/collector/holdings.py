@@ -1,7 +1,7 @@
 """Who holds which pieces of work, and how much that adds up to."""
 
 from collections import defaultdict
-from collections.abc import Sequence, Set
+from collections.abc import Iterable, Sequence, Set
 
 
 class Holdings:
@@ -32,6 +32,10 @@ class Holdings:
         self._holders[piece].discard(worker)
         self._pieces[worker].discard(piece)
         self._changed.add(worker)
+
+    def touch(self, pieces: Iterable[int]) -> None:
+        """Count the holders of these pieces as changed."""
+        self._changed.update(*map(self.holders, pieces))
 
     def changed(self) -> list[str]:
         """Return the workers whose pieces have changed since the last call."""

@@ -90,10 +90,23 @@ class Paced:
 @dataclass(frozen=True, slots=True)
 class Pace:
     speed: float | None
-    """The worker's flops a second while it was busy, or None if that is not known yet."""
+    """The worker's flops a second while it computed, or None if that is not known yet."""
     steps: tuple[int, ...] = ()
     panels: tuple[int, ...] = ()
     """The result panels that the worker has begun, as `steps` are the steps that it has begun."""
+    solved: tuple[float, ...] = ()
+    """For each of those panels, the share of its work that is done."""
+    overall_speed: float | None = None
+    """As `speed`, but counting the time in which it stood still for a transfer."""
+    bandwidth: float | None = None
+    """The bytes a second at which it reads the factors."""
+
+
+@dataclass(frozen=True, slots=True)
+class Uploaded:
+    """The store has the panels of A for so many steps of a distributed job, or with None all."""
+
+    steps: int | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,6 +126,7 @@ Event: TypeAlias = (
     | Lost
     | Published
     | Paced
+    | Uploaded
     | Tick
 )
 

@@ -19,7 +19,10 @@ class Progress:
     """Those done and those in all, where the workers share the factorisation."""
     factorised: float | None = None
     """The share that is done of a sparse factorisation."""
-
+    solving: int = 0
+    """The columns' worth of work in passes that are under way, on top of those that are `done`."""
+    seconds_left: float | None = None
+    """An estimate from the workers' speeds, where they report those."""
     queued: str = ""
     """If no worker is running the job, what it waits for, such as "queued for a worker"."""
 
@@ -31,7 +34,7 @@ class Progress:
     def bar(self) -> tuple[int, int]:
         if self.factorised is not None and not self.done:
             return round(100 * self.factorised), 100
-        return self.factorising or (self.done, self.total)
+        return self.factorising or (min(self.done + self.solving, self.total), self.total)
 
 
 Show = Callable[[Progress], None]
@@ -59,6 +62,7 @@ class Caption:
 
     def __call__(self, progress: Progress, now: float) -> str:
         parts = [f"{progress.done:,}/{progress.total:,} {progress.unit}"]
+        left = progress.seconds_left
         if self._first is None and progress.done:
             self._first = now, progress.done
         if progress.queued:
@@ -67,12 +71,15 @@ class Caption:
             parts.append("factorising, step {:,}/{:,}".format(*progress.factorising))
         elif self._first is None and progress.factorised is not None:
             parts.append(f"factorising, {progress.factorised:.0%}")
+        elif progress.steps and progress.done < progress.total:
+            parts.append(f"solving, {progress.bar[0] / progress.total:.0%}")
         elif self._first is None:
-            parts.append("solving" if progress.steps else "preparing")
-        elif self._first[1] < progress.done < progress.total:
+            parts.append("preparing")
+        elif self._first[1] < progress.done:
             pace = (now - self._first[0]) / (progress.done - self._first[1])
-            minutes, seconds = divmod(round(pace * (progress.total - progress.done)), 60)
-            parts.append(f"{minutes}:{seconds:02} left")
+            left = pace * (progress.total - progress.done)
+        if left is not None and progress.done < progress.total:
+            parts.append("{}:{:02} left".format(*divmod(round(left), 60)))
         if progress.lagging:
             names = ", ".join(progress.lagging[:_NAMES_SHOWN])
             more = len(progress.lagging) - _NAMES_SHOWN

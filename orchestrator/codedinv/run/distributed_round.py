@@ -1,6 +1,11 @@
-"""A round of a job whose factorisation is distributed: it also carries deals, paces and steps."""
+"""A round of a job whose factorisation is distributed.
 
-from collections.abc import Iterable, Mapping, Sequence
+Beside what any round does, it sends each worker its assignment (its *deal*), and tells the
+collector of the workers' speeds, of new steps in the log, and of how far the upload has got.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,19 +14,18 @@ from codedinv.collector import messages
 from codedinv.collector.base import Collector
 from codedinv.collector.distributed_factorisation import DistributedCollector, Workload
 from codedinv.run.round import JobContext, Round
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Unsuited
+from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
-from codedinv_tasks.store.deals import Deals, Pieces
+from codedinv_tasks.store.deals import Deals, PaceReport, Pieces
 from codedinv_tasks.store.factors import FactorLog
-from codedinv_tasks.store.records import Event, Heartbeat, JobSpec, ReplicaSpec
+from codedinv_tasks.store.records import Event, Heartbeat, ReplicaSpec
+from codedinv_tasks.worker.passes import panel_costs
 
 _INTERVAL = 0.1
 _REPORTS_A_SECOND = 2000
-"""From all workers together, which Redis and the orchestrator take in their stride."""
+"""The most reports of pace from all workers together. This is no burden on Redis or on us."""
 _SILENCE = 0.2
-"""Beyond two intervals. An idle Redis ends a worker's wait for news up to 0.1 s late."""
-_MOVES = 4
-"""How often a solved column goes through memory outside the sweeps."""
+"""A worker is late once it has missed two reports and these seconds more."""
 
 
 class DistributedRound(Round):
@@ -32,8 +36,11 @@ class DistributedRound(Round):
         workers: Sequence[Heartbeat],
         plan: FactorPlan,
         log: FactorLog,
+        columns_stored: Callable[[], int | None],
     ) -> None:
-        self._factor_plan, self._log = plan, log
+        """`columns_stored` counts the uploaded columns of S. It gives None once all is there."""
+        self._factor_plan, self._log, self._columns_stored = plan, log, columns_stored
+        self._worker_count = len(workers)
         self._interval, self._silence = report_times(len(workers))
         self._deals = Deals(job.store, job.spec, round_id)
         self._told = set(log.steps)
@@ -45,22 +52,32 @@ class DistributedRound(Round):
     def _make_collector(self, plan: Plan, names: Mapping[str, str]) -> Collector:
         costs = panel_costs(self._job.spec, self._factor_plan)
         workload = make_workload(self._factor_plan, costs, self._told, self._silence)
-        return DistributedCollector(plan, names, self._job.store.timings.patience, workload)
+        workload = replace(workload, is_uploading=self._columns_stored() is not None)
+        self._dealer = DistributedCollector(plan, names, self._job.store.timings.patience, workload)
+        return self._dealer
 
     def _next_events(self, next_look: float) -> list[Event]:
         if self._job.elapsed() >= self._next_poll:
+            stored = self._columns_stored()
+            self._tell(
+                messages.Uploaded(steps_at_hand(self._factor_plan, stored, self._worker_count))
+            )
             self._log.refresh()
             for step in sorted(self._log.steps.keys() - self._told):
                 self._told.add(step)
                 self._tell(messages.Published(step))
-            paces = {
-                worker: messages.Pace(report.speed, report.started.steps, report.started.panels)
-                for worker, report in self._deals.new_paces().items()
-            }
-            self._tell(messages.Paced(paces))
+            reports = self._deals.new_paces()
+            self._tell(messages.Paced({worker: _pace(reports[worker]) for worker in reports}))
+            self._show_progress()
             self._job.store.data.expect(self._bytes_to_come())
             self._next_poll = self._job.elapsed() + self._interval
         return super()._next_events(min(next_look, self._next_poll))
+
+    def _show_progress(self) -> None:
+        history, width = self._job.history, self._job.spec.width
+        shares = self._dealer.solved | {receipt.panel: 1.0 for receipt, _ in self._unfetched}
+        history.solving = {panel: share * width(panel) for panel, share in shares.items()}
+        history.seconds_left = self._dealer.seconds_left
 
     def _bytes_to_come(self) -> int:
         plan, job = self._factor_plan, self._job
@@ -100,6 +117,25 @@ class DistributedRound(Round):
         return replace(order, method=self._factor_plan.method, interval=self._interval)
 
 
+def _pace(report: PaceReport) -> messages.Pace:
+    started, speeds = report.started, (report.overall_speed, report.bandwidth)
+    return messages.Pace(report.speed, started.steps, started.panels, report.solved, *speeds)
+
+
+def steps_at_hand(plan: FactorPlan, columns_stored: int | None, workers: int) -> int | None:
+    """Return how many steps the workers may begin during the upload, or None for all.
+
+    A panel of an elimination that comes late needs the log from its start. So beyond each worker's
+    first, panels are released in batches that double, and share that reading.
+    """
+    if columns_stored is None:
+        return None
+    panels = bisect_right(plan.edges, columns_stored) - 1
+    if not plan.is_square or panels <= workers or panels == plan.panels:
+        return panels
+    return workers << (panels // workers).bit_length() - 1
+
+
 def report_times(workers: int) -> tuple[float, float]:
     """Return the seconds between a worker's reports, and the silence that makes it a straggler."""
     interval = max(_INTERVAL, workers / _REPORTS_A_SECOND)
@@ -109,31 +145,17 @@ def report_times(workers: int) -> tuple[float, float]:
 def make_workload(
     plan: FactorPlan, panels: Sequence[float], published: Iterable[int], silence: float
 ) -> Workload:
-    """The steps of an elimination are all dealt at once, since each is worked on from the start.
+    """Describe a job to the collector, given the flops of its result panels.
 
-    After a third of them the workers' speeds are known, and they begin to wait for each other.
+    The steps of an elimination are all dealt at once, since each is worked on from the start. The
+    result panels follow after a third of them: by then the workers' speeds are known, and they
+    begin to wait for each other.
     """
     levels = (0, plan.steps) if plan.is_square else plan.levels
     stages = [range(first, stop) for first, stop in pairwise(levels)]
     steps = [plan.flops(step) for step in range(plan.steps)]
     overlap = max(1, 2 * plan.steps // 3) if plan.is_square else 1
     done = {step for step in published if step >= 0}
-    return Workload(stages, steps, panels, done, silence, overlap)
-
-
-def panel_costs(spec: JobSpec, plan: FactorPlan) -> list[float]:
-    """Return the flops of each panel of the result. A sweep skips the zeros above a unit entry.
-
-    Where pivoting scatters those entries, every panel skips as many, so that is left out.
-    """
-    work, order, costs = spec.work, plan.height, []
-    in_order = plan.is_square and spec.rhs is None and work.units is None
-    skips = in_order and (
-        plan.method == "cholesky" or (spec.matrix.layout == "C") != work.transposed
-    )
-    for panel in spec.panels:
-        forward = (1 - spec.edges[panel] / order) ** 2 if skips else 1.0
-        halved = plan.method == "cholesky" and (spec.mirror or work.diagonal)
-        sweeps = order**2 * (forward + (forward if halved else 1.0))
-        costs.append(spec.width(panel) * (sweeps + _MOVES * FLOPS_A_BYTE * plan.itemsize * order))
-    return costs
+    # Everyone reads L. Only those who solve read U, and a few right-hand sides need few workers.
+    reads = plan.log_bytes // (2 if plan.method == "lu" and sum(panels) < sum(steps) / 4 else 1)
+    return Workload(stages, steps, panels, done, silence, overlap, reads if plan.is_square else 0)

@@ -55,6 +55,9 @@ class History:
         self._all_delivered: float | None = None
         self.upload_seconds: float | None = None
         self.columns_done = 0
+        self.solving: dict[int, float] = {}
+        """For each panel that a pass is solving, the columns' worth of work that is done."""
+        self.seconds_left: float | None = None
         self.waits_for: tuple[str, ...] | None = None
         """What `roster.waits_for` last said of the job."""
         self._factorised: dict[str, float] = {}
@@ -69,7 +72,7 @@ class History:
 
     def start_round(self, server_time: float, elapsed: float) -> None:
         self._origin, self._all_delivered, self.distributed = server_time - elapsed, None, False
-        self._factorised, self.waits_for = {}, None
+        self._factorised, self.solving, self.seconds_left, self.waits_for = {}, {}, None, None
         for worker in self._workers.values():
             # Open spans lasted as long as the trouble with Redis did, so their times do not count.
             before = len(worker.timed)
@@ -133,6 +136,7 @@ class History:
             self._ranked = self._ranked or receipt
             require_one_rank(self._spec.work, self._ranked.rank, receipt.rank)
         self._receipts[receipt.panel] = receipt
+        self.solving.pop(receipt.panel, None)
         width = self._spec.width(receipt.panel)
         self.columns_done += width
         if not witnessed:

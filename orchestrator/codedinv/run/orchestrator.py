@@ -9,6 +9,7 @@ import functools
 import logging
 import time
 from collections.abc import Sequence
+from concurrent.futures import Future
 
 from codedinv.collector.messages import Decode
 from codedinv.labels.result_axes import ResultAxes
@@ -76,6 +77,8 @@ class Orchestrator:
         self._troubled_since: float | None = None
         self._resumable = True
         self._opened: tuple[str, Sequence[Heartbeat]] | None = None
+        self._uploading: Future[None] | None = None
+        """The first upload of a distributed job, which goes on during its first round."""
 
     @property
     def progress(self) -> Progress:
@@ -87,11 +90,13 @@ class Orchestrator:
             work.unit,
             self._factors.progress,
             self._history.factorised,
+            int(sum(self._history.solving.copy().values())),
+            self._history.seconds_left,
             queued="" if ahead is None else roster.describe_wait(ahead),
         )
 
     def begin(self, workers: Sequence[Heartbeat], *, resumable: bool) -> None:
-        """Put a new job in Redis. This is done by the caller, who may then change the matrix."""
+        """Put a new job in Redis. The caller then starts `drive`, and calls `finish_upload`."""
         self._resumable = resumable
         self._fetcher.retaining &= resumable
         try:
@@ -101,6 +106,19 @@ class Orchestrator:
             raise
         except StoreUnavailable:
             return  # The first round starts again from the top.
+
+    def finish_upload(self) -> None:
+        """Upload a distributed job's input while it runs. The user may then change the matrix."""
+        if self._uploading:
+            try:
+                self._write_inputs(verify=False)
+            except BaseException as error:
+                self._uploading.set_exception(OutOfStep(f"The upload broke off. {error}"))
+                if isinstance(error, StoreFull) or not isinstance(error, StoreUnavailable):
+                    raise
+            else:
+                self._history.upload_seconds = self.clock.elapsed()
+                self._uploading.set_result(None)
 
     def count_steps(self) -> None:
         """Let `progress` show the steps that an earlier run published, before the first round."""
@@ -194,6 +212,9 @@ class Orchestrator:
     def _play_round(self) -> Decode:
         opened, self._opened = self._opened, None
         if opened is None:
+            while self._uploading and not self._uploading.done():
+                self.clock.pause(_RETRY_SECONDS)
+            self._uploading = None
             workers = roster.read(self._store, self.spec.needs).workers
             round_id = self._open(len(workers), verify=True)
             opened = round_id, (self._await_workers() if self._fetcher.missing else ())
@@ -214,10 +235,9 @@ class Orchestrator:
             self._tend,
         )
         try:
-            if self._factors.plan:
-                return DistributedRound(
-                    context, *opened, self._factors.plan, self._factors.log
-                ).play()
+            if plan := self._factors.plan:
+                log = self._factors.log
+                return DistributedRound(context, *opened, plan, log, self._columns_stored).play()
             return Round(context, *opened).play()
         except StoreFull:
             raise
@@ -236,23 +256,33 @@ class Orchestrator:
         self._history.start_round(server_time, self.clock.elapsed())
         fetcher.catch_up(receipts)
         if fetcher.missing:
-            send = functools.partial(
-                matrices.send,
-                self._store,
-                self._uploads,
-                self.spec.id,
-                verify=verify,
-                check=self.clock.check,
-                panel=self.spec.panel_bytes,
+            reserve = functools.partial(
+                matrices.reserve, self._store, self._uploads, self.spec.id, self.spec.panel_bytes
             )
             try:
-                send(further=self._factors.look())
+                reserve(further=self._factors.look())
             except matrices.NoRoom:
                 if not self._factors.forgo():
                     raise
-                send()
+                reserve()
+            if verify:  # The user's matrix may have changed, so the scales come from the store's.
+                self._write_inputs(verify=True)
             self._factors.begin(self.clock.check, trust_matrix=not verify)
+            if not verify and self._factors.plan:
+                self._uploading = Future()
+            elif not verify:
+                self._write_inputs(verify=False)
         return round_id
+
+    def _write_inputs(self, *, verify: bool) -> None:
+        for upload in self._uploads:
+            upload.write(self._store, self.spec.id, verify=verify, check=self.clock.check)
+
+    def _columns_stored(self) -> int | None:
+        """Count the columns of S that the store has, or return None if it has all the input."""
+        if self._uploading and not self._uploading.done():
+            return self._uploads[0].lines_stored
+        return self._uploading.result() if self._uploading else None
 
     def _await_workers(self) -> Sequence[Heartbeat]:
         timings, began = self._store.timings, time.monotonic()

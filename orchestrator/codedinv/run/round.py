@@ -92,10 +92,8 @@ class Round:
             elif self._decode is None:
                 self._read(self._next_events(next_look))
             self._tell(messages.Tick())
-            # One panel at a time, so that an idle worker never waits behind a queue of them.
             if self._unfetched:
-                receipt, witnessed = self._unfetched.popleft()
-                job.fetcher.take(receipt, witnessed=witnessed)
+                job.fetcher.take_next(self._unfetched)
         return self._decode
 
     def _make_collector(self, plan: Plan, names: Mapping[str, str]) -> Collector:

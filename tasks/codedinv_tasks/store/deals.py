@@ -22,7 +22,14 @@ class PaceReport:
     count: int
     """Tells a new report from the last."""
     speed: float | None
+    """Flops a second while computing. Workers of earlier releases count their reading too."""
     started: Pieces
+    solved: tuple[float, ...] = ()
+    """For each started result panel, the share of its work that is done."""
+    overall_speed: float | None = None
+    """Flops a second while computing, or standing still for a transfer."""
+    bandwidth: float | None = None
+    """Bytes a second while reading steps."""
 
 
 class Deals:

@@ -89,16 +89,13 @@ class JobRecord:
         return [_event(position, fields) for position, fields in entries]
 
     def chunks(self, receipt: Receipt) -> Iterator[tuple[int, Array]]:
-        """Yield a panel's chunks, each as its first column and an array with a row per column.
-
-        The next chunk overwrites the array.
-        """
+        """Yield a panel's chunks, each as its first column and an array with a row per column."""
         spec = self._spec
         start, stop = spec.span(receipt.panel)
         height, step = spec.work.height - (start if receipt.symmetry else 0), receipt.chunk_columns
-        buffer = np.empty((min(step, stop - start), height), spec.work.dtype.newbyteorder("<"))
+        dtype, data = spec.work.dtype.newbyteorder("<"), self._store.data
         for index, first in enumerate(range(start, stop, step)):
-            columns, data = buffer[: stop - first], self._store.data
+            columns = np.empty((min(step, stop - first), height), dtype)
             parts = cut(columns) if receipt.column_chunks > 1 else [columns]
             for number, part in enumerate(parts, index * receipt.column_chunks):
                 name = keys.panel_chunk(spec.id, receipt.attempt, number)

@@ -3,7 +3,7 @@
 import bisect
 import contextlib
 import functools
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from types import SimpleNamespace
@@ -77,6 +77,7 @@ class Upload:
             group=group,
         )
         self._cuts = _cuts(self.header)
+        self._unwritten: set[int] = set()
         checksums = _each(lambda index: codec.checksum(self._chunk(index)), range(len(self._cuts)))
         header = replace(self.header, checksums=tuple(checksums))
         self.header = replace(header, digest=_digest(header, data_url))
@@ -113,24 +114,26 @@ class Upload:
                     self.header = stored
                     return
 
-    def send(self, store: Store, job_id: str, *, verify: bool, check: Checkpoint) -> None:
-        send(store, [self], job_id, verify=verify, check=check)
+    @property
+    def lines_stored(self) -> int:
+        """How many of a dense matrix's first lines are in the store. Any thread may ask."""
+        first = min(self._unwritten.copy(), default=None)
+        entries = self.header.parts[0][1] if first is None else self._cuts[first][1]
+        return entries // self.header.line_length
 
-    def missing(self, store: Store, job_id: str) -> list[int]:
-        """Hold the matrix for a job, and list the chunks that must be written."""
+    def hold(self, store: Store, job_id: str) -> int:
+        """Hold the matrix for a job. Find the chunks that the store lacks, and count the bytes."""
         missing = hold(store, self.header, job_id)
         if missing and self._parts is None:
             raise _no_copy(_lost(store, missing[0]))
-        return missing
-
-    def size(self, chunks: Iterable[int]) -> int:
+        self._unwritten = set(missing)
         sizes = [np.dtype(name).itemsize for name, _ in self.header.parts]
-        cuts = (self._cuts[index] for index in chunks)
+        cuts = (self._cuts[index] for index in missing)
         return sum((stop - start) * sizes[part] for part, start, stop in cuts)
 
-    def write(
-        self, store: Store, chunks: Sequence[int], *, verify: bool, check: Checkpoint
-    ) -> None:
+    def write(self, store: Store, job_id: str, *, verify: bool, check: Checkpoint) -> None:
+        """Write in order what `hold` found missing. With `verify`, see that nothing has changed."""
+
         def write_one(index: int) -> None:
             check()
             chunk = self._chunk(index)
@@ -140,9 +143,16 @@ class Upload:
                     "Leave it alone until the job is done, or submit a copy."
                 )
             store.data.put(keys.matrix_chunk(self.header.digest, index), chunk)
+            self._unwritten.discard(index)
 
         # One server takes one value at a time, and keeps a buffer for each connection.
-        _each(write_one, chunks, _MOST_THREADS if store.data.url else 1)
+        threads = _MOST_THREADS if store.data.url else 1
+        try:
+            _each(write_one, sorted(self._unwritten), threads)
+        except StoreFull:
+            # A quota does not show beforehand. Spare matrices may be what fills it.
+            evict(store, spare=0)
+            _each(write_one, sorted(self._unwritten), threads)
 
     def _chunk(self, index: int) -> memoryview:
         assert self._parts is not None
@@ -150,32 +160,19 @@ class Upload:
         return raw_bytes(flat_range(self._parts[part], start, stop))
 
 
-def send(
-    store: Store,
-    uploads: Sequence[Upload],
-    job_id: str,
-    *,
-    verify: bool,
-    check: Checkpoint,
-    further: int = 0,
-    panel: int = 0,
+def reserve(
+    store: Store, uploads: Sequence[Upload], job_id: str, panel: int = 0, further: int = 0
 ) -> None:
-    """Upload the chunks that the store lacks. With `verify`, see that each matrix is as it was.
+    """Hold a job's matrices, so that they can be written.
 
-    Nothing is sent unless there is room for it all, for `further` bytes of factors, and for a
-    `panel` of the result.
+    Raises
+    ------
+    NoRoom
+        Unless the store can take them, `further` bytes of factors, and a `panel` of the result.
     """
-    missing = {upload: upload.missing(store, job_id) for upload in uploads}
-    size = sum(upload.size(chunks) for upload, chunks in missing.items())
+    size = sum(upload.hold(store, job_id) for upload in uploads)
     if size or further:
         _make_room(store, size, further, panel)
-    for upload, chunks in missing.items():
-        try:
-            upload.write(store, chunks, verify=verify, check=check)
-        except StoreFull:
-            # A quota does not show beforehand. Spare matrices may be what fills it.
-            evict(store, spare=0)
-            upload.write(store, upload.missing(store, job_id), verify=verify, check=check)
 
 
 def hold(store: Store, header: MatrixHeader, job_id: str, *, pieces: bool = True) -> list[int]:

@@ -1,179 +1,249 @@
 """One worker's part in a distributed factorisation: its steps, and its panels of the result.
 
-Steps always come first. A worker that must wait for one begins the first sweep over its panels.
+Result panels are solved several at a time, in a *pass* over the factors. Steps always come first,
+since everyone waits for them. A worker that can do nothing for its steps begins the forward sweep
+of its first pass, following the log as it grows. Other threads read ahead of the arithmetic, write
+the steps, and claim and send the result panels.
 """
 
 import contextlib
+import itertools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import NoReturn
-
-import numpy as np
+from typing import Any, NoReturn
 
 from codedinv_tasks import _machine, _work
 from codedinv_tasks.solvers.distributed_dense import methods
 from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Factoriser
-from codedinv_tasks.solvers.distributed_dense.plan import EARLY_COLUMNS, RESULT_WIDTH, FactorPlan
+from codedinv_tasks.solvers.distributed_dense.plan import EARLY_COLUMNS, FactorPlan
 from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
-from codedinv_tasks.store.deals import Deals, Pieces
+from codedinv_tasks.solvers.interface import CheckedPanel
+from codedinv_tasks.store.deals import Deals, PaceReport, Pieces
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import JobSpec, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim
-from codedinv_tasks.worker.pace import PaceReporter, Speedometer, Stopped
+from codedinv_tasks.worker.pace import Gauges, PaceReporter, Stopped
+from codedinv_tasks.worker.passes import PassSizes, solves_transposed
 from codedinv_tasks.worker.replica import Replica, SolvingProcess
-from codedinv_tasks.worker.stored_log import StoredLog
+from codedinv_tasks.worker.stored_log import TRANSFER_PANELS, StoredLog
 
-_PASS_COLUMNS = 4096
-"""Beyond this width, reading the factors again costs next to nothing, and a death loses more."""
+_WRITING_THREADS = 4
+"""For two steps, the claims of one pass, and the results of the pass before."""
 
 
 class _Withdrawn(Exception):
-    """Others have the panels of this pass, or the steps need its memory."""
+    """A pass is given up: its panels went to other workers, or factor panels need its memory."""
 
 
 @dataclass
 class _Pass:
-    """Panels that are solved together. They are claimed once the log is complete."""
+    """Result panels that are solved together. They are claimed once the log is complete."""
 
     panels: tuple[int, ...]
-    left: int
-    """The memory that it leaves to the factorisation."""
-    claims: dict[int, Claim] | None = None
+    flops: float
+    flops_done: float = 0.0
+    claims: Future[dict[int, Claim]] | None = None
     claimed_at: float = 0.0
 
 
 class DistributedReplica(Replica):
     def __init__(self, process: SolvingProcess, order: ReplicaSpec) -> None:
         super().__init__(process, order)
-        self._speedometer = Speedometer()
+        self._gauges = Gauges(process.store.usage)
+        self._writers = ThreadPoolExecutor(_WRITING_THREADS, "codedinv-write")
         self._factoriser: Factoriser | None = None
         """None once the log is complete."""
         self._steps_started: tuple[int, ...] = ()
         self._pass: _Pass | None = None
+        self._solved: frozenset[int] = frozenset()
+        """The result panels that were handed over for sending."""
+        self._sending: Future[None] = Future()
+        self._sending.set_result(None)
+        self._memory = self._pass_bytes = self._steps = 0
+        self._reports = itertools.count(1)
         self._plan: FactorPlan
         self._reporter: PaceReporter
         self._log: StoredLog
-        self._steps = 0
 
     def summary(self, outcome: Outcome) -> str:
         return f"{outcome}: published {self._steps} steps, and solved {self.columns} columns"
+
+    def persist(self, call: Callable[..., Any], *arguments: object) -> Any:
+        return self._persist(call, *arguments)
+
+    def write_behind(self, call: Callable[..., Any], *arguments: object) -> Future[Any]:
+        future = self._writers.submit(call, *arguments)
+        future.add_done_callback(lambda done: self._reporter.wake(done.exception()))
+        return future
+
+    def await_step(self, step: int) -> None:
+        self._tend_pass()
+        while self._factoriser and not self._log.has(step):
+            self._await_news()
+            self._tend_pass()
+
+    def published(self, step: int) -> None:
+        self._steps += 1
+        self.persist(self._record.published, step)
+        self._reporter.wake()
 
     def _serve(self, spec: JobSpec) -> Outcome:
         assert spec.shared is not None
         assert self._order.method is not None
         plan = self._plan = replace(spec.shared, method=self._order.method)
-        store = self._process.store
+        store, sizes = self._process.store, PassSizes(spec, plan, self._order.columns)
         self._process.prepared.clear()
         budget = _machine.memory_budget(self._order.neighbours)
-        needed = plan.spare_bytes + max(plan.held_bytes, _panel_columns(spec) * _column_bytes(spec))
+        needed = plan.spare_bytes + max(plan.held_bytes, sizes.panel_bytes)
         if needed > budget:
             raise MemoryError(
                 f"It needs {_machine.size_text(needed)} to work on one panel at a time, and may "
                 f"use {_machine.size_text(budget)}. Give it more with --memory."
             )
+        transfers = min(TRANSFER_PANELS * plan.panel_bytes, (budget - needed) // 4)
+        self._memory = budget - transfers
         factors = FactorLog(store, spec.matrix.digest, plan.name, self._process.caches)
-        self._persist(factors.refresh)
-        self._log = StoredLog(store, spec.matrix, factors, self._persist, self._published)
+        self.persist(factors.refresh)
+        self._log = log = StoredLog(
+            store, spec.matrix, plan, factors, self, self._gauges, transfers
+        )
         deals = Deals(store, spec, self._order.round)
         self._reporter = PaceReporter(
-            self._order, deals, factors, self._pace, store.timings.silence
+            self._order, deals, factors, self._pace, log.notice_steps, store.timings.silence
         )
         self._reporter.start()
         try:
-            if self._log.has(plan.steps - 1):
-                self._persist(self._record.ready)
+            if log.has(plan.steps - 1):
+                self.persist(self._record.ready)
             else:
-                self._factoriser = methods.factoriser(plan, self._log, self._meter_step, budget)
-            self._keep_working(spec, budget)
+                self._factoriser = methods.factoriser(plan, log, self._meter_step, self._memory)
+            self._keep_working(spec, sizes)
         except Stopped as stop:
             return stop.outcome
         finally:
             self._reporter.close()
+            with self._gauges.reading():
+                self._writers.shutdown()
+            log.close()
             self._factoriser = None  # It refers to this replica, and would keep its panels.
 
-    def _keep_working(self, spec: JobSpec, budget: int) -> NoReturn:
-        plan, log = self._plan, replace(self._log, await_step=self._await_step)
+    def _keep_working(self, spec: JobSpec, sizes: PassSizes) -> NoReturn:
+        plan, held = self._plan, self._log.held
         task = Task(
             spec.work.settings,
-            transposed=(spec.matrix.layout == "C") != spec.work.transposed,
+            transposed=solves_transposed(spec),
             mirror_edges=spec.edges if spec.mirror else None,
         )
-        room = min(_PASS_COLUMNS, (budget - plan.spare_bytes) // _column_bytes(spec))
-        if not plan.is_square and task.transposed and spec.rhs is None:
-            room = 0  # Each panel needs its own rows alone, so a wider pass would save nothing.
-        width, tried = _panel_columns(spec), set[int]()
-        solver, rhs = None, None
+        solver, rhs, tried = None, None, set[int]()
         while True:
             self._factorise()
             dealt = [panel for panel in self._reporter.deal.panels if panel not in tried]
-            panels = _first_part(dealt, max(1, room // width))
-            columns = len(panels) * width
-            left = budget - plan.spare_bytes - columns * _column_bytes(spec)
+            room, flops_a_byte = self._memory - plan.spare_bytes, self._gauges.flops_a_byte
+            # While steps are still to come, there is time to read all that can be kept.
+            at_hand = held.room if self._factoriser else held.nbytes
+            panels = sizes.choose(dealt, room, at_hand, held.room, flops_a_byte)
+            size = len(panels) * sizes.panel_bytes
             # Fetching a user's right-hand sides would keep the steps waiting.
-            early = plan.is_square and spec.rhs is None and columns >= EARLY_COLUMNS
-            early &= 2 * left >= budget  # The allocator needs slack for two kinds of work at once.
-            if not panels or (self._factoriser and not (early and self._steps_fit(left))):
+            early = plan.is_square and spec.rhs is None and self._steps_fit(size)
+            early &= len(panels) * sizes.panel_columns >= EARLY_COLUMNS or held.room > 0
+            # Freeing factor panels around a pass's array fragments the heap, which needs slack.
+            early &= 2 * (room - size) >= self._memory
+            if not panels or (self._factoriser and not early):
                 self._await_news()
-                tried.clear()
+                if self._sending.done():
+                    tried.clear()  # A panel that is still dealt may not have been delivered.
                 continue
-            self._pass = current = _Pass(panels, left)
-            self._leave_to_steps(left)
-            _machine.return_freed_memory()  # The pass takes the room of panels that are done.
+            if self._pass_bytes + size > room:
+                self._await_results_sent()  # The last pass's results still take up their memory.
+            self._pass = current = _Pass(panels, sum(sizes.costs[panel] for panel in panels))
+            self._pass_bytes = size
+            if self._factoriser or 2 * size > room:
+                _machine.return_freed_memory()
             with contextlib.suppress(_Withdrawn):
                 self._tend_pass()
+                if current.claims and not self._solved.isdisjoint(panels):
+                    # Most likely these were delivered a moment ago, and their claims are refused.
+                    current.panels = tuple(current.claims.result())
+                    self._tend_pass()
                 rhs = self._right_hand_sides(spec) if rhs is None else rhs
-                solver = solver or methods.solver(plan, log, self._meter_pass, task)
+                solver = solver or methods.solver(plan, self._log, self._meter_pass, task)
                 self._solve_pass(spec, solver, rhs, current)
             tried.update(() if current.claims is None else panels)
             self._pass = None
-            self._leave_to_steps(budget)
+            self._pass_bytes = 0 if self._factoriser else size
 
     def _factorise(self) -> None:
         """Do all that can be done now towards the steps that are dealt."""
         self._reporter.check()
+        self._share_memory()
         while self._factoriser:
-            if self._log.has(self._plan.steps - 1):
+            if self._log.has(self._plan.steps - 1) and not self._log.offered:
                 self._factoriser, self._steps_started = None, ()
-                self._persist(self._record.ready)
+                self.write_behind(self.persist, self._record.ready)
             elif not self._factoriser.advance(self._steps_dealt()):
                 return
 
     def _steps_dealt(self) -> list[int]:
-        return [step for step in self._reporter.deal.steps if not self._log.has(step)]
+        # In this order, a step that is being published meanwhile is in one set or the other.
+        steps = [step for step in self._reporter.deal.steps if step not in self._log.offered]
+        return [step for step in steps if not self._log.has(step)]
 
-    def _steps_fit(self, memory: int) -> bool:
-        panels = max(1, len(self._steps_dealt()))
-        return self._plan.spare_bytes + panels * self._plan.held_bytes <= memory
+    def _steps_fit(self, pass_bytes: int) -> bool:
+        return self._step_bytes() + pass_bytes <= self._memory
 
-    def _leave_to_steps(self, memory: int) -> None:
+    def _step_bytes(self) -> int:
+        """Count the memory for all of this worker's factor panels, and for its workspace."""
+        panels = max(1, len(self._steps_dealt())) if self._factoriser else 0
+        return self._plan.spare_bytes + panels * self._plan.held_bytes
+
+    def _share_memory(self) -> None:
+        """Leave the factoriser what the pass does not take. If reading is slow, keep steps too.
+
+        Kept steps get half of what is left beside two passes: one that is solved, one that is sent.
+        """
         if self._factoriser:
-            self._factoriser.memory = memory
+            self._factoriser.memory = self._memory - self._pass_bytes
+        if self._log.held.room or self._gauges.flops_a_byte > FLOPS_A_BYTE:
+            self._log.held.set_room((self._memory - self._step_bytes()) // 2 - self._pass_bytes)
 
     def _solve_pass(
         self, spec: JobSpec, solver: StreamedSolver, rhs: _work.ColumnSource | int, current: _Pass
     ) -> None:
-        panels = tuple(current.claims or current.panels)
-        spans = [spec.span(panel) for panel in panels]
+        spans = [spec.span(panel) for panel in current.panels]
         solved = _work.solve_together(spec.work, solver, rhs, spans, self._reporter.check)
         while current.claims is None:
-            self._await_step(self._plan.steps - 1)
-        seconds = (time.monotonic() - current.claimed_at) / len(panels)
-        for panel, columns in zip(panels, solved, strict=True):
-            if claim := current.claims.get(panel):
-                self._speedometer.begin(2 * FLOPS_A_BYTE * columns.values.nbytes)
+            self.await_step(self._plan.steps - 1)
+        seconds = (time.monotonic() - current.claimed_at) / len(spans)
+        self._solved = self._solved.union(current.panels)
+        self._await_results_sent()
+        self._sending = self.write_behind(self._send_pass, spec, current, solved, seconds)
+
+    def _send_pass(
+        self, spec: JobSpec, done: _Pass, solved: Sequence[CheckedPanel], seconds: float
+    ) -> None:
+        assert done.claims is not None
+        for panel, columns in zip(done.panels, solved, strict=True):
+            if claim := done.claims.result().get(panel):
                 self._send(spec, claim, columns, seconds)
                 self.columns += spec.width(panel)
+
+    def _await_results_sent(self) -> None:
+        with self._gauges.reading():
+            self._sending.result()
 
     def _meter_step(self, flops: float) -> None:
         assert self._factoriser is not None
         self._reporter.check()
         self._steps_started = tuple(self._factoriser.started)
-        self._speedometer.begin(flops)
+        self._gauges.compute(flops)
 
     def _meter_pass(self, flops: float) -> None:
+        assert self._pass is not None
         self._tend_pass()
-        self._speedometer.begin(flops)
+        self._pass.flops_done += flops
+        self._gauges.compute(flops)
 
     def _tend_pass(self) -> None:
         """Put the steps first. Then give the pass up if need be, or claim it if it is time."""
@@ -181,63 +251,43 @@ class DistributedReplica(Replica):
         self._factorise()
         current, dealt = self._pass, set(self._reporter.deal.panels)
         if current.claims is not None:
-            if dealt.isdisjoint(current.panels):
+            is_refused = current.claims.done() and not current.claims.result()
+            if is_refused or dealt.isdisjoint(current.panels):
                 raise _Withdrawn
         elif not dealt.issuperset(current.panels):
-            raise _Withdrawn  # It has had only spare time, so little is lost.
+            # These panels were swept only while this worker waited for a step, so little is lost.
+            raise _Withdrawn
         elif self._factoriser is None:
-            self._claim_pass(current)
-        elif not self._steps_fit(current.left):
+            current.claims = self.write_behind(self._claim_panels, current.panels)
+            current.claimed_at = time.monotonic()
+        elif not self._steps_fit(self._pass_bytes):
             raise _Withdrawn
 
-    def _claim_pass(self, current: _Pass) -> None:
-        self._speedometer.rest()
-        answers = [self._claim(panel, again=False) for panel in current.panels]
-        current.claims = {claim.panel: claim for claim in answers if isinstance(claim, Claim)}
-        current.claimed_at = time.monotonic()
-        if not current.claims:
-            raise _Withdrawn
-
-    def _await_step(self, step: int) -> None:
-        self._tend_pass()
-        while self._factoriser and not self._log.has(step):
-            self._await_news()
-            self._tend_pass()
+    def _claim_panels(self, panels: Sequence[int]) -> dict[int, Claim]:
+        answers = [self._claim(panel, again=False) for panel in panels]
+        return {claim.panel: claim for claim in answers if isinstance(claim, Claim)}
 
     def _await_news(self) -> None:
-        self._speedometer.rest()
         self._reporter.check()
-        self._reporter.news.wait()
+        # The holder of the next step keeps its link free for the step that it is waiting for.
+        is_next = any(self._log.has(step - 2) for step in self._steps_dealt())
+        if self._plan.is_square and self._reporter.deal.panels and not is_next:
+            self._log.stock_up()
+        with self._gauges.idle("waiting" if self._sending.done() else "reading"):
+            self._reporter.news.wait()
         self._reporter.news.clear()
 
-    def _pace(self) -> tuple[float | None, Pieces]:
-        current = self._pass
-        panels = current.panels if current and not self._factoriser else ()
-        return self._speedometer.speed(), Pieces(self._steps_started, panels)
-
-    def _published(self, step: int) -> None:
-        self._steps += 1
-        self._persist(self._record.published, step)
-
-
-def _first_part(panels: Sequence[int], most: int) -> tuple[int, ...]:
-    """Return the first of as few even parts as hold at most so many each."""
-    parts = max(1, -(-len(panels) // most))
-    return tuple(panels[: -(-len(panels) // parts)])
-
-
-def _panel_columns(spec: JobSpec) -> int:
-    """Return the most columns that are solved for one panel."""
-    widest = max(map(spec.width, spec.panels))
-    return widest if spec.work.solves is None else min(widest, RESULT_WIDTH)
-
-
-def _column_bytes(spec: JobSpec) -> int:
-    """Count what a pass holds for each of its columns."""
-    plan, work = spec.shared, spec.work
-    assert plan is not None
-    longest = max(spec.matrix.shape)
-    if not plan.is_square and spec.rhs is None and work.count > plan.height:
-        return 4 * plan.height * plan.itemsize
-    copies = 1 + (work.keep is not None) if spec.rhs is None or work.solves else 6
-    return copies * longest * np.dtype(work.dtype).itemsize
+    def _pace(self) -> PaceReport:
+        gauges, current = self._gauges, self._pass
+        shares = dict.fromkeys(self._solved.intersection(self._reporter.deal.panels), 1.0)
+        if current:
+            shares |= dict.fromkeys(current.panels, min(1.0, current.flops_done / current.flops))
+        return PaceReport(
+            replica=self._order.replica,
+            count=next(self._reports),
+            speed=gauges.arithmetic.speed(),
+            started=Pieces(self._steps_started, tuple(shares)),
+            solved=tuple(shares.values()),
+            overall_speed=gauges.overall.speed(),
+            bandwidth=gauges.link.speed(),
+        )

@@ -11,15 +11,18 @@ import contextlib
 import json
 import os
 import signal
+import threading
 import time
 from pathlib import Path
 
 from codedinv_tasks.solvers.distributed_dense.substitution import Substitution
+from codedinv_tasks.store.data.broker import BrokerData
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.worker import distributed_replica
 
 FAULT = Path("fault.json")
-publish, divide = FactorLog.publish, Substitution._divide
+publish, put, divide = FactorLog.publish, BrokerData.put, Substitution._divide
+writing = threading.local()
 
 
 def reach(step, moment):
@@ -38,23 +41,22 @@ def reach(step, moment):
 
 
 def watched_publish(log, step, *arguments):
-    data = log._store.data
-
-    def put(name, piece):
-        type(data).put(data, name, piece)
-        reach(step, "during")
-
     reach(step, "before")
-    data.put = put
+    writing.step = step
     try:
         counts = publish(log, step, *arguments)
     finally:
-        del data.put
+        writing.step = None
     if counts:
         with open("steps.log", "a") as file:
             file.write(f"{step}\n")
     reach(step, "after")
     return counts
+
+
+def watched_put(data, name, piece):
+    put(data, name, piece)
+    reach(getattr(writing, "step", None), "during")
 
 
 def watched_divide(sweeps, *arguments, **form):
@@ -63,5 +65,6 @@ def watched_divide(sweeps, *arguments, **form):
     divide(sweeps, *arguments, **form)
 
 
-FactorLog.publish, Substitution._divide = watched_publish, watched_divide
+FactorLog.publish, BrokerData.put = watched_publish, watched_put
+Substitution._divide = watched_divide
 distributed_replica.EARLY_COLUMNS = 0

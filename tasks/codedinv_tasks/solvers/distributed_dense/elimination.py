@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from codedinv_tasks.solvers.dense.lu import has_grown
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, PANEL, Log, Meter, Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import (
@@ -43,7 +43,10 @@ class StepPart(IntEnum):
 
 
 def probes(weights: Array, dtype: np.dtype[Any]) -> Array:
-    """Return Gaussian columns times `weights`, and then the same without."""
+    """Return Gaussian columns with their rows times `weights`, beside the same columns unweighted.
+
+    The weighted ones test the equilibrated system, and the others the user's own, for ``tol=``.
+    """
     plain = gaussian(len(weights), PROBES, dtype, stream=1)
     return np.hstack([weights[:, None] * plain, plain])
 
@@ -64,10 +67,11 @@ class _Panel:
     """For Cholesky, only from the diagonal block down."""
     sketch: Array
     applied: int = 0
+    """How many steps have been applied to it."""
 
 
 class Elimination:
-    """Holds as many panels as fit in `memory`. The rest wait for a later pass."""
+    """Holds as many panels as fit in `memory`. The rest are loaded when those are done."""
 
     def __init__(self, plan: FactorPlan, log: Log, meter: Meter, memory: int) -> None:
         self._plan, self._log, self._meter = plan, log, meter
@@ -77,8 +81,6 @@ class Elimination:
         self.memory = memory
         self._held: dict[int, _Panel] = {}
         self._buffer = np.empty(plan.height * plan.width, self._dtype)
-        self._own: tuple[int, Array, Array | None] | None = None
-        """This worker's latest step, until it has been applied."""
 
     @property
     def started(self) -> Sequence[int]:
@@ -93,27 +95,39 @@ class Elimination:
         if held and self._is_ready(min(held)):
             self._factorise(min(held))
             return True
-        # Each late load means reading the log from its start, so they come many at a time.
-        behind = min((panel.applied for panel in held.values()), default=0)
+        oldest = min((panel.applied for panel in held.values()), default=0)
+        # A panel that is loaded after others have been updated needs the log from its start again.
+        # So panels wait to be loaded until half the room is free, and then catch up together.
         enough = 2 * len(absent) >= room or len(steps) <= room
-        if absent and (behind == 0 or enough or absent[0] < min(held)):
+        if wanted and wanted[0] in held and self._is_urgent(wanted[0]):
+            oldest = held[wanted[0]].applied
+        elif absent and (oldest == 0 or enough or absent[0] < min(held)):
+            self._log.expect((step, PANEL) for step in absent[:2])
             held[absent[0]] = self._load(absent[0])
             return True
-        if not (held and self._log.has(behind)):
+        if not held:
             return False
-        lower, pivots = self._fetch(behind)
-        for step in sorted(step for step, panel in held.items() if panel.applied == behind):
+        parts = (StepPart.LOWER, StepPart.PIVOTS)[: 1 + (self._plan.method == "lu")]
+        self._log.expect((step, part) for step in range(oldest, max(held)) for part in parts)
+        if not self._log.has(oldest):
+            return False
+        lower, pivots = self._fetch(oldest)
+        for step in sorted(step for step, panel in held.items() if panel.applied == oldest):
             self._apply(step, lower, pivots)
             if self._is_ready(step):
                 self._factorise(step)  # Everyone waits for it, so it goes before the other updates.
         return True
+
+    def _is_urgent(self, step: int) -> bool:
+        """Say whether a panel is one of the next two to be factorised, and can be updated now."""
+        return self._log.has(step - 2) and self._log.has(self._held[step].applied)
 
     def _is_ready(self, step: int) -> bool:
         return self._held[step].applied == step
 
     def _load(self, step: int) -> _Panel:
         size, (start, stop) = self._plan.height, self._plan.span(step)
-        self._meter(2 * FLOPS_A_BYTE * self._plan.panel_bytes)
+        self._meter(FLOPS_A_BYTE * self._plan.panel_bytes)
         top = start if self._plan.method == "cholesky" else 0
         values = np.empty((size - top, stop - start), self._dtype, order="F")
         whole = self._buffer[: size * (stop - start)].reshape((size, -1), order="F")
@@ -130,10 +144,6 @@ class Elimination:
         return _Panel(values, sketch)
 
     def _fetch(self, step: int) -> tuple[Array, Array | None]:
-        if self._own and self._own[0] == step:
-            (_, lower, pivots), self._own = self._own, None
-            return lower, pivots
-        self._meter(FLOPS_A_BYTE * self._plan.panel_bytes / 2)
         lower = self._log.read(step, StepPart.LOWER, self._buffer)
         return lower, self._log.read(step, StepPart.PIVOTS) if self._plan.method == "lu" else None
 
@@ -156,8 +166,7 @@ class Elimination:
         panel, (start, stop) = self._held.pop(step), self._plan.span(step)
         values, width = panel.values, stop - start
         lower = values if self._plan.method == "cholesky" else values[start:]
-        self._own = pivots = None
-        self._meter(2.0 * lower.size * width + 2 * FLOPS_A_BYTE * values.nbytes)
+        self._meter(2.0 * lower.size * width + FLOPS_A_BYTE * values.nbytes)
         if self._plan.method == "cholesky":
             _cholesky_panel(lower)
             parts = [lower, panel.sketch]
@@ -167,8 +176,7 @@ class Elimination:
                 raise Unsuited("the entries of U grow too much")
             parts = [lower, panel.sketch, values[:stop], pivots]
         panel.sketch[-width:, -1] = lower.diagonal()
-        if self._log.publish(step, parts) and self._held:
-            self._own = step, lower, pivots
+        self._log.publish(step, parts)
 
 
 def _cholesky_panel(lower: Array) -> None:

@@ -1,6 +1,6 @@
 """What the numerics see of the store: panels of the matrix, and the steps published so far."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol, TypeAlias
 
 from codedinv_tasks.solvers.interface import Array
@@ -8,8 +8,13 @@ from codedinv_tasks.solvers.interface import Array
 Meter: TypeAlias = Callable[[float], None]
 """Told the flops of each operation before it begins. Raises if the work is no longer wanted."""
 
+Part: TypeAlias = tuple[int, int]
+"""Names an array to read: a step and the index of one of its arrays, or a panel and `PANEL`."""
+
+PANEL = -1
+
 FLOPS_A_BYTE = 20.0
-"""Moving a byte takes about as long as this much arithmetic."""
+"""Moving a byte through a machine's memory takes about as long as this much arithmetic."""
 
 
 class Unsuited(Exception):
@@ -20,10 +25,13 @@ class Log(Protocol):
     """A step is a few arrays in Fortran order, and never changes once it is published."""
 
     def columns(self, start: int, out: Array) -> Array:
-        """Fill `out` with the columns of S from `start` on, and return it."""
+        """Fill `out` with the panel of S that begins at column `start`, and return it."""
 
     def has(self, step: int) -> bool:
         """Say whether a step is published."""
+
+    def expect(self, parts: Iterable[Part]) -> None:
+        """Name the next reads in their order, so that they can run beside the arithmetic."""
 
     def read(self, step: int, part: int, buffer: Array | None = None) -> Array:
         """Return one of a step's arrays, which may live in the flat `buffer`. Never write to it.
@@ -31,8 +39,11 @@ class Log(Protocol):
         A solver may ask for a step that is still to come, and then waits for it.
         """
 
-    def publish(self, step: int, parts: Sequence[Array]) -> bool:
-        """Offer a step. Return False if another copy came first, which alone may then be used."""
+    def publish(self, step: int, parts: Sequence[Array]) -> None:
+        """Offer a step, whose arrays must not change afterwards. It may be written later.
+
+        Another worker's copy may come first, so only what `read` returns may be used.
+        """
 
 
 class Factoriser(Protocol):

@@ -16,9 +16,9 @@ SCALES = -1
 RESULT_WIDTH = 128
 """The columns in a result panel. For fewer, reading the factors costs more than using them."""
 
-EARLY_COLUMNS = 512
-"""A pass this wide may begin before the log is complete. A narrower one mostly reads, and would
-take the store's bandwidth from the steps that everyone waits for."""
+EARLY_COLUMNS = 320
+"""A forward sweep for this many columns may begin before the log is complete, even if it must read
+the steps for itself. For fewer it would do little arithmetic for the bandwidth that it takes."""
 
 PROBES = 4
 """How many Gaussian vectors test each answer."""
@@ -40,7 +40,7 @@ class FactorPlan:
     """Panel p is the columns of S from ``edges[p]`` up to ``edges[p + 1]``."""
     itemsize: int
     symmetry: Symmetry | None = None
-    """What S has to within rounding."""
+    """The symmetry of S, to within rounding."""
     optional: bool = False
     """Whether some worker could factorise all of the matrix by itself."""
 
@@ -115,7 +115,7 @@ class FactorPlan:
 
     @property
     def spare_bytes(self) -> int:
-        """What a worker needs beside the panels that it holds."""
+        """The workspace that a worker needs beside the panels that it holds."""
         columns = 8 * PROBES if self.is_square else 6 * self.height
         return 2 * self.panel_bytes + columns * self.height * self.itemsize
 

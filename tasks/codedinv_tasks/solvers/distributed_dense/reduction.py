@@ -1,7 +1,9 @@
 """The Gram matrix and TSQR of a tall matrix, by blocks of its rows.
 
-The matrix is K = Sᵀ D, where D brings its columns near unit length. Gram matrices add, and R
-factors stack. Each node also sums Kᴴ K W for Gaussian W, by which every answer is checked.
+The matrix is K = Sᵀ D, where D brings its columns near unit length. A leaf of the tree takes a
+block Kᵢ of its rows, and makes the Gram matrix Kᵢᴴ Kᵢ or the factors Qᵢ Rᵢ. An inner node adds up
+its children's Gram matrices, or stacks their Rᵢ and factorises the stack. Each node also sums
+Kᴴ K W over its rows, for Gaussian W, by which every answer is checked.
 """
 
 from collections.abc import Sequence
@@ -11,7 +13,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, qr
 
 from codedinv_tasks.solvers.analysis import condition
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, PANEL, Log, Meter, Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.least_squares.gram import SAFE_CONDITION
@@ -57,7 +59,8 @@ class Reduction:
         if step is None:
             return False
         self.started = (step,)
-        self._meter(plan.flops(step) + 2 * FLOPS_A_BYTE * plan.panel_bytes)
+        self._log.expect((leaf, PANEL) for leaf in sorted(steps)[:2] if leaf < plan.panels)
+        self._meter(plan.flops(step) + FLOPS_A_BYTE * plan.panel_bytes)
         parts = self._leaf(step) if step < plan.panels else self._node(step)
         if step == plan.steps - 1:
             finish = _invert_gram if plan.method == "gram" else condition.of_triangle
@@ -89,6 +92,8 @@ class Reduction:
     def _node(self, step: int) -> list[Array]:
         plan, read, children = self._plan, self._log.read, self._plan.children(step)
         order, none = plan.height, np.empty((0, 0))
+        small = (NodePart.SKETCH, NodePart.SIZES)
+        self._log.expect((child, part) for part in small for child in children)
         sketch = np.sum([read(child, NodePart.SKETCH) for child in children], axis=0)
         below = np.array([read(child, NodePart.SIZES) for child in children])
         sizes = np.array([below[:, 0].min(), below[:, 1].max(), 0.0])
@@ -96,13 +101,17 @@ class Reduction:
         if plan.method == "gram":
             total = np.zeros((order, order), plan.dtype, order="F")
             for child in children:
-                total += read(child, NodePart.SQUARE, buffer)
+                total += self._square(child, children, buffer)
             return [total, sketch, sizes, none]
         stack = np.empty((len(children) * order, order), plan.dtype, order="F")
         for place, child in enumerate(children):
-            stack[place * order : (place + 1) * order] = read(child, NodePart.SQUARE, buffer)
+            stack[place * order : (place + 1) * order] = self._square(child, children, buffer)
         basis, triangle = qr(stack, mode="economic", overwrite_a=True, check_finite=False)
         return [np.asfortranarray(triangle), sketch, sizes, none, basis]
+
+    def _square(self, child: int, children: range, buffer: Array) -> Array:
+        self._log.expect((later, NodePart.SQUARE) for later in range(child, children.stop))
+        return self._log.read(child, NodePart.SQUARE, buffer)
 
 
 def _invert_gram(gram: Array) -> float:

@@ -294,6 +294,7 @@ class StreamedSquareSolver(StreamedSolver):
 
     def _sketches(self) -> Iterator[tuple[slice, Array]]:
         for step in range(self._plan.steps):
+            self._log.expect((later, StepPart.SKETCH) for later in range(step, self._plan.steps))
             yield slice(*self._plan.span(step)), self._log.read(step, StepPart.SKETCH)
 
     def _step_of(self, rows: Array) -> NDArray[np.intp]:

@@ -1,13 +1,13 @@
 """Forward and back substitution with an LU or a Cholesky factor that is read a step at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks.solvers.distributed_dense.elimination import StepPart, swap_rows
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter
+from codedinv_tasks.solvers.distributed_dense.log import Log, Meter
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import solve_by_halves, subtract_product
@@ -27,7 +27,7 @@ _NO_UNITS = ScaledUnits(np.empty(0, np.intp), np.empty(0))
 class Substitution:
     """Solves with K, or with Kᴴ if `adjoint`, in place on columns in Fortran order.
 
-    The first sweep takes the steps in their order, so it can follow a log that is being written.
+    The forward sweep takes the steps in their order, so it can follow a log that is being written.
     """
 
     def __init__(
@@ -53,10 +53,11 @@ class Substitution:
     def forward(
         self, work: Array, units: ScaledUnits = _NO_UNITS, tops: Array | None = None
     ) -> NDArray[np.intp]:
-        """Do the first sweep. The last columns of `work` are zero, and have room for `units`.
+        """Do the forward sweep. The last columns of `work` are zero, one for each of `units`.
 
-        Each of those joins at the step that has its entry, or else its row in `tops`. They fill
-        the room in the order in which they join, which is returned.
+        A unit column is zero above its one entry, so it joins the sweep only at the step that has
+        that entry's row, or else its row in `tops`. Unit columns are put into `work` in the order
+        in which they join, which is returned.
         """
         size, width = self._plan.height, work.shape[1] - len(units.indices)
         groups, order = [(0, slice(width))], []
@@ -77,41 +78,43 @@ class Substitution:
                 continue
             block = work[start:stop, :width]
             if self._adjoint:
-                upper = self._read(step, StepPart.UPPER)
+                upper = self._read(range(step, self._plan.steps), StepPart.UPPER)
                 for top, group in groups:
                     target, known = work[start:stop, group], work[top:start, group]
                     self._subtract(target, upper[top:start], known, adjoint=True)
                 self._divide(upper[start:], block, lower=False, adjoint=True)
             else:
-                lower = self._read(step, StepPart.LOWER)
+                lower = self._read(range(step, self._plan.steps), StepPart.LOWER)
                 self._divide(lower[: len(block)], block, lower=True)
                 self._subtract(work[stop:, :width], lower[len(block) :], block)
         return np.concatenate(order)
 
     def backward(self, work: Array, wanted: Callable[[int], slice] | None = None) -> None:
-        """Do the second sweep. For Cholesky, `wanted` may name the columns to take at each step."""
-        for step in reversed(range(self._plan.steps)):
+        """Do the back sweep. For Cholesky, `wanted` may name the columns to take at each step."""
+        steps = [
+            s for s in reversed(range(self._plan.steps)) if not wanted or work[:, wanted(s)].size
+        ]
+        for place, step in enumerate(steps):
             start, stop = self._plan.span(step)
             active = work[:, wanted(step)] if wanted else work
-            if not active.size:
-                continue
             block, width = active[start:stop], stop - start
             if self._pivoted and not self._adjoint:
-                upper = self._read(step, StepPart.UPPER)
+                upper = self._read(steps[place:], StepPart.UPPER)
                 self._divide(upper[start:], block, lower=False)
                 self._subtract(active[:start], upper[:start], block)
                 continue
-            lower = self._read(step, StepPart.LOWER)
+            lower = self._read(steps[place:], StepPart.LOWER)
             self._subtract(block, lower[width:], active[stop:], adjoint=True)
             self._divide(lower[:width], block, lower=True, adjoint=True)
             if self._pivoted:
                 swap_rows(active, start, self.pivots(step), undo=True)
 
-    def _read(self, step: int, part: StepPart) -> Array:
-        start, stop = self._plan.span(step)
-        entries = (stop - start) * (stop if part is StepPart.UPPER else self._plan.height - start)
-        self._meter(entries * FLOPS_A_BYTE * self._plan.itemsize)
-        return self._log.read(step, part, self._buffer)
+    def _read(self, steps: Sequence[int], part: StepPart) -> Array:
+        """Return a part of the first of these steps, and let the log read ahead in the others."""
+        has_swaps = self._pivoted and part is StepPart.LOWER
+        parts = (part, StepPart.PIVOTS) if has_swaps else (part,)
+        self._log.expect((step, each) for step in steps for each in parts)
+        return self._log.read(steps[0], part, self._buffer)
 
     def _divide(self, triangle: Array, block: Array, *, lower: bool, adjoint: bool = False) -> None:
         self._meter(2.0 * triangle.size * block.shape[1])

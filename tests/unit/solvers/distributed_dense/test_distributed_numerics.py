@@ -54,6 +54,9 @@ class DictLog:
     def has(self, step):
         return step in self.steps
 
+    def expect(self, parts):
+        assert all(0 <= step < self.plan.steps for step, _ in parts)
+
     def read(self, step, part, buffer=None):
         array = self.steps[step][part]
         if buffer is None:
@@ -63,9 +66,7 @@ class DictLog:
         return view
 
     def publish(self, step, parts):
-        first = step not in self.steps
         self.steps.setdefault(step, [np.array(part, order="F") for part in parts])
-        return first
 
     def factorise(self, workers=3, panels_held=99, seed=0):
         """Let workers take turns at random, and now and then copy a step to a second worker."""
@@ -129,7 +130,7 @@ def test_the_first_sweep_follows_a_log_that_is_being_written(method, field, tran
         known.append(len(log.steps) - 1)
         return log.read(step, *rest)
 
-    view = SimpleNamespace(has=log.has, read=read, columns=log.columns)
+    view = SimpleNamespace(has=log.has, expect=log.expect, read=read, columns=log.columns)
     solver = methods.solver(log.plan, view, carry_on, Task(Settings(), transposed))
     inverse = np.linalg.inv(stored.T if transposed else stored)
     assert_close(solver.solve(units(ORDER), carry_on).values, inverse)
