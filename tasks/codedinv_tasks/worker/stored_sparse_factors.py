@@ -35,13 +35,15 @@ class StoredFactors:
     def __init__(self, store: Store, spec: JobSpec, caches: Caches | None = None) -> None:
         self._store, self._spec = store, spec
         settings = codec.checksum(codec.encode(replace(spec.work.settings, solver="direct")))
-        name = f"sparse1-{spec.work.transposed:d}-{settings.hex()}"
-        self._log = FactorLog(store, spec.matrix.digest, name, caches)
+        # Each version of the format has a log of its own, so a worker never meets a later one.
+        names = (f"sparse{version}-{spec.work.transposed:d}-{settings.hex()}" for version in (2, 1))
+        self._logs = [FactorLog(store, spec.matrix.digest, name, caches) for name in names]
 
     def fetch(self, room: int) -> list[Array] | None:
         with contextlib.suppress(ClusterError):
-            if not self._spec.work.extended_fill and 0 < self._stored_bytes() <= room:
-                return [self._log.read(0, part) for part in range(len(self._log.steps[0].parts))]
+            for log in () if self._spec.work.extended_fill else self._logs:
+                if 0 < _stored_bytes(log) <= room:
+                    return [log.read(0, part) for part in range(len(log.steps[0].parts))]
         return None
 
     def offer(self, prepared: Prepared) -> float:
@@ -75,11 +77,15 @@ class StoredFactors:
     def _write(self, arrays: list[Array], readable: threading.Event) -> None:
         try:
             with contextlib.suppress(ClusterError, MemoryError):
-                self._log.publish(0, arrays, readable.set)
+                self._logs[0].publish(0, arrays, readable.set)
         finally:
             readable.set()
 
     def _stored_bytes(self) -> int:
-        self._log.refresh()
-        parts = self._log.steps[0].parts if self._log.steps else ()
-        return sum(np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape, _ in parts)
+        return max(map(_stored_bytes, self._logs))
+
+
+def _stored_bytes(log: FactorLog) -> int:
+    log.refresh()
+    parts = log.steps[0].parts if log.steps else ()
+    return sum(np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape, _ in parts)

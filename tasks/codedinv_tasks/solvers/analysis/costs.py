@@ -48,11 +48,14 @@ def dense_bytes(problem: Problem) -> int:
 
 
 def sparse_bytes(problem: Problem, factors: FillEstimate) -> int:
-    """Return the peak size of sparse factors, which SuperLU over-allocates and we then convert."""
-    if factors.definite:  # One triangle, with the zeros in its blocks, and one strip to solve.
-        itemsize = problem.matrix.dtype.itemsize
-        return int(0.7 * factors.nonzeros * itemsize + 400 * problem.matrix.shape[0])
-    return int(4 * factors.nonzeros * (problem.matrix.dtype.itemsize + 4))
+    """Return the peak size of sparse factors."""
+    itemsize = problem.matrix.dtype.itemsize
+    if not (factors.definite or factors.supernodal):  # SuperLU over-allocates, and we copy.
+        return int(4 * factors.nonzeros * (itemsize + 4))
+    # Cholesky has one triangle, and pivoting holds at least two at its peak. The blocks store 40%
+    # of zeros, and solving takes one strip.
+    triangles = 1 if factors.definite else 2
+    return int(0.7 * triangles * factors.nonzeros * itemsize + 400 * problem.matrix.shape[0])
 
 
 def dense_seconds(problem: Problem) -> float:
@@ -63,7 +66,8 @@ def dense_seconds(problem: Problem) -> float:
 
 def factor_seconds(problem: Problem, factors: FillEstimate) -> float:
     """Return the time of a sparse factorisation."""
-    return factors.flops / (rates.SUPERNODAL if factors.definite else rates.SUPERLU)
+    ours = factors.definite or factors.supernodal
+    return factors.flops / (rates.SUPERNODAL if ours else rates.SUPERLU)
 
 
 def solve_seconds(problem: Problem, factors: FillEstimate) -> float:

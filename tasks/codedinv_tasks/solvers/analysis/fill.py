@@ -33,6 +33,8 @@ class FillEstimate:
     flops: float
     definite: bool = False
     """Whether the figures are a Cholesky factorisation's, which keeps and computes only L."""
+    supernodal: bool = False
+    """Whether our own code is to factorise, and not SuperLU. `definite` implies it."""
 
 
 @dataclass

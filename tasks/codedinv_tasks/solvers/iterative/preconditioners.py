@@ -8,7 +8,11 @@ from scipy.sparse import csc_array, csr_array, diags_array, eye_array, tril
 
 from codedinv_tasks.solvers.interface import Array, Matrix
 from codedinv_tasks.solvers.iterative.multigrid import Multigrid
-from codedinv_tasks.solvers.sparse.strip_factors import StripFactors, Triangle
+from codedinv_tasks.solvers.sparse.triangular_factors import (
+    Triangle,
+    TriangularFactors,
+    as_reciprocals,
+)
 
 _SMALL = 2_000
 """Below this order, setting up anything but the diagonal takes longer than it saves."""
@@ -66,12 +70,10 @@ class IncompleteCholesky:
         strict = tril(matrix, -1, format="csc")
         pivots = _pivots(strict, matrix.diagonal().real)
         unit = csc_array(eye_array(size, format="csc") + strict @ diags_array(1 / pivots))
-        order = np.arange(size, dtype=np.uint32)
+        order = np.arange(size, dtype=np.int32)
         lower = Triangle.of(unit)
-        reciprocals = (1 / pivots).astype(matrix.dtype)
-        self._factors = StripFactors(
-            lower, reciprocals, lower.conjugate(), order, order, "hermitian", threads
-        )
+        reciprocals = as_reciprocals((1 / pivots).astype(matrix.dtype))
+        self._factors = TriangularFactors(lower, reciprocals, lower, order, order, threads)
         self._ones = np.ones(size)
         self.nbytes = self._factors.nbytes + self._ones.nbytes
 

@@ -18,7 +18,7 @@ from codedinv_tasks.solvers.sparse.simd import intrinsic
 
 GEMM, TRSM, POTRF = range(3)
 """Places in the table."""
-PLAIN, ADJOINT, LEFT, RIGHT, UPPER = b"NCLRU"
+PLAIN, TRANSPOSE, ADJOINT, LEFT, RIGHT, UPPER = b"NTCLRU"
 """Options. `PLAIN` also says that a diagonal is not taken as 1."""
 
 
@@ -39,6 +39,16 @@ def at(_: Any, array: Any, index: Any) -> Any:
         return builder.gep(arguments[0], [arguments[1]])
 
     return array(array, types.int64), emit
+
+
+@intrinsic
+def fetch_and_add(_: Any, counter: Any, amount: Any) -> Any:
+    """Add to counter[0], which threads share, and return what it held before."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", *arguments, "monotonic")
+
+    return types.int64(counter, types.int64), emit
 
 
 @intrinsic

@@ -1,25 +1,23 @@
-"""Direct solves with a sparse square matrix: by Cholesky if it is definite, and otherwise by LU."""
+"""Factorise a sparse square matrix: by supernodal Cholesky or LU, or else by SuperLU."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
+from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers.analysis import costs, structure
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.analysis.fill import FillEstimate
-from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, Symmetry
+from codedinv_tasks.solvers.interface import Array, Problem, Symmetry
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
 from codedinv_tasks.solvers.primitives.products import gaussian
 from codedinv_tasks.solvers.scaling import equilibration
-from codedinv_tasks.solvers.scaling.diagonals import Scaling
 from codedinv_tasks.solvers.scaling.equilibration import Equilibrated
 from codedinv_tasks.solvers.sparse import superlu, symbolic
 from codedinv_tasks.solvers.sparse.sparse_lu import SparseLU
-from codedinv_tasks.solvers.sparse.strip_factors import StripFactors
-from codedinv_tasks.solvers.sparse.symbolic import CholeskyFill
+from codedinv_tasks.solvers.sparse.sparse_solver import SparseSolver
+from codedinv_tasks.solvers.sparse.symbolic import SupernodalFill
+from codedinv_tasks.solvers.sparse.triangular_factors import TriangularFactors
 from codedinv_tasks.solvers.square_solver import (
     Factors,
     SquareSolver,
@@ -30,106 +28,16 @@ from codedinv_tasks.solvers.square_solver import (
     singular_condition,
 )
 
-if TYPE_CHECKING:
-    from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
-    from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
-
 _GOOD_ERROR = 32 * EPSILON
+_GOOD_ROW_ERROR = 2e-12
 _REFINABLE_ERROR = 1e-10
-_FORMAT = 1
-_SYMMETRIES: tuple[Symmetry | None, ...] = (None, "symmetric", "hermitian")
-
-
-class SparseSolver(SquareSolver):
-    """A factorised sparse matrix, which also gives selected entries of its inverse cheaply."""
-
-    def __init__(
-        self, problem: Problem, factors: "SparseLU | SupernodalFactors", diagnostics: Diagnostics
-    ) -> None:
-        self._factors = self._sparse = factors
-        self.diagnostics = diagnostics
-        self._room = problem.memory - factors.nbytes
-        self._expected, self._asked = problem.columns * problem.selected, 0
-        self._refused = 0
-        self._selected: SelectedInverse | None = None
-        self._by_pivots: StripFactors | None = None
-        self._is_lu = isinstance(factors, SparseLU) or not factors.is_cholesky
-
-    @property
-    def diagonal(self) -> Callable[[NDArray[np.intp]], Array] | None:
-        """Sweeps for entries of the diagonal. Kept as an attribute, it would be a cycle."""
-        return self._diagonal_by_sweeps if self._is_lu else None
-
-    @property
-    def nbytes(self) -> int:
-        """The memory that the factors and the selected inverse hold."""
-        return sum(part.nbytes for part in (self._factors, self._selected, self._by_pivots) if part)
-
-    def selects(self, columns: int) -> bool:
-        """Return whether selected inversion fits, and beats solving for so many more columns."""
-        self._asked += columns
-        columns = max(self._asked, self._expected)
-        # Finding out can take an analysis of the factors, so a refusal stands for a while.
-        if self._selected is None and columns > 2 * self._refused:
-            self._selected = self._sparse.selected_inverse(columns, self._room)
-            self._refused = columns
-        return self._selected is not None
-
-    def selected_entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
-        """Return entries of the inverse, with NaN for those outside the pattern of the factors."""
-        if self._selected is None:
-            return np.full(len(rows), np.nan)
-        scaling = self.diagnostics.scaling
-        values = self._selected.entries(rows, columns, checkpoint)
-        values *= scaling.columns[rows]
-        values *= scaling.rows[columns]
-        return values
-
-    def projector_diagonal(self, indices: Array) -> float:
-        return 1.0
-
-    def export(self) -> list[Array]:
-        """Return all that `restore` needs, as contiguous arrays that must not be written to."""
-        found, factors = self.diagnostics, self._lu() if self._is_lu else self._sparse
-        symmetry = _SYMMETRIES.index(found.symmetry)
-        header = np.array([_FORMAT, self._is_lu, symmetry, found.condition], np.float64)
-        return [header, found.scaling.rows, found.scaling.columns, *factors.export()]
-
-    def _diagonal_by_sweeps(self, indices: NDArray[np.intp]) -> Array:
-        scaling = self.diagnostics.scaling
-        values = self._lu().diagonal(indices)
-        return np.asarray(values * scaling.rows[indices] * scaling.columns[indices])
-
-    def _lu(self) -> SparseLU | StripFactors:
-        """Return the factors in the form that is swept and stored."""
-        if isinstance(self._sparse, SparseLU):
-            return self._sparse
-        self._by_pivots = self._by_pivots or self._sparse.by_pivots()
-        return self._by_pivots
 
 
 def restore(problem: Problem, arrays: list[Array]) -> SparseSolver:
-    """Take over the arrays that a solver of the same matrix exported.
+    """Take over the arrays that a solver of the same matrix exported, or raise `ValueError`."""
+    from codedinv_tasks.solvers.sparse import stored_form
 
-    Raises
-    ------
-    ValueError
-        If they are in a later format, or belong to a matrix of another order or type.
-    """
-    matrix, (header, rows, columns, *rest) = problem.matrix, arrays
-    if header[0] != _FORMAT or len(rows) != matrix.shape[0] or rest[1].dtype != matrix.dtype:
-        raise ValueError("These factors are in another format, or belong to another matrix.")
-    factors: SparseLU | SupernodalFactors
-    if header[1]:
-        strips = StripFactors.restore(rest, problem.threads)
-        factors = SparseLU(matrix, threads=problem.threads, columns=0, factors=strips)
-    else:
-        from codedinv_tasks.solvers.sparse.supernodal import factors as supernodal
-
-        factors = supernodal.SupernodalFactors.restore(rest, problem.threads)
-    scaling, symmetry = Scaling(rows, columns), _SYMMETRIES[int(header[2])]
-    found = Diagnostics(scaling, len(rows), float(header[3]), symmetry=symmetry)
-    return SparseSolver(problem, factors, found)
+    return SparseSolver(problem, *stored_form.decode(problem, arrays))
 
 
 def prepare(
@@ -141,7 +49,7 @@ def prepare(
 ) -> SparseSolver | None:
     """Factorise a sparse square matrix, or return None if that would take `rival_seconds`.
 
-    `fill` is a prediction to go on from. If `cautious`, LU with partial pivoting is used.
+    `fill` is a prediction to go on from. If `cautious`, SuperLU with partial pivoting is used.
 
     Raises
     ------
@@ -152,112 +60,58 @@ def prepare(
     MemoryError
         If the factors do not fit in ``problem.memory``, or in SuperLU's indices.
     """
-
-    def is_best(fill: FillEstimate) -> bool:
-        if costs.sparse_seconds(problem, fill) >= rival_seconds:
-            return False
-        if not fill.definite:
-            superlu.require_indices(problem.matrix, fill.nonzeros)
-        costs.require_memory(problem, costs.sparse_bytes(problem, fill))
-        return True
-
     if not cautious:
         fill = symbolic.predict(problem, fill)
-        if isinstance(fill, CholeskyFill):
-            if not is_best(fill):
-                return None
-            if solver := _by_cholesky(problem, fill):
-                return solver
-    if fill is None or fill.definite:
+    elif fill is None or fill.supernodal:
         fill = costs.predict_fill(problem)
-    if not is_best(fill):
+    if costs.sparse_seconds(problem, fill) >= rival_seconds:
         return None
-    solver = _by_lu(problem, cautious)
+    _require_room(problem, fill)
+    if (
+        isinstance(fill, SupernodalFill)
+        and fill.definite
+        and (solver := _by_cholesky(problem, fill))
+    ):
+        return solver
+    solver = _by_lu(problem, fill, cautious)
     if not cautious and needs_symmetric_pivots(problem, solver):
-        return _by_diagonal_pivots(problem, solver) or solver
+        return _with_symmetric_pivots(problem, solver) or solver
     return solver
 
 
-def _by_diagonal_pivots(problem: Problem, first: SparseSolver) -> SparseSolver | None:
-    """Factorise again a symmetric matrix whose inverse was lopsided. Return None if unstable."""
-    if 2 * first.nbytes > problem.memory:
-        return None
-    scaled = equilibration.by_given_scales(problem.matrix, first.diagnostics.scaling.symmetrised())
-    try:
-        factors = SparseLU(
-            scaled.matrix, threads=problem.threads, columns=problem.columns, on_diagonal=True
-        )
-    except SingularMatrixError:
-        return None
-    if not _trial_error(factors, scaled) <= _GOOD_ERROR:
-        return None
-    solver = _solver(problem, factors, scaled, structure.symmetry_of(problem.matrix))
-    return (
-        solver if solver.diagnostics.condition < singular_condition(problem.matrix.dtype) else None
-    )
+def _require_room(problem: Problem, fill: FillEstimate) -> None:
+    if not fill.supernodal:
+        superlu.require_indices(problem.matrix, fill.nonzeros)
+    costs.require_memory(problem, costs.sparse_bytes(problem, fill))
 
 
-def _by_cholesky(problem: Problem, fill: CholeskyFill) -> SparseSolver | None:
+def _by_cholesky(problem: Problem, fill: SupernodalFill) -> SparseSolver | None:
     """Return None if the matrix proves not to be definite."""
-    from codedinv_tasks.solvers.sparse.supernodal import elimination
-    from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
-    from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
+    from codedinv_tasks.solvers.sparse.supernodal import cholesky
 
     scaled = equilibration.by_diagonal(structure.hermitian_part(problem.matrix))
-    supernodes = Supernodes.of(fill.graph, fill.tree, 0 if problem.selected else problem.columns)
+    supernodes = fill.supernodes(problem)
     costs.require_memory(problem, supernodes.entries * problem.matrix.dtype.itemsize)
-    try:
-        values, phases = elimination.factorise(
-            scaled.matrix,
-            supernodes,
-            problem.threads,
-            problem.checkpoint,
-            symmetry="hermitian",
-            sign=-1.0 if scaled.matrix[0, 0].real < 0 else 1.0,
-            progress=problem.progress,
-        )
-    except elimination.Breakdown:
+    if (factors := cholesky.factorise(problem, scaled.matrix, supernodes)) is None:
         return None
-    factors = SupernodalFactors(supernodes, values, phases, problem.threads)
-    symmetry: Symmetry = "hermitian" if factors.dtype.kind == "c" else "symmetric"
-    solver = _solver(problem, factors, scaled, None if problem.selected else symmetry)
+    solver = _solver(problem, factors, scaled, None if problem.selected else fill.symmetry)
     return solver if cholesky_suffices(problem, solver) else None
 
 
-def _by_lu(problem: Problem, cautious: bool) -> SparseSolver:
-    """Choose pivots for sparsity, or for size if `cautious` or if a trial solve is inaccurate."""
+def _by_lu(problem: Problem, fill: FillEstimate, cautious: bool) -> SparseSolver:
+    """Scale the matrix as suits its structure, and factorise it."""
     matrix = problem.matrix
-    symmetry = structure.symmetry_of(matrix)
+    symmetry = fill.symmetry if isinstance(fill, SupernodalFill) else structure.symmetry_of(matrix)
 
     def factorise(equilibrate: Callable[[], Equilibrated]) -> SparseSolver:
         scaled = equilibrate()
-        if (
-            problem.selected
-            and not cautious
-            and (solver := _by_supernodal_lu(problem, scaled, symmetry))
-        ):
-            return solver
-        for pivot_for_size in (True,) if cautious else (False, True):
-            problem.checkpoint()
-            factors = SparseLU(
-                scaled.matrix,
-                threads=problem.threads,
-                columns=problem.columns,
-                cautious=pivot_for_size,
-            )
-            error = _trial_error(factors, scaled)
-            if error <= (_REFINABLE_ERROR if pivot_for_size else _GOOD_ERROR):
-                solver = _solver(problem, factors, scaled, symmetry)
-                if pivot_for_size or _is_conclusive(solver, error):
-                    if error > _GOOD_ERROR:
-                        require_regular(solver.diagnostics.condition, 0.1 / error)
-                    return solver
-                del solver
-            del factors
-        raise NotConvergedError(
-            "Sparse elimination is unstable on this matrix, and a dense QR factorisation needs "
-            "more memory. Use workers with more memory, or solver='lsmr'."
-        )
+        if not cautious:
+            ours = isinstance(fill, SupernodalFill) and fill.factorise(problem, scaled.matrix)
+            factors = ours or _by_superlu(problem, fill, scaled, cautious=False)
+            if solver := _if_trusted(problem, factors, scaled, symmetry):
+                return solver
+            del ours, factors
+        return _with_partial_pivoting(problem, fill, scaled, symmetry)
 
     if structure.may_be_definite(matrix, symmetry):
         scaled = equilibration.by_diagonal(matrix)
@@ -270,41 +124,85 @@ def _by_lu(problem: Problem, cautious: bool) -> SparseSolver:
     return best_scaled(problem, lambda: usual(matrix), factorise)
 
 
-def _by_supernodal_lu(
-    problem: Problem, scaled: Equilibrated, symmetry: Symmetry | None
+def _with_symmetric_pivots(problem: Problem, first: SparseSolver) -> SparseSolver | None:
+    """Factorise again, as LDLᴴ, a symmetric matrix whose computed inverse was not symmetric."""
+    scaled = equilibration.by_given_scales(problem.matrix, first.diagnostics.scaling.symmetrised())
+    fill = symbolic.analyse(problem)
+    factors = fill.factorise(replace(problem, memory=problem.memory - first.nbytes), scaled.matrix)
+    solver = factors and _if_trusted(problem, factors, scaled, fill.symmetry)
+    limit = singular_condition(problem.matrix.dtype)
+    return solver if solver and solver.diagnostics.condition < limit else None
+
+
+def _if_trusted(
+    problem: Problem,
+    factors: SparseLU | TriangularFactors,
+    scaled: Equilibrated,
+    symmetry: Symmetry | None,
 ) -> SparseSolver | None:
-    """Return None unless pivots on the diagonal meet all that is asked of SuperLU's."""
-    if not symbolic.repays_loading(scaled.matrix):
+    """Accept factors whose pivots were chosen for sparsity, if a trial solve is accurate."""
+    error, row_error = _trial(factors, scaled)
+    if not (error <= _GOOD_ERROR or _trial(factors, scaled, refined=True)[0] <= _GOOD_ERROR):
         return None
-    from codedinv_tasks.solvers.sparse.supernodal import lu
+    refines = error > _GOOD_ERROR or row_error > _GOOD_ROW_ERROR
+    solver = _solver(problem, factors, scaled, symmetry, refines=refines)
+    # The factors are those of a matrix within `error` of K, and the estimate is of that matrix.
+    # It settles whether K is singular only if so small a change cannot reverse the verdict.
+    distance, limit = 1 / solver.diagnostics.condition, singular_condition(scaled.matrix.dtype)
+    settled = distance > 10 * error or distance + error <= 1 / limit
+    return solver if settled or error <= 2 * EPSILON else None
 
-    factors = lu.factorise(problem, scaled.matrix)
-    if factors is None or not (error := _trial_error(factors, scaled)) <= _GOOD_ERROR:
-        return None
+
+def _with_partial_pivoting(
+    problem: Problem, fill: FillEstimate, scaled: Equilibrated, symmetry: Symmetry | None
+) -> SparseSolver:
+    factors = _by_superlu(problem, fill, scaled, cautious=True)
+    if not (error := _trial(factors, scaled)[0]) <= _REFINABLE_ERROR:
+        raise NotConvergedError(
+            "Sparse elimination is unstable on this matrix, and a dense QR factorisation needs "
+            "more memory. Use workers with more memory, or solver='lsmr'."
+        )
     solver = _solver(problem, factors, scaled, symmetry)
-    return solver if _is_conclusive(solver, error) else None
+    if error > _GOOD_ERROR:
+        require_regular(solver.diagnostics.condition, 0.1 / error)
+    return solver
 
 
-def _is_conclusive(solver: SparseSolver, error: float) -> bool:
-    """Factors with a large error belong to a matrix that may be regular when K is not."""
-    return error <= 2 * EPSILON or solver.diagnostics.condition * error < 0.1
+def _by_superlu(
+    problem: Problem, fill: FillEstimate, scaled: Equilibrated, *, cautious: bool
+) -> SparseLU:
+    problem.checkpoint()
+    if fill.supernodal:
+        _require_room(problem, costs.predict_fill(problem))
+    threads, columns = problem.threads, problem.columns
+    return SparseLU(scaled.matrix, threads=threads, columns=columns, cautious=cautious)
 
 
 def _solver(
     problem: Problem,
-    factors: "SparseLU | SupernodalFactors",
+    factors: SparseLU | TriangularFactors,
     scaled: Equilibrated,
     symmetry: Symmetry | None,
+    *,
+    refines: bool = False,
 ) -> SparseSolver:
-    return SparseSolver(problem, factors, SquareSolver(factors, scaled, symmetry).diagnostics)
+    found = SquareSolver(factors, scaled, symmetry).diagnostics
+    return SparseSolver(problem, factors, found, refines=refines)
 
 
-def _trial_error(factors: Factors, scaled: Equilibrated) -> float:
-    """Return ‖z − K x‖ / (‖K‖ ‖x‖ + ‖z‖) in the 1-norm, for a random z."""
-    trial = gaussian(scaled.matrix.shape[0], 1, scaled.matrix.dtype)
+def _trial(factors: Factors, scaled: Equilibrated, *, refined: bool = False) -> tuple[float, float]:
+    """Solve K x = z for a random z, and return two backward errors of the residual r.
+
+    They are ‖r‖ / (‖K‖ ‖x‖ + ‖z‖) in the 1-norm, and the largest |r| / (|K| |x| + |z|) of a row.
+    """
+    matrix = scaled.matrix
+    trial = gaussian(matrix.shape[0], 1, matrix.dtype)
     solution = factors.solve(trial)
-    size = scaled.norm * np.abs(solution).sum() + np.abs(trial).sum()
+    if refined:
+        solution += factors.solve(trial - matrix @ solution)
+    residual, trial, solution = np.abs([trial - matrix @ solution, trial, solution])
+    size = scaled.norm * solution.sum() + trial.sum()
     # A solution that overflows is for the condition estimate to judge.
     if not np.isfinite(size):
-        return 0.0
-    return float(np.abs(trial - scaled.matrix @ solution).sum() / size)
+        return 0.0, 0.0
+    return residual.sum() / size, (residual / (abs(matrix) @ solution + trial)).max()

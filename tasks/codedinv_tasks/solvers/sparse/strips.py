@@ -1,15 +1,15 @@
-"""Solve with sparse factors a strip of right-hand sides at a time.
+"""Strips: the few right-hand sides that are solved for side by side with sparse factors.
 
-A strip is held row by row, in the order of the pivots, and a row is a whole number of cache lines.
+A strip is held row by row, in the order of the pivots. A row is one entry, or a whole number of
+cache lines.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from codedinv_tasks.solvers.interface import Array, RightHandSides, UnitColumns
+from codedinv_tasks.solvers.interface import Array, RightHandSides
 from codedinv_tasks.solvers.sparse import threads
 from codedinv_tasks.solvers.sparse.compilation import Indices, Kernel, Offsets, Reals, Values
 
@@ -19,82 +19,32 @@ _TILE = 64
 """Rows that are transposed at a time; they stay in the first-level cache."""
 
 
-class StripSolver(ABC):
-    """Factors of K, whose row i is their row `row_order[i]`, and likewise for columns."""
+def share(
+    task: Callable[[Iterator[Array], Array, Array], None],
+    sequence: Array,
+    size: int,
+    dtype: np.dtype[Any],
+    thread_count: int,
+) -> None:
+    """Cut a sequence of columns into strips, and call `task` in each thread.
 
-    row_order: Array
-    column_order: Array
-    threads: int
-    sweeps_vectors: ClassVar[bool] = False
-    """Whether a single column may be swept as it is, with one entry to a row."""
+    It is given an iterator over the columns of its strips, a strip of zeros with `size` rows to
+    work in, and a cleared flag for each row.
+    """
+    if not len(sequence):
+        return
+    line = _LINE // dtype.itemsize
+    width = 1 if len(sequence) == 1 else line * min(4, -(-len(sequence) // (line * thread_count)))
 
-    @property
-    @abstractmethod
-    def dtype(self) -> np.dtype[Any]: ...
+    def run(strips: Iterator[Array]) -> None:
+        length = size * width * dtype.itemsize
+        space = np.zeros(length + _LINE, np.uint8)
+        start = -space.ctypes.data % _LINE
+        work = space[start : start + length].view(dtype).reshape(size, width)
+        task(strips, work, np.zeros(size, np.uint8))
 
-    @abstractmethod
-    def _sweep(self, work: Array, live: Array) -> None:
-        """Solve for a strip in place. `live` marks the rows that may be nonzero, and is spoilt."""
-
-    def solve(
-        self,
-        rhs: RightHandSides,
-        row_scale: Array | None = None,
-        column_scale: Array | None = None,
-    ) -> Array:
-        """Return diag(column_scale) K⁻¹ diag(row_scale) rhs, in Fortran order."""
-        size = len(self.row_order)
-        require_rows(rhs, size)
-        before, after = scale_vector(row_scale, size), scale_vector(column_scale, size)
-        result = np.empty(rhs.shape, self.dtype, order="F")
-        if isinstance(rhs, UnitColumns):
-            sequence = np.argsort(self.row_order[rhs.indices])
-        else:
-            rhs = np.require(rhs, self.dtype, ["A"] if rhs.flags.forc else ["A", "F"])
-            sequence = np.arange(rhs.shape[1])
-
-        def solve_strips(strips: Iterator[Array], work: Array, live: Array) -> None:
-            for number, columns in enumerate(strips):
-                strip = work, size, work.shape[1], columns, len(columns)
-                if number:
-                    work.fill(0)
-                if isinstance(rhs, UnitColumns):
-                    live.fill(0)
-                    indices = rhs.indices[columns]
-                    seed(work, live, self.row_order[indices], before[indices])
-                else:
-                    live.fill(1)
-                    steps = (1, size) if rhs.flags.f_contiguous else (rhs.shape[1], 1)
-                    read_strip(*strip, self.row_order, before, rhs, *steps)
-                self._sweep(work, live)
-                write_strip(*strip, self.column_order, after, result)
-
-        self._share(solve_strips, sequence)
-        return result
-
-    def _share(
-        self, task: Callable[[Iterator[Array], Array, Array], None], sequence: Array
-    ) -> None:
-        """Cut the sequence of columns into strips, and give each thread a strip of zeros.
-
-        Unit columns come in elimination order, since neighbours there reach the same pivots.
-        """
-        if not len(sequence):
-            return
-        size, line = len(self.row_order), _LINE // self.dtype.itemsize
-        width = line * min(4, -(-len(sequence) // (line * self.threads)))
-        if self.sweeps_vectors and len(sequence) == 1:
-            width = 1
-
-        def run(strips: Iterator[Array]) -> None:
-            length = size * width * self.dtype.itemsize
-            space = np.zeros(length + _LINE, np.uint8)
-            start = -space.ctypes.data % _LINE
-            work = space[start : start + length].view(self.dtype).reshape(size, width)
-            task(strips, work, np.zeros(size, np.uint8))
-
-        strips = [sequence[start : start + width] for start in range(0, len(sequence), width)]
-        threads.share(run, strips, self.threads)
+    strips = [sequence[start : start + width] for start in range(0, len(sequence), width)]
+    threads.share(run, strips, thread_count)
 
 
 def seed(work: Array, live: Array, pivots: Array, values: Array | float) -> None:

@@ -10,8 +10,10 @@ from codedinv_tasks._errors import InputError, SingularMatrixError
 from codedinv_tasks.solvers.analysis import block_triangular, matching
 from codedinv_tasks.solvers.interface import Array
 
-PIVOT_THRESHOLD = 0.01
+_PIVOT_THRESHOLD = 0.01
 """Symmetric mode keeps a diagonal pivot that is at least this share of its column's largest."""
+_MOST_UNUSABLE = 50
+"""Each pivot off the diagonal spoils a symmetric order, and a few thousand can fill the factors."""
 _HUB_DEGREE = 2_000
 _SYMMETRIC_MODE = {"relax": 1, "options": {"SymmetricMode": True}}
 _PANEL, _SYMMETRIC_PANEL = 20, 8
@@ -38,7 +40,7 @@ def require_indices(matrix: csc_array, factor_nonzeros: int = 0) -> None:
     ):
         if count > most:
             raise IndexLimitError(
-                f"SuperLU, which factorises sparse matrices that are not definite, has 32-bit "
+                f"SuperLU, which factorises sparse matrices as a last resort, has 32-bit "
                 f"indices that allow {most:,} {what}, and this matrix needs {count:,}. More "
                 "memory will not help. Use a solver that does not factorise, such as 'lsmr'."
             )
@@ -55,12 +57,12 @@ class NativeFactors:
     @property
     def row_order(self) -> Array:
         """Where each row of the matrix is in LU."""
-        return np.asarray(self.lu.perm_r[self.row_places], np.uint32)
+        return np.asarray(self.lu.perm_r[self.row_places], np.int32)
 
     @property
     def column_order(self) -> Array:
         """Where each column of the matrix is in LU."""
-        return np.asarray(self.lu.perm_c[self.column_places], np.uint32)
+        return np.asarray(self.lu.perm_c[self.column_places], np.int32)
 
     def solve(self, rhs: Array, *, adjoint: bool = False) -> Array:
         moved = np.empty(rhs.shape, rhs.dtype, order="F")
@@ -69,14 +71,13 @@ class NativeFactors:
         return np.asarray(self.lu.solve(moved, "H" if adjoint else "N").T.take(found, -1).T)
 
 
-def factorise(matrix: csc_array, *, cautious: bool, on_diagonal: bool = False) -> NativeFactors:
+def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
     """Factorise an equilibrated matrix.
 
     A matrix that falls into small blocks is put in block triangular form. A nearly symmetric
     pattern with a usable diagonal is ordered by minimum degree on A + Aᵀ and
     pivoted on the diagonal where possible, which about halves the fill. Anything else, and
-    everything if `cautious`, gets COLAMD and partial pivoting. With `on_diagonal`, every pivot is
-    taken from the diagonal unless that is zero, however small it is.
+    everything if `cautious`, gets COLAMD and partial pivoting.
     """
     require_indices(matrix)
     if not matrix.has_canonical_format:
@@ -86,34 +87,24 @@ def factorise(matrix: csc_array, *, cautious: bool, on_diagonal: bool = False) -
         raise _singular("its nonzeros are so placed that no values could give it full rank")
     places, panel = np.arange(matrix.shape[0]), _panel(matrix, _PANEL)
     try:
-        if not on_diagonal and (blocks := block_triangular.worthwhile(matrix)):
+        if blocks := block_triangular.worthwhile(matrix):
             rows, columns = blocks.orders()
             lu = splu(matrix[rows][:, columns], "NATURAL", 1.0, relax=1, panel_size=panel)
             return NativeFactors(lu, np.argsort(rows), np.argsort(columns))
-        if cautious or not (on_diagonal or _suits_symmetric_mode(matrix)):
+        if cautious or not _suits_symmetric_mode(matrix):
             lu = splu(matrix, "COLAMD", 1.0, relax=min(10, panel), panel_size=panel)
             return NativeFactors(lu, places, places)
         ordering = "MMD_AT_PLUS_A"
-        if (hubs := _hubs(matrix)).any():
-            ordering, places = "NATURAL", _hubs_last(matrix, hubs)
-            order = np.argsort(places)
-            matrix = matrix[order][:, order]
+        if _hubs(matrix).any():
+            ordering, order = "NATURAL", minimum_degree(matrix)
+            matrix, places = matrix[order][:, order], np.argsort(order)
         panel = _panel(matrix, _SYMMETRIC_PANEL)
-        threshold = 0.0 if on_diagonal else PIVOT_THRESHOLD
-        lu = splu(matrix, ordering, threshold, panel_size=panel, **_SYMMETRIC_MODE)
+        lu = splu(matrix, ordering, _PIVOT_THRESHOLD, panel_size=panel, **_SYMMETRIC_MODE)
         return NativeFactors(lu, places, places)
     except RuntimeError as error:
         if "malloc" in str(error).lower():
             raise MemoryError("The sparse factors do not fit in memory.") from error
         raise _singular("its LU factorisation met a zero pivot") from error
-
-
-def symmetric_order(matrix: csc_array) -> Array | None:
-    """List the diagonal pivots that `factorise` would aim at, or None if it has no such aim."""
-    if not _suits_symmetric_mode(matrix) or block_triangular.worthwhile(matrix):
-        return None
-    hubs = _hubs(matrix)
-    return np.argsort(_hubs_last(matrix, hubs)) if hubs.any() else minimum_degree(matrix)
 
 
 def _panel(matrix: csc_array, usual: int) -> int:
@@ -129,16 +120,16 @@ def _singular(cause: str) -> SingularMatrixError:
     return SingularMatrixError(f"The matrix is singular: {cause}. Use pinv or lstsq instead.")
 
 
-def pattern_of(matrix: csc_array) -> csc_array:
+def _pattern_of(matrix: csc_array) -> csc_array:
     """Return where a matrix has entries, sharing its indices."""
     return csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _suits_symmetric_mode(matrix: csc_array) -> bool:
-    usable = np.count_nonzero(np.abs(matrix.diagonal()) >= PIVOT_THRESHOLD)
-    if usable < 0.9 * matrix.shape[0]:
+    usable = np.count_nonzero(np.abs(matrix.diagonal()) >= _PIVOT_THRESHOLD)
+    if matrix.shape[0] - usable > min(0.1 * matrix.shape[0], _MOST_UNUSABLE):
         return False
-    pattern = pattern_of(matrix)
+    pattern = _pattern_of(matrix)
     return bool(pattern.multiply(pattern.T).nnz - usable >= 0.5 * (matrix.nnz - usable))
 
 
@@ -147,23 +138,18 @@ def _hubs(matrix: csc_array) -> Array:
     return np.asarray(np.diff(matrix.indptr) > most)
 
 
-def _hubs_last(matrix: csc_array, hubs: Array) -> Array:
-    """Return each node's place in a minimum-degree order of all but the hubs, which follow.
-
-    SuperLU's minimum degree takes time that grows with the square of a node's degree.
-    """
-    others = np.flatnonzero(~hubs)
-    order = minimum_degree(matrix[others][:, others])
-    return np.argsort(np.append(others[order], np.flatnonzero(hubs)))
-
-
 def minimum_degree(matrix: csc_array) -> Array:
-    """List the nodes in SuperLU's minimum-degree order for A + Aᵀ."""
-    size = matrix.shape[0]
+    """List the nodes in SuperLU's minimum-degree order for A + Aᵀ, but with the hubs last.
+
+    That ordering takes time that grows with the square of a node's degree.
+    """
+    hubs = _hubs(matrix)
+    others = np.flatnonzero(~hubs)
+    size, pattern = len(others), _pattern_of(matrix)[others][:, others]
     # SciPy hands out the order only with factors, so ask for ones that drop every entry.
-    dominant = csc_array(1e-6 / size * pattern_of(matrix) + diags_array(np.ones(size)))
+    dominant = csc_array(1e-6 / size * pattern + diags_array(np.ones(size)))
     panel = _panel(dominant, _SYMMETRIC_PANEL)
     dropped = spilu(
         dominant, 0.5, 1, "basic", "MMD_AT_PLUS_A", 0.0, panel_size=panel, **_SYMMETRIC_MODE
     )
-    return np.argsort(dropped.perm_c)
+    return np.append(others[np.argsort(dropped.perm_c)], np.flatnonzero(hubs))

@@ -1,30 +1,55 @@
-"""Predict a sparse factorisation: exactly for a matrix that may be definite, and roughly if not."""
+"""Choose and predict a sparse factorisation: exactly for ours, and roughly for SuperLU's."""
 
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, eye_array
 
-from codedinv_tasks.solvers.analysis import costs, rates, structure
+from codedinv_tasks.solvers.analysis import block_triangular, costs, matching, rates, structure
 from codedinv_tasks.solvers.analysis.fill import FillEstimate
-from codedinv_tasks.solvers.interface import Array, Problem
+from codedinv_tasks.solvers.interface import Array, Problem, Symmetry
 from codedinv_tasks.solvers.sparse import compilation
 from codedinv_tasks.solvers.sparse.supernodal import ordering
-from codedinv_tasks.solvers.sparse.supernodal.elimination_tree import EliminationTree
+from codedinv_tasks.solvers.sparse.supernodal.elimination_tree import EliminationTree, inverted
+
+if TYPE_CHECKING:
+    from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
+    from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
 
 _SMALL_NONZEROS = 200_000
 _DISSECTION_GAIN = 4
 """How many times fewer operations than minimum degree nested dissection may hope for."""
+_NEARLY_SYMMETRIC, _LOPSIDED = 0.8, 0.5
+"""Bounds on `_mirrored_share`."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class CholeskyFill(FillEstimate):
-    """The exact fill of a Cholesky factorisation, with the analysis that it came from."""
+class SupernodalFill(FillEstimate):
+    """The fill of a supernodal factorisation, with the analysis that it came from.
+
+    It is exact unless pivots are delayed. `definite` says only that Cholesky is worth trying.
+    """
 
     graph: csc_array = field(repr=False)
     tree: EliminationTree = field(repr=False)
+    symmetry: Symmetry | None
+    rows: Array | None = field(repr=False)
+    """The order of the matrix's rows in the graph, if a matching has moved them."""
     dissected: bool = False
     """Whether nested dissection has been tried."""
+
+    def supernodes(self, problem: Problem) -> "Supernodes":
+        """Group the columns as suits the number of solves."""
+        from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
+
+        return Supernodes.of(self.graph, self.tree, 0 if problem.selected else problem.columns)
+
+    def factorise(self, problem: Problem, scaled: csc_array) -> "SupernodalFactors | None":
+        """Factorise the matrix, once scaled, by supernodal LU. Return None if that gives up."""
+        from codedinv_tasks.solvers.sparse.supernodal import lu
+
+        return lu.factorise(problem, scaled, self.supernodes(problem), self.rows)
 
 
 def predict(
@@ -35,17 +60,10 @@ def predict(
     Minimum degree orders first. Nested dissection costs ten times as much, so it is tried only
     where it may pay, and where the job might then take less than `patience` seconds.
     """
-    if not isinstance(known, CholeskyFill):
-        matrix: csc_array = problem.matrix
-        if not repays_loading(matrix):
-            known = known or costs.predict_fill(problem)
-            solves = 2 * known.nonzeros * problem.columns / rates.MEMORY_BOUND
-            if costs.factor_seconds(problem, known) + solves < rates.LOAD_SECONDS:
-                return known
-        if not _may_be_definite(matrix):
-            return known or costs.predict_fill(problem)
-        graph = problem.graph
-        known = _analysed(graph, ordering.minimum_degree(graph))
+    if not isinstance(known, SupernodalFill):
+        known = _first_prediction(problem, known)
+    if not isinstance(known, SupernodalFill):
+        return known
     problem.checkpoint()
 
     graph, seconds = known.graph, costs.sparse_seconds(problem, known)
@@ -59,24 +77,100 @@ def predict(
         return known
     order = ordering.nested_dissection(graph, problem.checkpoint)
     problem.checkpoint()
-    choices = [known] if order is None else [known, _analysed(graph, order)]
-    return replace(min(choices, key=lambda fill: fill.flops), dissected=True)
+    if order is not None:
+        other = _in_order(order, graph, known.symmetry, known.definite, known.rows)
+        known = min(known, other, key=lambda fill: fill.flops)
+    return replace(known, dissected=True)
+
+
+def analyse(problem: Problem) -> SupernodalFill:
+    """Analyse a supernodal factorisation in minimum-degree order, even where SuperLU is cheaper.
+
+    A matching moves the entries that selected inversion must give away from the matrix's own. This
+    pattern holds both, whatever that costs.
+    """
+    symmetry = structure.symmetry_of(problem.matrix)
+    graph, rows = _matched(problem, symmetry, selecting=True)
+    return _in_order(ordering.minimum_degree(graph), graph, symmetry, False, rows)
 
 
 def repays_loading(matrix: csc_array) -> bool:
     """Return whether the supernodal kernels are at hand, or the matrix is surely worth them."""
-    return compilation.is_loaded("eliminate", matrix.dtype) or matrix.nnz >= _SMALL_NONZEROS
+    loaded = (compilation.is_loaded(name, matrix.dtype) for name in ("eliminate", "copy_factors"))
+    return any(loaded) or matrix.nnz >= _SMALL_NONZEROS
 
 
-def _may_be_definite(matrix: csc_array) -> bool:
+def _may_be_definite(matrix: csc_array, symmetry: Symmetry | None) -> bool:
     diagonal = matrix.diagonal().real
-    if not ((diagonal > 0).all() or (diagonal < 0).all()):
-        return False
-    return structure.symmetry_of(matrix) == (
-        "hermitian" if matrix.dtype.kind == "c" else "symmetric"
-    )
+    hermitian = symmetry == ("hermitian" if matrix.dtype.kind == "c" else "symmetric")
+    return hermitian and bool((diagonal > 0).all() or (diagonal < 0).all())
 
 
-def _analysed(graph: csc_array, order: Array) -> CholeskyFill:
+def _first_prediction(problem: Problem, estimate: FillEstimate | None) -> FillEstimate:
+    """Analyse a supernodal factorisation in minimum-degree order, unless SuperLU is cheaper."""
+    matrix: csc_array = problem.matrix
+    if not repays_loading(matrix):  # SuperLU may finish before our kernels could be loaded.
+        estimate = estimate or costs.predict_fill(problem)
+        solves = 2 * estimate.nonzeros * problem.columns / rates.MEMORY_BOUND
+        if costs.factor_seconds(problem, estimate) + solves < rates.LOAD_SECONDS:
+            return estimate
+    symmetry = structure.symmetry_of(matrix)
+    definite = _may_be_definite(matrix, symmetry)
+    if not definite:
+        if not matrix.diagonal().all() and matching.perfect(matrix.T) is None:
+            return FillEstimate(matrix.nnz, 0.0)  # `superlu` refuses it at once, as singular.
+        if blocks := block_triangular.worthwhile(matrix):
+            return blocks.fill_bound()
+    graph, rows = _matched(problem, symmetry)
+    # L and U share one pattern in supernodes. If the matrix's is far from symmetric, SuperLU's
+    # factors are smaller, which matters when the solves are most of the job.
+    if not (symmetry or problem.selected) and _mirrored_share(matrix, graph) < _LOPSIDED:
+        estimate = estimate or costs.predict_fill(problem)
+        fits = costs.sparse_bytes(problem, estimate) <= problem.memory
+        if fits and costs.solve_seconds(problem, estimate) > costs.factor_seconds(
+            problem, estimate
+        ):
+            return estimate
+    return _in_order(ordering.minimum_degree(graph), graph, symmetry, definite, rows)
+
+
+def _matched(
+    problem: Problem, symmetry: Symmetry | None, *, selecting: bool = False
+) -> tuple[csc_array, Array | None]:
+    """Move large entries to the diagonal. Return the graph, and the rows' order if that changed.
+
+    A nearly symmetric pattern is kept, since 2×2 pivots cost less fill than spoiling it would.
+    """
+    matrix, graph = csc_array(problem.matrix), problem.graph
+    if symmetry or _mirrored_share(matrix, graph) >= _NEARLY_SYMMETRIC:
+        return graph, None
+    columns = matching.heavy(matrix.tocsr())
+    if columns is None or (np.diff(columns) == 1).all():
+        return graph, None
+    rows = inverted(columns)
+    moved = csc_array(graph + eye_array(len(rows), dtype=bool) if selecting else matrix != 0)[rows]
+    graph = csc_array(moved + moved.T)
+    graph.sort_indices()
+    return graph, rows
+
+
+def _mirrored_share(matrix: csc_array, graph: csc_array) -> float:
+    """Return the share of the matrix's off-diagonal entries whose mirror image is an entry too."""
+    diagonal = np.count_nonzero(graph.diagonal())
+    return float(2 - (graph.nnz - diagonal) / max(1, np.count_nonzero(matrix.data) - diagonal))
+
+
+def _in_order(
+    order: Array, graph: csc_array, symmetry: Symmetry | None, definite: bool, rows: Array | None
+) -> SupernodalFill:
     tree = EliminationTree.of(graph, order)
-    return CholeskyFill(2 * tree.nonzeros - len(order), tree.flops, True, graph=graph, tree=tree)
+    return SupernodalFill(
+        2 * tree.nonzeros - len(order),
+        tree.flops * (1 if symmetry else 2),
+        definite,
+        supernodal=True,
+        graph=graph,
+        tree=tree,
+        symmetry=symmetry,
+        rows=rows,
+    )

@@ -4,36 +4,34 @@ import numpy as np
 
 
 def warm_up() -> None:
-    """Load what real matrices need, and the sweeps for complex ones. Any thread may call this.
+    """Load what real matrices need, and the solves for complex ones. Any thread may call this.
 
-    A kernel that solvers ask about comes after those that it is used with.
+    Solvers ask `compilation.is_loaded` about `backward` and `eliminate`, and take the answer for
+    all that those are used with. So each of the two comes last in its group.
     """
-    from codedinv_tasks.solvers.sparse import strips, sweeps
+    from codedinv_tasks.solvers.sparse import strips, substitution
     from codedinv_tasks.solvers.sparse.supernodal import (
-        elimination,
+        cholesky,
         elimination_tree,
         lu,
         selected_inverse,
-        substitution,
         supernodes,
     )
 
-    solving = strips.read_strip, strips.write_strip, sweeps.forward, sweeps.backward
+    solving = strips.read_strip, strips.write_strip, substitution.forward, substitution.backward
     for kernel in (
-        sweeps.find_groups,
         *solving,
         elimination_tree.find_parents,
         elimination_tree.postorder,
         elimination_tree.count_columns,
         supernodes.amalgamate,
         supernodes.list_rows,
+        supernodes.list_updates,
         supernodes.find_entries,
-        substitution.substitute,
-        substitution.substitute_vector,
         selected_inverse.invert,
-        lu.find_rivals,
-        elimination.list_updates,
-        elimination.eliminate,
+        lu.eliminate_with_pivoting,
+        lu.copy_factors,
+        cholesky.eliminate,
     ):
         kernel.load()
     for kernel in solving:

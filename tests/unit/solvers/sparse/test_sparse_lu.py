@@ -87,9 +87,9 @@ def test_any_width_and_layout(kind, threads):
     assert_close(factors.diagonal(SHUFFLE), np.linalg.inv(matrix.toarray())[SHUFFLE, SHUFFLE])
 
 
-def test_a_symmetric_matrix_keeps_one_triangle():
-    one, two = (SparseLU(frozen(m), threads=1, columns=1000).nbytes for m in (MESH, DRIFT))
-    assert one < 0.6 * two
+def test_columns_with_the_same_rows_become_one_block():
+    factors = SparseLU(frozen(KINDS["full"]), threads=1, columns=1000).triangular()
+    assert factors.lower.layout[0].tolist() == factors.upper.layout[0].tolist() == [0, 45]
 
 
 @pytest.mark.parametrize("columns", [1, 1000])

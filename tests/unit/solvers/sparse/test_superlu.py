@@ -19,7 +19,8 @@ def test_a_bidiagonal_matrix_too_long_for_the_usual_panel_is_factorised():
 @pytest.mark.parametrize("limit", ["_MOST_ROWS", "_MOST_NONZEROS"])
 def test_a_limit_is_named_and_auto_iterates_instead(limit, monkeypatch):
     monkeypatch.setattr(superlu, limit, 1000)
-    matrix, rhs = scattered((3000, 3000)), np.ones((3000, 1))
+    # A triangular matrix is one that SuperLU factorises.
+    matrix, rhs = sparse.tril(scattered((3000, 3000)), format="csc"), np.ones((3000, 1))
     with pytest.raises(InputError, match="32-bit indices that allow 1,000") as caught:
         prepared(matrix, columns=1, solver="direct")
     assert type(caught.value) is InputError

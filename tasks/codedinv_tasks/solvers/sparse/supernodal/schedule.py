@@ -22,17 +22,18 @@ _OVERHEAD_FLOPS = 5e4
 
 def walk(
     supernodes: Supernodes,
-    start_thread: Callable[[], Callable[[Array], None]],
+    start_thread: Callable[[], Callable[[Array], int]],
     thread_count: int,
     checkpoint: Checkpoint,
     *,
     chosen: Array | None = None,
     downwards: bool = False,
     progress: Callable[[float], None] = lambda fraction: None,
-) -> None:
+) -> bool:
     """Process all the supernodes, or the `chosen` ones: children first, or parents if `downwards`.
 
     `start_thread` sets up one thread's work space, and returns the function that takes a batch.
+    If that returns anything but 0, the walk ends. Return whether it was completed.
     `checkpoint` and `progress` are called from this thread only.
     """
     parent = supernodes.parent
@@ -53,7 +54,7 @@ def walk(
         parts = [part for part in np.split(members, cuts) if len(part)]
         return [part[::-1].copy() for part in reversed(parts)] if downwards else parts
 
-    caller, done = threading.current_thread(), [0.0]
+    caller, done, failed = threading.current_thread(), [0.0], threading.Event()
 
     def run(tasks: Iterator[Array]) -> None:
         process = start_thread()
@@ -61,7 +62,8 @@ def walk(
             if threading.current_thread() is caller:
                 checkpoint()
                 progress(min(1.0, sum(done) / total))
-            process(batch)
+            if failed.is_set() or process(batch):
+                return failed.set()
             done.append(float(work[batch].sum()))
 
     low, high = chosen[small[chosen]], chosen[~small[chosen]]
@@ -72,6 +74,7 @@ def walk(
     for tasks, count in reversed(phases) if downwards else phases:
         if tasks:
             threads.share(run, tasks, count)
+    return not failed.is_set()
 
 
 @Kernel

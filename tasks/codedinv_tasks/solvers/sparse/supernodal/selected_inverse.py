@@ -1,12 +1,11 @@
 """Entries of an inverse on the pattern of its factors, by the Takahashi recurrences.
 
-Let B = L S Vᴴ with lower triangles L and V and a unitary diagonal S, and Z = B⁻¹. For a supernode
-with columns J and further rows I,
+Let Z be the inverse of L D Vᴴ. For a supernode with columns J and further rows I,
 
     Z[I, J] = −Z[I, I] L[I, J] L[J, J]⁻¹
-    Z[J, J] = V[J, J]⁻ᴴ (S[J, J]ᴴ L[J, J]⁻¹ − V[I, J]ᴴ Z[I, J])
+    Z[J, J] = V[J, J]⁻ᴴ (D[J, J]⁻¹ L[J, J]⁻¹ − V[I, J]ᴴ Z[I, J])
 
-and Z[I, I] lies within the supernodes above it. Exchanging L and V, and conjugating S, gives Zᴴ.
+and Z[I, I] lies within the supernodes above it. Exchanging L with V, and D with Dᴴ, gives Zᴴ.
 For a Hermitian matrix V is L, and one triangle stands for both. For a complex symmetric one,
 which is `mirrored`, Zᴴ is the conjugate of Z.
 """
@@ -30,43 +29,30 @@ from codedinv_tasks.solvers.sparse.fortran import (
     routines,
 )
 from codedinv_tasks.solvers.sparse.supernodal import schedule
-from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes, search
+from codedinv_tasks.solvers.sparse.supernodal.elimination_tree import inverted
+from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
+from codedinv_tasks.solvers.sparse.supernodal.supernodes import search
 
 
 class SelectedInverse:
-    """Computes only the supernodes that the entries asked for depend on, and keeps them.
+    """Computes only the supernodes that the entries asked for depend on, and keeps them."""
 
-    `factors` has the blocks of L and of V as its rows, or those of L alone, and `phases` is the
-    diagonal of S. With `places`, the factors are a copy of others in another order, and entry
-    (i, j) is Z[places[0][i], places[1][j]].
-    """
-
-    def __init__(
-        self,
-        supernodes: Supernodes,
-        factors: Array,
-        phases: Array,
-        threads: int,
-        *,
-        mirrored: bool = False,
-        places: tuple[Array, Array] | None = None,
-    ) -> None:
-        self._supernodes, self._factors, self._threads = supernodes, factors, threads
-        self._phases, self._mirrored, self._places = phases, mirrored, places
-        self._values = np.zeros(factors.shape, factors.dtype)
-        self._done = np.zeros(len(supernodes.parent), bool)
+    def __init__(self, factors: SupernodalFactors) -> None:
+        self.factors, self._supernodes = factors, factors.supernodes
+        self._values = np.zeros(factors.values.shape, factors.dtype)
+        self._done = np.zeros(len(factors.supernodes.parent), bool)
+        # The supernodes number the unknowns, which are the rows of the inverse. A matching may
+        # have paired each equation, and so each column of the inverse, with another unknown.
+        self._unknown_of = inverted(factors.column_order)[factors.row_order]
 
     @property
     def nbytes(self) -> int:
-        """The memory held, apart from what a supernodal factorisation shares."""
-        copied = self._factors.nbytes + self._supernodes.nbytes if self._places else 0
-        return self._values.nbytes + copied
+        """The memory held beside the factors."""
+        return self._values.nbytes + self._unknown_of.nbytes
 
     def entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
         """Return entries of the inverse, with NaN for those outside the pattern."""
-        if self._places:
-            rows, columns = self._places[0][rows], self._places[1][columns]
-        positions, reached = self._supernodes.locate(rows, columns)
+        positions, reached = self._supernodes.locate(rows, self._unknown_of[columns])
         self._compute(np.flatnonzero(reached > self._done), checkpoint)
         values: Array = self._values.take(positions, mode="wrap")
         if np.iscomplexobj(values):
@@ -75,23 +61,25 @@ class SelectedInverse:
         return values
 
     def _compute(self, chosen: Array, checkpoint: Checkpoint) -> None:
-        nodes, dtype = self._supernodes, self._values.dtype
-        factors = len(self._factors), self._mirrored, nodes.entries, self._factors, self._phases
-        shared = routines(dtype), *nodes.layout, nodes.owner, *factors
+        factors, nodes, dtype = self.factors, self._supernodes, self._values.dtype
+        form = len(factors.values), factors.mirrored, nodes.entries
+        given = *form, factors.values, factors.reciprocals
+        shared = routines(dtype), *nodes.layout, nodes.owner, *given
 
-        def start_thread() -> Callable[[Array], None]:
+        def start_thread() -> Callable[[Array], int]:
             local = np.empty(nodes.height.max(), np.int64)
             gathered = np.empty(nodes.largest_update, dtype)
 
-            def process(batch: Array) -> None:
+            def process(batch: Array) -> int:
                 invert(batch, len(batch), *shared, self._values, local, gathered)
                 self._done[batch] = True
+                return 0
 
             return process
 
         if len(chosen):
             schedule.walk(
-                nodes, start_thread, self._threads, checkpoint, chosen=chosen, downwards=True
+                nodes, start_thread, factors.threads, checkpoint, chosen=chosen, downwards=True
             )
 
 
@@ -110,7 +98,7 @@ def invert(
     mirrored: int,
     entries: int,
     factors: Values,
-    phases: Values,
+    reciprocals: Values,
     values: Values,
     local: Offsets,
     gathered: Values,
@@ -163,9 +151,10 @@ def invert(
             p = q
 
         if not copied:
-            for j in range(w):
-                phase = phases[first[s] + j]
-                block[j * w + j] = phase if side else phase.conjugate()
+            for i in range(w):
+                for j in range(max(i - 1, 0), min(i + 2, w)):
+                    entry = reciprocals[3 * (first[s] + i) + 1 + j - i]
+                    block[j * w + i if side else i * w + j] = entry.conjugate() if side else entry
             left, right = at(block, w * w), at(partner, w * w)
             m = h - w
             call(blas[GEMM], (PLAIN, ADJOINT, w, w, m, -1.0, left, w, right, w, 1.0, block, w))

@@ -24,6 +24,7 @@ from codedinv_tasks.solvers.sparse.supernodal.elimination_tree import (
     adjacency,
     inverted,
 )
+from codedinv_tasks.solvers.sparse.triangular_factors import starts_of
 
 _WIDEST = 192
 """Wider supernodes are split, to bound the unused triangles and the time between checkpoints."""
@@ -64,23 +65,23 @@ class Supernodes:
         order, owner = tree.order[moved], group[moved]
         places, width = inverted(order), np.bincount(group)
         height = width + tree.counts[tops] - 1
-        row_start = _starts(height)
+        row_start = starts_of(height)
         rows, marks = np.empty(row_start[-1], np.int32), np.full(len(tops), -1, np.int32)
         ends = row_start.copy()
         list_rows(size, *adjacency(graph), order, places, owner, parent, marks, ends, rows)
 
         # The pieces of a wide supernode form a chain, and share its list of rows.
         pieces = -(-width // _WIDEST)
-        piece_start = _starts(pieces)
+        piece_start = starts_of(pieces)
         whole = np.repeat(np.arange(len(tops)), pieces)
         offset = (np.arange(len(whole)) - piece_start[whole]) * width[whole] // pieces[whole]
-        first = np.append(_starts(width)[whole] + offset, size)
+        first = np.append(starts_of(width)[whole] + offset, size)
         above = np.arange(1, len(whole) + 1, dtype=np.int32)
         above[piece_start[1:] - 1] = np.where(parent < 0, -1, piece_start[parent])
         width, height = np.diff(first), height[whole] - offset
         owner = np.repeat(np.arange(len(whole), dtype=np.int32), width)
-        row_start = row_start[whole] + offset
-        return cls(places, owner, above, first, height, row_start, rows, _starts(width * height))
+        row_start, value_start = row_start[whole] + offset, starts_of(width * height)
+        return cls(places, owner, above, first, height, row_start, rows, value_start)
 
     @property
     def arrays(self) -> list[Array]:
@@ -110,6 +111,21 @@ class Supernodes:
         """The most values in the rows of one supernode and the columns of another."""
         return int(self.height.max() * np.diff(self.first).max())
 
+    def updates(self) -> tuple[Array, Array]:
+        """List, for each supernode s, the earlier ones whose elimination changes its columns.
+
+        Return where each list starts, and the lists. An item is (d, p, c): the c rows of supernode
+        d from its p-th on are columns of s.
+        """
+        # The first pass counts each supernode's updates, and the second lists them.
+        ends = np.zeros(len(self.parent) + 1, np.int64)
+        pattern = len(self.parent), *self.layout[:4], self.owner
+        list_updates(*pattern, ends[1:], 0, np.empty(0, np.int32))
+        starts = np.cumsum(ends)
+        updates = np.empty((starts[-1], 3), np.int32)
+        list_updates(*pattern, starts.copy(), 1, updates)
+        return starts, updates
+
     def locate(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """Find entries of the graph's matrix. Return their positions, and the supernodes reached.
 
@@ -123,10 +139,6 @@ class Supernodes:
         tree = self.owner, self.parent, self.entries
         find_entries(len(rows), rows, columns, *self.layout, *tree, positions, reached)
         return positions, reached
-
-
-def _starts(lengths: Array) -> Array:
-    return np.append(0, np.cumsum(lengths, dtype=np.int64))
 
 
 @inlined
@@ -204,6 +216,33 @@ def list_rows(
                     rows[ends[s]], marks[s] = i, i
                     ends[s] += 1
                     s = parent[s]
+
+
+@Kernel
+def list_updates(
+    count: int,
+    first: Offsets,
+    height: Offsets,
+    row_start: Offsets,
+    rows: Indices,
+    owner: Indices,
+    ends: Offsets,
+    write: int,
+    updates: Indices,
+) -> None:
+    """Advance ends[s] for each update that supernode s receives. If `write`, store it there."""
+    for d in range(count):
+        p = first[d + 1] - first[d]
+        while p < height[d]:
+            s, q = owner[rows[row_start[d] + p]], p + 1
+            while q < height[d] and rows[row_start[d] + q] < first[s + 1]:
+                q += 1
+            if write:
+                updates[3 * ends[s]] = d
+                updates[3 * ends[s] + 1] = p
+                updates[3 * ends[s] + 2] = q - p
+            ends[s] += 1
+            p = q
 
 
 @Kernel

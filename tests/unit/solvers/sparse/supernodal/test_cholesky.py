@@ -8,9 +8,9 @@ from scipy import sparse
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers.interface import UnitColumns
 from codedinv_tasks.solvers.sparse import sparse_direct, symbolic
-from codedinv_tasks.solvers.sparse.supernodal import elimination, ordering, schedule, supernodes
+from codedinv_tasks.solvers.sparse.supernodal import cholesky, ordering, schedule, supernodes
 from codedinv_tasks.solvers.sparse.supernodal.elimination_tree import EliminationTree
-from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
+from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
 from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
 from engine_cases import carry_on, distance, problem_of
 from model_matrices import gaussian, hermitian, poisson, random_graph, with_hub
@@ -36,11 +36,8 @@ def _small_batches_and_no_superlu(monkeypatch):
 def factorised(matrix, threads=1, solves=0, checkpoint=carry_on):
     matrix = sparse.csc_array(matrix)
     tree = EliminationTree.of(matrix, ordering.minimum_degree(matrix))
-    nodes, sign = Supernodes.of(matrix, tree, solves), np.sign(matrix[0, 0].real)
-    found = elimination.factorise(
-        matrix, nodes, threads, checkpoint, symmetry="hermitian", sign=sign
-    )
-    return SupernodalFactors(nodes, *found, threads)
+    problem = replace(problem_of(matrix), threads=threads, checkpoint=checkpoint)
+    return cholesky.factorise(problem, matrix, Supernodes.of(matrix, tree, solves))
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -73,7 +70,7 @@ def test_every_operation_matches_the_dense_inverse(kind, threads, solves, widest
         assert distance(units, scaled[:, indices]) < 1e-11
     np.testing.assert_allclose(factors.slogdet(), np.linalg.slogdet(matrix.toarray()), atol=1e-9)
 
-    selected = factors.selected_inverse(10**9, 10**9)
+    selected = SelectedInverse(factors)
     rows, columns = np.indices(matrix.shape).reshape(2, -1)
     for part in (slice(1), slice(size * size // 3 + 1), slice(None)):
         values = selected.entries(rows[part], columns[part], carry_on)
@@ -85,8 +82,7 @@ def test_every_operation_matches_the_dense_inverse(kind, threads, solves, widest
 @pytest.mark.parametrize("threads", [1, 2])
 def test_an_indefinite_matrix_is_found_out_and_goes_to_lu(threads):
     matrix = sparse.csc_array(poisson(20, 2) - 0.5 * sparse.eye_array(400))
-    with pytest.raises(elimination.Breakdown):
-        factorised(matrix, threads)
+    assert factorised(matrix, threads) is None
     solver = sparse_direct.prepare(replace(problem_of(matrix), threads=threads))
     assert distance(matrix @ solver.solve(np.eye(400), carry_on).values, np.eye(400)) < 1e-10
 

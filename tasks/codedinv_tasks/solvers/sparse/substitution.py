@@ -1,10 +1,18 @@
-"""Forward and back substitution with supernodal factors L S Vᴴ, on a strip of columns.
+"""Forward and back substitution with a `triangular_factors.Triangle`, on a strip of columns.
 
 Wide supernodes go to BLAS. A call would cost more than a narrow one's arithmetic, so those are
-swept in vector registers.
+swept in vector registers. A strip of one column is a plain vector.
 """
 
-from codedinv_tasks.solvers.sparse.compilation import Flags, Indices, Kernel, Offsets, Values
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.sparse.compilation import (
+    Flags,
+    Indices,
+    Kernel,
+    Offsets,
+    Values,
+    inlined,
+)
 from codedinv_tasks.solvers.sparse.fortran import (
     ADJOINT,
     GEMM,
@@ -21,7 +29,7 @@ _BLAS_WIDTH = 48
 
 
 @Kernel
-def substitute(
+def forward(
     blas: Offsets,
     count: int,
     first: Offsets,
@@ -29,29 +37,29 @@ def substitute(
     row_start: Offsets,
     rows: Indices,
     value_start: Offsets,
-    parent: Indices,
-    lower: Values,
-    phases: Values,
-    upper: Values,
+    values: Values,
     work: Values,
     width: int,
-    live: Flags,
     gathered: Values,
+    live: Flags,
 ) -> None:
-    """Overwrite the strip B with (L S Vᴴ)⁻¹ B. Rows that `live` does not reach cost half."""
+    """Overwrite the strip B with L⁻¹ B.
+
+    `live` marks the rows that may be nonzero, on entry and on return. A supernode with no such row
+    is skipped.
+    """
     line = line_length(work)
-    wide = width == 4 * line
     for s in range(count):
-        w, h = first[s + 1] - first[s], height[s]
-        reached = False
+        reached = 0
         for j in range(first[s], first[s + 1]):
-            reached |= live[j] != 0
+            reached |= live[j]
         if not reached:
             continue
-        if parent[s] >= 0:
-            live[first[parent[s]]] = 1
-        block, targets = at(lower, value_start[s]), at(rows, row_start[s])
+        w, h = first[s + 1] - first[s], height[s]
+        block, targets = at(values, value_start[s]), at(rows, row_start[s])
         own = at(work, first[s] * width)
+        for i in range(h):
+            live[targets[i]] = 1
         if w >= _BLAS_WIDTH and width > line:
             m, rest = h - w, at(block, w * w)
             call(blas[TRSM], (RIGHT, UPPER, PLAIN, PLAIN, width, w, 1.0, block, w, own, width))
@@ -64,14 +72,19 @@ def substitute(
                     row = targets[w + i] * width + lane
                     store(work, row, minus(load(work, row), 1.0, load(gathered, i * width + lane)))
             continue
-        for i in range(h):
+        for i in range(1 if block[0] == 1 else 0, h):
             row, factors = targets[i] * width, at(block, i * w)
             terms, scale = (i, 1.0 / factors[i].real) if i < w else (w, 1.0)
-            if wide:
+            if width == 1:
+                entry = work[row]
+                for j in range(terms):
+                    entry -= factors[j] * own[j]
+                work[row] = scale * entry
+            elif width == 4 * line:
                 y = load_wide(work, row)
                 for j in range(terms):
                     y = minus(y, factors[j], load_wide(own, j * width))
-                store(work, row, scaled(scale, y))
+                store(work, row, y if scale == 1 else scaled(scale, y))
             else:
                 for lane in range(0, width, line):
                     x = load(work, row + lane)
@@ -79,14 +92,56 @@ def substitute(
                         x = minus(x, factors[j], load(own, j * width + lane))
                     store(work, row + lane, scaled(scale, x))
 
+
+@inlined
+def _divide_by_pivots(own: Array, w: int, width: int, reciprocals: Array) -> None:
+    """Multiply a supernode's rows of the strip by its part of D⁻¹."""
+    j = 0
+    while j < w:
+        row, entries = at(own, j * width), at(reciprocals, 3 * j)
+        a, b = entries[1], entries[2]
+        if j + 1 < w and (b != 0 or entries[3] != 0):
+            c, d = entries[3], entries[4]
+            for lane in range(width):
+                x, y = row[lane], row[width + lane]
+                row[lane], row[width + lane] = a * x + b * y, c * x + d * y
+            j += 1
+        elif a != 1 and width == 1:
+            row[0] *= a
+        elif a != 1:
+            for lane in range(0, width, line_length(own)):
+                store(row, lane, scaled(a, load(row, lane)))
+        j += 1
+
+
+@Kernel
+def backward(
+    blas: Offsets,
+    count: int,
+    first: Offsets,
+    height: Offsets,
+    row_start: Offsets,
+    rows: Indices,
+    value_start: Offsets,
+    values: Values,
+    work: Values,
+    width: int,
+    gathered: Values,
+    reciprocals: Values,
+) -> None:
+    """Overwrite the strip B with V⁻ᴴ D⁻¹ B, where `reciprocals` has the three diagonals of D⁻¹."""
+    line = line_length(work)
     for s in range(count - 1, -1, -1):
-        for j in range(first[s], first[s + 1]):
-            if phases[j] != 1:
-                for lane in range(j * width, (j + 1) * width):
-                    work[lane] *= phases[j].conjugate()
         w, h = first[s + 1] - first[s], height[s]
-        block, targets = at(upper, value_start[s]), at(rows, row_start[s])
+        block, targets = at(values, value_start[s]), at(rows, row_start[s])
         own = at(work, first[s] * width)
+        if w == 1 and width == 4 * line:  # The commonest case, in one pass over the row.
+            y = scaled(reciprocals[3 * first[s] + 1], load_wide(own, 0))
+            for i in range(1, h):
+                y = minus(y, block[i].conjugate(), load_wide(work, targets[i] * width))
+            store(own, 0, y if block[0] == 1 else scaled(1.0 / block[0].real, y))
+            continue
+        _divide_by_pivots(own, w, width, at(reciprocals, 3 * first[s]))
         if w >= _BLAS_WIDTH and width > line:
             m, rest = h - w, at(block, w * w)
             for i in range(m):
@@ -97,7 +152,7 @@ def substitute(
                 (PLAIN, ADJOINT, width, w, m, -1.0, gathered, width, rest, w, 1.0, own, width),
             )
             call(blas[TRSM], (RIGHT, UPPER, ADJOINT, PLAIN, width, w, 1.0, block, w, own, width))
-        elif wide:
+        elif width == 4 * line:
             for j in range(w - 1, -1, -1):
                 y = load_wide(own, j * width)
                 for i in range(h - 1, j, -1):
@@ -108,47 +163,14 @@ def substitute(
             for i in range(h - 1, -1, -1):
                 row, factors = targets[i] * width, at(block, i * w)
                 terms, scale = (i, 1.0 / factors[i].real) if i < w else (w, 1.0)
+                if width == 1:
+                    work[row] = entry = scale * work[row]
+                    for j in range(terms):
+                        own[j] -= factors[j].conjugate() * entry
+                    continue
                 for lane in range(0, width, line):
                     x = scaled(scale, load(work, row + lane))
                     store(work, row + lane, x)
                     for j in range(terms):
                         place = j * width + lane
                         store(own, place, minus(load(own, place), factors[j].conjugate(), x))
-
-
-@Kernel
-def substitute_vector(
-    count: int,
-    first: Offsets,
-    height: Offsets,
-    row_start: Offsets,
-    rows: Indices,
-    value_start: Offsets,
-    lower: Values,
-    phases: Values,
-    upper: Values,
-    work: Values,
-) -> None:
-    """Overwrite the vector b with (L S Vᴴ)⁻¹ b, as fast as memory gives the factors."""
-    for s in range(count):
-        w, own = first[s + 1] - first[s], at(work, first[s])
-        reached = False
-        for j in range(w):
-            reached |= own[j] != 0
-        for i in range(height[s] if reached else 0):
-            row, factors = rows[row_start[s] + i], at(lower, value_start[s] + i * w)
-            x = work[row]
-            for j in range(i if i < w else w):
-                x -= factors[j] * own[j]
-            work[row] = x * (1.0 / factors[i].real) if i < w else x
-    for s in range(count - 1, -1, -1):
-        w, own = first[s + 1] - first[s], at(work, first[s])
-        for j in range(w):
-            own[j] *= phases[first[s] + j].conjugate()
-        for i in range(height[s] - 1, -1, -1):
-            factors = at(upper, value_start[s] + i * w)
-            if i < w:
-                own[i] *= 1.0 / factors[i].real
-            x = work[rows[row_start[s] + i]]
-            for j in range(i if i < w else w):
-                own[j] -= factors[j].conjugate() * x

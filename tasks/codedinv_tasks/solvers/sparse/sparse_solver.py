@@ -1,0 +1,142 @@
+"""A factorised sparse matrix: its solves, and selected entries of its inverse."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from codedinv_tasks.solvers.analysis import costs, rates
+from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.interface import (
+    Array,
+    Checkpoint,
+    Problem,
+    RightHandSides,
+    Solution,
+    as_array,
+)
+from codedinv_tasks.solvers.scaling import balancing
+from codedinv_tasks.solvers.sparse import symbolic
+from codedinv_tasks.solvers.sparse.sparse_lu import SparseLU
+from codedinv_tasks.solvers.sparse.symbolic import SupernodalFill
+from codedinv_tasks.solvers.sparse.triangular_factors import TriangularFactors
+from codedinv_tasks.solvers.square_solver import SquareSolver
+
+if TYPE_CHECKING:
+    from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
+
+
+class SparseSolver(SquareSolver):
+    """Solves with sparse factors, and if it `refines`, corrects each solution by its residual."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        factors: SparseLU | TriangularFactors,
+        diagnostics: Diagnostics,
+        *,
+        refines: bool = False,
+    ) -> None:
+        self._problem = replace(problem, checkpoint=lambda: None, progress=lambda fraction: None)
+        self._factors = self._sparse = factors
+        self.diagnostics, self._refines = diagnostics, refines
+        self._asked = self._refused = 0
+        self._selected: SelectedInverse | None = None
+        self._planned: SupernodalFill | None = None
+        """The analysis of second factors, which selected inversion needs and has yet to make."""
+
+    @property
+    def diagonal(self) -> Callable[[NDArray[np.intp]], Array] | None:
+        """The function that gives entries of the diagonal, unless answers need refinement."""
+        return None if self._refines else self._diagonal_by_sweeps
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the factors and the selected inverse hold."""
+        if self._selected is None:
+            return self._sparse.nbytes
+        second = self._selected.factors is not self._sparse
+        return self._sparse.nbytes + self._selected.nbytes + second * self._selected.factors.nbytes
+
+    def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
+        """Solve for a panel."""
+        values = super().solve(rhs, checkpoint).values
+        if self._refines:
+            residuals = as_array(rhs) - self._problem.matrix @ values
+            values += super().solve(residuals, checkpoint).values
+        return Solution(values)
+
+    def selects(self, columns: int) -> bool:
+        """Return whether selected inversion fits, and beats solving for so many more columns."""
+        self._asked += columns
+        columns = max(self._asked, self._problem.columns * self._problem.selected)
+        # Finding out can take an analysis, so after a "no" the number of columns must double.
+        if not (self._selected or self._planned) and columns > 2 * self._refused:
+            self._plan_selection(columns)
+            self._refused = columns
+        return bool(self._selected or self._planned)
+
+    def selected_entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
+        """Return entries of the inverse, with NaN for those outside the pattern of the factors."""
+        scaling = self.diagnostics.scaling
+        if self._planned:
+            from codedinv_tasks.solvers.sparse.supernodal import selected_inverse
+
+            problem = replace(self._with_room(), checkpoint=checkpoint)
+            factors = self._planned.factorise(problem, balancing.scaled(problem.matrix, scaling))
+            self._selected = selected_inverse.SelectedInverse(factors) if factors else None
+            self._planned = None
+        if self._selected is None:
+            return np.full(len(rows), np.nan)
+        values = self._selected.entries(rows, columns, checkpoint)
+        values *= scaling.columns[rows]
+        values *= scaling.rows[columns]
+        return values
+
+    def projector_diagonal(self, indices: Array) -> float:
+        return 1.0
+
+    def export(self) -> list[Array] | None:
+        """Return all that `sparse_direct.restore` needs, unless answers need refinement."""
+        from codedinv_tasks.solvers.sparse import stored_form
+
+        factors = self._sparse.triangular() if isinstance(self._sparse, SparseLU) else self._sparse
+        return None if self._refines else stored_form.encode(factors, self.diagnostics)
+
+    def _plan_selection(self, columns: int) -> None:
+        """Set up selected inversion, if it fits and beats solving for so many columns.
+
+        It needs supernodal factors whose rows are in place. Any others are of no use to it, and the
+        matrix must be factorised a second time.
+        """
+        problem, factors = self._with_room(), self._sparse
+        solving = 2.0 * columns * factors.nbytes / problem.matrix.dtype.itemsize
+        brief = isinstance(factors, SparseLU) and solving < rates.LOAD_SECONDS * rates.MEMORY_BOUND
+        if brief and not symbolic.repays_loading(problem.matrix):
+            return
+        from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
+        from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
+
+        if isinstance(factors, SupernodalFactors) and factors.row_order is factors.column_order:
+            nodes = factors.supernodes
+            if (
+                factors.values.nbytes <= problem.memory
+                and nodes.flops.sum() <= 4.0 * nodes.entries * columns
+            ):
+                self._selected = SelectedInverse(factors)
+            return
+        fill = symbolic.analyse(problem)
+        if 3 * fill.flops <= solving and 2 * costs.sparse_bytes(problem, fill) <= problem.memory:
+            self._planned = fill
+
+    def _with_room(self) -> Problem:
+        """Return the problem of selected inversion, with the memory that the factors leave."""
+        room = self._problem.memory - self._sparse.nbytes
+        return replace(self._problem, memory=room, selected=True)
+
+    def _diagonal_by_sweeps(self, indices: NDArray[np.intp]) -> Array:
+        scaling = self.diagnostics.scaling
+        values = self._sparse.diagonal(indices)
+        return np.asarray(values * scaling.rows[indices] * scaling.columns[indices])
