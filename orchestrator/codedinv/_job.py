@@ -17,6 +17,7 @@ from codedinv.report.progress import Progress, progress_display
 from codedinv.report.report import Report
 from codedinv.request.options import positive_number
 from codedinv.run.clock import Clock
+from codedinv.run.in_process import InProcess
 from codedinv_tasks._errors import ClusterError, JobTimeout
 from codedinv_tasks.solvers.interface import Array
 
@@ -144,7 +145,9 @@ class Job:
 
     def _stop(self, *, cancel: bool) -> None:
         self._runner.clock.stop(cancel=cancel)
-        wait([self._outcome], _STOP_SECONDS)
+        # A job in this process has nothing to tell Redis, and may be inside LAPACK for minutes.
+        is_here = isinstance(self._runner, InProcess)
+        wait([self._outcome], _GRACE_SECONDS if is_here else _STOP_SECONDS)
 
     def _drive(self) -> None:
         try:

@@ -17,6 +17,7 @@ def test_a_worker_announces_its_limit_and_refuses_an_input_beyond_it():
         assert beat.memory_budget(3) == 2 * 10**6
         unlimited = replace(beat, memory_limit=None)
         assert unlimited.memory_budget(2) == int(0.4 * beat.free_memory) > 0
+        assert replace(unlimited, free_under_ulimit=10**6).memory_budget(2) == 800_000
         assert replace(unlimited, free_memory=None).memory_budget(2) is None
 
         with pytest.raises(codedinv.ClusterError, match=r"needs 3 MB .* may use 2 MB.*--memory"):

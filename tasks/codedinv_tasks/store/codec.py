@@ -88,6 +88,8 @@ def _build(kind: Any, value: Any) -> Any:
         return None
     if isinstance(kind, types.UnionType):
         kind = typing.get_args(kind)[0]
+    if typing.get_origin(kind) is tuple and dataclasses.is_dataclass(typing.get_args(kind)[0]):
+        return tuple(_build(typing.get_args(kind)[0], item) for item in value)
     if not dataclasses.is_dataclass(kind):
         return value
     hints = _hints(kind)  # type: ignore[arg-type]

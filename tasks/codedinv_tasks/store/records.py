@@ -224,6 +224,8 @@ class Heartbeat:
     """Its ``--memory``, in bytes."""
     free_memory: int | None = None
     """The bytes free on its machine at this beat, within cgroup limits."""
+    free_under_ulimit: int | None = None
+    """The bytes that its ``ulimit`` leaves each of its processes."""
     data_url: str = ""
     """The `DataStore.url` of its data store."""
     data_marks: tuple[str, ...] = ()
@@ -241,4 +243,4 @@ class Heartbeat:
         """Return what `_machine.memory_budget` gives there. The first release does not say."""
         if self.memory_limit or self.free_memory is None:
             return self.memory_limit
-        return memory_share(self.free_memory, neighbours)
+        return memory_share(self.free_memory, neighbours, self.free_under_ulimit)

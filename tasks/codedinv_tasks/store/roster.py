@@ -82,6 +82,11 @@ def describe_wait(ahead: Sequence[str]) -> str:
     return f"queued behind job {ahead[0]}" + (f" and {len(ahead) - 1} more" if ahead[1:] else "")
 
 
+def heartbeat_ages(store: Store) -> dict[str, float]:
+    """Return the seconds since each worker was heard, by ID. Those of release 0.1.0 are absent."""
+    return {worker.decode(): age / 1000 for worker, age in store.script("heartbeat_ages")}
+
+
 def _other_data(worker: Heartbeat, data: DataStore) -> str:
     theirs, ours = map(location.describe, (worker.data_url, data.url))
     if worker.data_url and not worker.data_marks:

@@ -59,13 +59,13 @@ class HeartbeatThread(threading.Thread):
         self._wake.set()
 
     def _beat(self) -> None:
-        tasks, free = dict(state.requests), _machine.free_memory()
+        tasks, free = dict(state.requests), _machine.free_on_machine()
         started = tuple(key for key, task in tasks.items() if task.worker_pid)
         self._beats += 1
         now = replace(
             self._identity, beat=self._beats, tasks=tuple(tasks), started=started, free_memory=free
         )
-        roster.beat(self._store, now)
+        roster.beat(self._store, replace(now, free_under_ulimit=_machine.free_under_ulimit()))
         if not self._announced:
             self._announced = True
             logger.info("Ready on %s with %d thread(s)", self._store.address, now.threads)
