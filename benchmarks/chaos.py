@@ -1,11 +1,18 @@
 """Jobs under seeded random faults, on real workers and a real Redis. None may be wrong or hang.
 
 Sparse jobs use a paced solver, so that faults land in their middle. With --dense the numerics are
-real: a distributed LU, Cholesky, Gram matrix or TSQR. Every fault leaves one worker alone, so a
-`shared` job must finish. A `paper` job may lose all its classes; it must then say so, and finish
-when it is resumed.
+real: a distributed LU, Cholesky, Gram matrix or TSQR. --caches is the same on workers with caches,
+which are harmed too. One of these workers has no cache, and one a cache that is too small.
+
+Each fault comes when a random share of the job is done, from none to nearly all. The faults leave
+one worker alone, so a `shared` job must finish. A `paper` job may lose all its classes; it must
+then say so, and finish when it is resumed.
 """
 
+import contextlib
+import itertools
+import json
+import math
 import os
 import random
 import sys
@@ -15,14 +22,19 @@ from pathlib import Path
 
 import click
 import numpy as np
+import psutil
+import redis
 from tests.rig import Rig, banded
 
 import codedinv
 from benchmarks.common import header, row
 from codedinv.run import distributed_planning
+from codedinv_tasks.store import codec
 
 WORKERS = 4
 HUNG_SECONDS = 90
+LONGEST_WAIT = 10
+THIRDS = ("first", "second", "last")
 TIMINGS = {"CODEDINV_SILENCE": "3"}
 STEP_HOOKS = Path(__file__).resolve().parents[1] / "tests" / "faults" / "step_hooks"
 
@@ -37,7 +49,7 @@ def damage(rig, rng, pattern):
 
 def replace_worker(rig, name):
     rig.kill(name)
-    rig.add_worker(name, wait=False)
+    rig.add_worker(name, flags=CACHE_FLAGS[name] if rig.caches else None, wait=False)
 
 
 def restart_from_snapshot(rig):
@@ -72,6 +84,84 @@ DENSE_FAULTS = {
 }
 
 
+def corrupt_cache(rig, name):
+    """Turn every slice of a step that a worker's cache holds into other bytes of that length."""
+    if not (worker := rig.heartbeat(name)) or not worker.cache:
+        return
+    cache = redis.Redis(
+        worker.cache.host, worker.cache.port, password=worker.cache.password, protocol=2
+    )
+    with cache, contextlib.suppress(redis.RedisError):
+        for log in rig.redis.scan_iter("codedinv:matrix:*:factors:*", _type="list"):
+            for entry in rig.redis.lrange(log, 0, -1):
+                step = codec.peek(entry.split(b" ", 2)[2])
+                for part, placements in enumerate(step["cached"]):
+                    for _, index, offset, size, _ in placements:
+                        key = f"{log.decode()}:{step['attempt']}:{part}-{index}@{offset}"
+                        cache.set(key, os.urandom(size), xx=True)
+
+
+def signal_cache(rig, name, action):
+    with contextlib.suppress(StopIteration, psutil.NoSuchProcess):
+        getattr(rig.cache(name), action)()
+
+
+def stop_next_writer(rig, signal):
+    """Stop the writer of the next step when that is in the caches, and not yet in the store."""
+    fault = {"step": None, "moment": "during", "signal": signal}
+    (rig.folder / "fault.new").write_text(json.dumps(fault))
+    (rig.folder / "fault.new").replace(rig.folder / "fault.json")
+
+
+CACHE_FAULTS = {
+    "kill a cache": lambda rig, rng, name: signal_cache(rig, name, "kill"),
+    "freeze a cache": lambda rig, rng, name: signal_cache(rig, name, "suspend"),
+    "freeze a worker and its cache": lambda rig, rng, name: (
+        signal_cache(rig, name, "suspend"),
+        rig.freeze(name),
+    ),
+    "corrupt a cache": lambda rig, rng, name: corrupt_cache(rig, name),
+    "stop a writer between the caches and the store": lambda rig, rng, name: stop_next_writer(
+        rig, rng.choice(["SIGKILL", "SIGSTOP"])
+    ),
+}
+CACHE_FLAGS = {
+    "a": ("--cache-bind", "127.0.0.1"),
+    "b": ("--cache-bind", "127.0.0.1"),
+    "c": ("--cache-bind", "127.0.0.1"),
+    "small": ("--cache-bind", "127.0.0.1", "--cache-size", "6M"),
+    "none": (),
+}
+
+
+def restore_caches(rig):
+    """Start the workers of `CACHE_FLAGS` that are missing or have lost their caches."""
+    (rig.folder / "fault.json").unlink(missing_ok=True)
+    for name, flags in CACHE_FLAGS.items():
+        if name in rig.workers:
+            try:
+                is_whole = rig.workers[name].poll() is None
+                if is_whole and flags:
+                    rig.cache(name).resume()
+                    is_whole = rig.cache(name).status() != psutil.STATUS_ZOMBIE
+            except StopIteration:
+                is_whole = False
+            if is_whole:
+                continue
+            rig.kill(name)
+        rig.add_worker(name, flags=flags, wait=False)
+    return rig.resize(len(CACHE_FLAGS))
+
+
+def share_done(job):
+    """Count the factorisation as the first half of a job, if it is distributed."""
+    progress = job._runner.progress
+    shares = [progress.done / progress.total]
+    if progress.steps:
+        shares.append(progress.steps[0] / progress.steps[1])
+    return sum(shares) / len(shares)
+
+
 def dense_job(rng, number):
     """Return an operation, and a matrix for one of the four methods."""
     method, order = rng.choice(["lu", "lu", "cholesky", "gram", "tsqr"]), rng.randrange(900, 1300)
@@ -96,7 +186,9 @@ def is_right(matrix, result):
 def finish(client, job, resumes):
     """Each fault can cost a `paper` job its last class, also after a resume."""
     try:
-        return job.result(timeout=HUNG_SECONDS), "right"
+        result = job.result(timeout=HUNG_SECONDS)
+        cached = any(worker.usage and worker.usage.from_caches for worker in job.report.workers)
+        return result, "right, and read from caches" if cached else "right"
     except codedinv.ClusterError as error:
         if not resumes or "No residue class" not in str(error):
             raise
@@ -105,16 +197,21 @@ def finish(client, job, resumes):
 
 
 def one_job(rig, rng, number, faults, dense):
-    names = rig.resize(WORKERS)
+    names = restore_caches(rig) if rig.caches else rig.resize(WORKERS)
     rig.order(pace=0.005)
     if dense:
-        (operation, matrix), solver, scheme = dense_job(rng, number), "auto", "shared"
+        (operation, matrix), solver = dense_job(rng, number), "auto"
+        scheme = "paper" if rig.caches and rng.random() < 0.1 else "shared"
     else:
         operation, matrix, solver = "inv", banded(rng.randrange(200, 400), seed=number), "paced"
         scheme = rng.choice(["shared", "shared", "shared", "paper"])
     harms = DENSE_FAULTS if dense else FAULTS
     out = rig.folder / "x.npy" if rng.random() < 0.25 else None
-    chosen = rng.sample(sorted(harms), rng.randint(1, 3))
+    chosen = rng.sample(sorted(harms), rng.randint(0, 2) if rig.caches else rng.randint(1, 3))
+    if rig.caches:
+        harms = harms | CACHE_FAULTS
+        chosen += rng.sample(sorted(CACHE_FAULTS), 1 if len(chosen) == 2 else rng.randint(1, 2))
+        rng.shuffle(chosen)
     # A second orchestrator needs the job to be whole in Redis, so that change comes first.
     chosen.sort(key=lambda fault: bool(harms[fault]))
     victims = dict(zip(chosen, rng.sample(names, len(chosen)), strict=True))
@@ -123,11 +220,20 @@ def one_job(rig, rng, number, faults, dense):
         job = client.submit(
             operation, matrix, solver=solver, scheme=scheme, out=out, stragglers=rng.randrange(3)
         )
-        for fault, name in victims.items():
-            time.sleep(rng.uniform(0, 0.12))
-            faults[fault] += not job.done()
+        moments = sorted(rng.uniform(-0.1, 0.95) for _ in victims)
+        for (fault, name), moment in zip(victims.items(), moments, strict=True):
+            # An earlier fault may have stopped the job, so that only a resume would move it on.
+            deadline = time.monotonic() + LONGEST_WAIT
+            while share_done(job) < moment and not job.done() and time.monotonic() < deadline:
+                time.sleep(0.002)
+            if not job.done():
+                faults[fault] += 1
+                faults["(any, in the " + THIRDS[min(2, int(3 * share_done(job)))] + " third)"] += 1
             if harms[fault]:
-                harms[fault](rig, rng, name)
+                # A writer that was stopped may have been this one.
+                with contextlib.suppress(ProcessLookupError, psutil.NoSuchProcess):
+                    if rig.workers[name].poll() is None:
+                        harms[fault](rig, rng, name)
             elif not job.done():
                 client.close()
                 client = codedinv.Client(rig.url)
@@ -140,7 +246,10 @@ def one_job(rig, rng, number, faults, dense):
     finally:
         client.close()
     if "warm shutdown" in victims:
-        rig.workers[victims["warm shutdown"]].wait(HUNG_SECONDS)
+        leaver = rig.workers[victims["warm shutdown"]]
+        with contextlib.suppress(ProcessLookupError):
+            rig.thaw(victims["warm shutdown"])
+        leaver.wait(HUNG_SECONDS)
     return outcome
 
 
@@ -148,14 +257,17 @@ def one_job(rig, rng, number, faults, dense):
 @click.option("--jobs", default=200)
 @click.option("--seed", default=0)
 @click.option("--dense", is_flag=True)
-def main(jobs, seed, dense):
+@click.option("--caches", is_flag=True)
+@click.option("--minutes", default=math.inf, help="Begin no job after so long.")
+def main(jobs, seed, dense, caches, minutes):
+    dense, deadline = dense or caches, time.monotonic() + 60 * minutes
     distributed_planning._LEAST_FLOPS = 0  # so that matrices of this size are shared
     os.environ.update(TIMINGS)
     outcomes, faults = Counter({"right": 0, "WRONG": 0, "HUNG": 0, "FAILED": 0}), Counter()
     # The hooks let passes as narrow as these begin early.
     hooked = {**TIMINGS, "PYTHONPATH": os.pathsep.join([str(STEP_HOOKS), *filter(None, sys.path)])}
-    with Rig(settings=hooked) if dense else Rig() as rig:
-        for number in range(jobs):
+    with Rig(settings=hooked, caches=caches) if dense else Rig() as rig:
+        for number in itertools.takewhile(lambda _: time.monotonic() < deadline, range(jobs)):
             outcomes[one_job(rig, random.Random(f"{seed}/{number}"), number, faults, dense)] += 1
     for title, counts in (("Outcome", outcomes), ("Fault that landed during a job", faults)):
         header(title, "Count")

@@ -73,13 +73,15 @@ class _Cache:
         return True
 
     def fail(self, reason: object) -> None:
-        """Leave it alone, for twice as long as the last time, and break off its transfers."""
+        """Leave it alone, for longer than the last time, and break off its transfers."""
         if self.retry_at is None:
             if not self._failures:
                 message = "The cache of %s is left alone (%s). The store serves in its place."
                 logger.warning(message, self.name, str(reason).rstrip("."))
             self._failures += 1
-            self.retry_at = time.monotonic() + self.server.timings.silence * 2**self._failures
+            self.retry_at = time.monotonic() + self.server.timings.silence * 2 ** min(
+                self._failures, 5
+            )
         self.server.close()
 
     def retry(self) -> None:
