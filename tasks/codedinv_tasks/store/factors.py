@@ -23,7 +23,7 @@ import numpy as np
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store import codec, keys, matrices
 from codedinv_tasks.store.caches import Caches, Slice
-from codedinv_tasks.store.chunks import cut, flat_range, raw_bytes, spans
+from codedinv_tasks.store.chunks import CHUNK_BYTES, cut, flat_range, raw_bytes, spans
 from codedinv_tasks.store.connection import Store, StoreFull
 from codedinv_tasks.store.matrices import InputLost
 
@@ -90,34 +90,32 @@ class FactorLog:
         """
         if number in self.steps:
             return False
-        with self._store.usage.blocked("reading"):
-            step, is_in_caches = self._spread(number, arrays)
-            names = self._names(step)
-            broker_keys = [self._key, f"{self._key}:news", self._unstored]
-            matrices.attach(self._store, self._digest, names, broker_keys)
-            if not is_in_caches:
-                self._write(step, arrays, is_listed=False)
-            entry = f"{number} {step.attempt} ".encode() + codec.encode(step)
-            with self._lock:
-                if number not in self.steps:
-                    self._exchange("log_append", entry, int(not is_in_caches))
-            if self.steps[number].attempt != step.attempt:
-                matrices.detach(self._store, self._digest, names)
-                return False
-            listed()
-            if is_in_caches:
-                self._write(step, arrays, is_listed=True)
-            return True
+        step, is_in_caches = self._spread(number, arrays)
+        names = self._names(step)
+        broker_keys = [self._key, f"{self._key}:news", self._unstored]
+        matrices.attach(self._store, self._digest, names, broker_keys)
+        if not is_in_caches:
+            self._write(step, arrays, is_listed=False)
+        entry = f"{number} {step.attempt} ".encode() + codec.encode(step)
+        with self._lock:
+            if number not in self.steps:
+                self._exchange("log_append", entry, int(not is_in_caches))
+        if self.steps[number].attempt != step.attempt:
+            matrices.detach(self._store, self._digest, names)
+            return False
+        listed()
+        if is_in_caches:
+            self._write(step, arrays, is_listed=True)
+        return True
 
     def read(self, number: int, part: int, buffer: Array | None = None) -> Array:
         """Return an array of a step, in the flat `buffer` if one of its type is given.
 
         A damaged step is cut from the log with all after it, so that it is computed again.
         """
+        self._adopt_orphans()
         step = self.steps[number]
-        with self._store.usage.blocked("reading"):
-            self._adopt_orphans()
-            return self._read(step, part, buffer, patient=bool(step.cached))
+        return self._read(step, part, buffer, patient=bool(step.cached))
 
     def cut(self, number: int) -> None:
         """Remove a step and all that were published after it. This view is then of no more use."""
@@ -128,22 +126,20 @@ class FactorLog:
     def _spread(self, number: int, arrays: Sequence[Array]) -> tuple[Step, bool]:
         """Describe a step, and send it to the caches. Say whether every reader can get it there."""
         holders = self._caches.of_others() if self._caches else []
-        turns = itertools.islice(itertools.cycle(holders), abs(number), None)
         attempt, parts, cached, slices = keys.new_id(), [], [], []
         for part, array in enumerate(arrays):
-            checksums, placements, position = [], [], 0
-            share = max(_LEAST_SLICE_BYTES, -(-array.nbytes // max(1, len(holders))))
+            checksums, placements = [], []
             for index, chunk in enumerate(_chunks(array)):
                 checksums.append(codec.checksum(chunk))
-                offset = 0
-                while holders and offset < len(chunk):
-                    if position % share == 0:
-                        holder = next(turns)
-                    content = chunk[offset : offset + share - position % share]
+                for share, start, stop in _shares(array.nbytes, index, len(holders)):
+                    # Arrays too small for all the holders begin at a different one each.
+                    holder, content = (
+                        holders[(number + part + share) % len(holders)],
+                        chunk[start:stop],
+                    )
                     name, checksum = self._name(attempt, part, index), codec.checksum(content)
-                    slices.append(Slice(holder, name, offset, content, checksum))
-                    placements.append((holder, index, offset, len(content), checksum))
-                    offset, position = offset + len(content), position + len(content)
+                    slices.append(Slice(holder, name, start, content, checksum))
+                    placements.append((holder, index, start, stop - start, checksum))
             parts.append((array.dtype.newbyteorder("<").str, array.shape, tuple(checksums)))
             cached.append(tuple(placements))
         step = Step(number, attempt, tuple(parts), tuple(cached) if slices else ())
@@ -247,6 +243,14 @@ def _chunks(array: Array) -> Iterator[memoryview]:
     """Yield an array's bytes as they are stored: little-endian, and in Fortran order."""
     stored = array.dtype.newbyteorder("<")
     return (raw_bytes(np.asarray(flat_range(array.T, *span), stored)) for span in spans(array))
+
+
+def _shares(size: int, index: int, holders: int) -> list[tuple[int, int, int]]:
+    """Cut `size` bytes into equal shares. List each one's number and range within chunk `index`."""
+    first, length = index * CHUNK_BYTES, max(_LEAST_SLICE_BYTES, -(-size // max(1, holders)))
+    end = min(CHUNK_BYTES, size - first)
+    edges = sorted({0, *range(-first % length, end, length), end}) if holders else []
+    return [((first + start) // length, start, stop) for start, stop in itertools.pairwise(edges)]
 
 
 def _step(entry: bytes) -> Step:

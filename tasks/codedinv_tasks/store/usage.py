@@ -45,7 +45,7 @@ class UsageCounter:
     """Counts the bytes of every thread, and the seconds of the one that called `restart`."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self.restart()
 
     def restart(self) -> None:
@@ -73,12 +73,12 @@ class UsageCounter:
             self._switch(before)
 
     def totals(self) -> Usage:
-        self._switch(None)
         with self._lock:
+            self._switch(self._activity)
             return Usage(**self._totals)
 
-    def _switch(self, activity: Activity | None) -> None:
+    def _switch(self, activity: Activity) -> None:
         with self._lock:
             now = time.monotonic()
             self._totals[self._activity] += now - self._since
-            self._activity, self._since = activity or self._activity, now
+            self._activity, self._since = activity, now

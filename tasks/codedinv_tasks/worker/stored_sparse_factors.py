@@ -5,7 +5,6 @@ They only ever save work. If they are missing, damaged or too large, the worker 
 
 import contextlib
 import math
-import threading
 from dataclasses import replace
 
 import numpy as np
@@ -40,7 +39,7 @@ class StoredFactors:
         self._logs = [FactorLog(store, spec.matrix.digest, name, caches) for name in names]
 
     def fetch(self, room: int) -> list[Array] | None:
-        with contextlib.suppress(ClusterError):
+        with contextlib.suppress(ClusterError), self._store.usage.blocked("reading"):
             for log in () if self._spec.work.extended_fill else self._logs:
                 if 0 < _stored_bytes(log) <= room:
                     return [log.read(0, part) for part in range(len(log.steps[0].parts))]
@@ -51,7 +50,7 @@ class StoredFactors:
         work = self._spec.work
         if work.selected:
             return _SELECTED_COST * prepared.seconds
-        with contextlib.suppress(ClusterError, MemoryError):
+        with contextlib.suppress(ClusterError, MemoryError), self._store.usage.blocked("reading"):
             enough = (work.solves or work.count) >= _COLUMNS_TO_PUBLISH * (
                 self._spec.stragglers + 1
             )
@@ -68,18 +67,7 @@ class StoredFactors:
         # The other s workers that factorise may be writing their copies at the same time.
         fits = memory is None or memory.takes_input(size * (self._spec.stragglers + 1))
         if fits and 2 * size / rates.STORE_BYTES < prepared.seconds:
-            # Once the caches have them, solving can begin beside the copy to the store.
-            readable = threading.Event()
-            threading.Thread(target=self._write, args=(arrays, readable), daemon=True).start()
-            with self._store.usage.blocked("reading"):
-                readable.wait()
-
-    def _write(self, arrays: list[Array], readable: threading.Event) -> None:
-        try:
-            with contextlib.suppress(ClusterError, MemoryError):
-                self._logs[0].publish(0, arrays, readable.set)
-        finally:
-            readable.set()
+            self._logs[0].publish(0, arrays)
 
     def _stored_bytes(self) -> int:
         return max(map(_stored_bytes, self._logs))
