@@ -108,7 +108,7 @@ def signal_cache(rig, name, action):
 
 def stop_next_writer(rig, signal):
     """Stop the writer of the next step when that is in the caches, and not yet in the store."""
-    fault = {"step": None, "moment": "during", "signal": signal}
+    fault = {"step": "any", "moment": "during", "signal": signal}
     (rig.folder / "fault.new").write_text(json.dumps(fault))
     (rig.folder / "fault.new").replace(rig.folder / "fault.json")
 
@@ -156,7 +156,7 @@ def restore_caches(rig):
 def share_done(job):
     """Count the factorisation as the first half of a job, if it is distributed."""
     progress = job._runner.progress
-    shares = [progress.done / progress.total]
+    shares = [(progress.done + progress.solving) / progress.total]
     if progress.steps:
         shares.append(progress.steps[0] / progress.steps[1])
     return sum(shares) / len(shares)

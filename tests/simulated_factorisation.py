@@ -109,7 +109,20 @@ class Worker(Elimination):
             self.arrays.set_room(
                 (self.memory - plan.spare_bytes - len(steps) * plan.held_bytes) // 2
             )
-        return self.advance(steps) or self._sweep()
+        if self.advance(steps) or self._sweep():
+            return True
+        is_next = any(step - 2 in log for step in steps)
+        if self.deal.panels and not is_next and self.arrays.room >= plan.log_bytes:
+            self._stock_up()
+        return bool(self.operations)
+
+    def _stock_up(self):
+        """Use an idle link to read the oldest step that is not held."""
+        parts = itertools.product(self.cluster.log, (LOWER, UPPER))
+        if self._last_read.is_done and (
+            part := next(itertools.filterfalse(self.arrays.has, parts), None)
+        ):
+            self.arrays.get(part).then(partial(self.cluster.wake, self))
 
     def _size(self, part):
         start, stop = self._plan.span(part[0])
@@ -217,7 +230,8 @@ class Worker(Elimination):
     def _begin_pass(self, dealt, is_whole):
         sizes, arrays, plan = self.cluster.sizes, self.arrays, self._plan
         room = self.memory - plan.spare_bytes
-        panels = sizes.choose(dealt, room, arrays.nbytes, arrays.room, self._flops_a_byte)
+        at_hand = arrays.nbytes if is_whole else arrays.room
+        panels = sizes.choose(dealt, room, at_hand, arrays.room, self._flops_a_byte)
         early = len(panels) * sizes.panel_columns >= EARLY_COLUMNS or arrays.room > 0
         if not panels or not (is_whole or (early and self.machine.panels_held > plan.steps)):
             return None
@@ -301,7 +315,7 @@ class SimulatedFactorisation:
             self._say(messages.Published(step))
         for other in self.workers.values():
             if other.deal.steps or other.deal.panels:
-                self._wake(other)
+                self.wake(other)
 
     def deliver(self, worker, panel):
         event = messages.Delivered(worker.replica, panel, kept=panel not in self.delivered)
@@ -354,7 +368,7 @@ class SimulatedFactorisation:
             match action:
                 case messages.Deal(name):
                     self.workers[name].deal = action
-                    self._wake(self.workers[name])
+                    self.wake(self.workers[name])
                 case messages.Dispatch(replica, name):
                     self.workers[name].replica = replica
                 case messages.Straggled(name):
@@ -362,7 +376,7 @@ class SimulatedFactorisation:
                 case _:
                     self.outcome = action
 
-    def _wake(self, worker):
+    def wake(self, worker):
         if worker.idle:
             worker.idle = False
             self.act_at(worker, self.now + 0.001, self._step)

@@ -56,7 +56,7 @@ class _Cache:
         self.full_credit = self.credit = timings.silence / 10
         """The seconds by which it may yet be late. Being early earns them back."""
         self.server = Store(address, timings, timings.silence, connect_seconds=1.5 * self.credit)
-        self._failures = 0
+        self._lock, self._failures = threading.Lock(), 0
         self.retry_at: float | None = None
         """When to ask whether it is back. None while it is in use."""
 
@@ -74,14 +74,14 @@ class _Cache:
 
     def fail(self, reason: object) -> None:
         """Leave it alone, for longer than the last time, and break off its transfers."""
-        if self.retry_at is None:
-            if not self._failures:
-                message = "The cache of %s is left alone (%s). The store serves in its place."
-                logger.warning(message, self.name, str(reason).rstrip("."))
-            self._failures += 1
-            self.retry_at = time.monotonic() + self.server.timings.silence * 2 ** min(
-                self._failures, 5
-            )
+        with self._lock:
+            if self.retry_at is None:
+                if not self._failures:
+                    message = "The cache of %s is left alone (%s). The store serves in its place."
+                    logger.warning(message, self.name, str(reason).rstrip("."))
+                self._failures += 1
+                rest = self.server.timings.silence * 2 ** min(self._failures, 5)
+                self.retry_at = time.monotonic() + rest
         self.server.close()
 
     def retry(self) -> None:

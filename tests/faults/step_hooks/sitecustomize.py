@@ -1,8 +1,8 @@
 """Lets a test stop a real worker at a chosen moment of publishing a step.
 
-``fault.json`` in the worker's folder names the step, the moment and the signal. The first worker to
-get there renames it to ``victim.NAME``. With "hold" for the signal, every worker that gets there
-waits until the file is gone. Each step that counts is added to ``steps.log``.
+``fault.json`` in the worker's folder names the step (or "any"), the moment and the signal. The
+first worker to get there renames it to ``victim.NAME``. With "hold" for the signal, every worker
+that gets there waits until the file is gone. Each step that counts is added to ``steps.log``.
 
 Passes of any width begin before the log is complete, and leave a file ``early.NAME`` if they do.
 """
@@ -28,7 +28,7 @@ writing = threading.local()
 def reach(step, moment):
     with contextlib.suppress(FileNotFoundError):
         fault = json.loads(FAULT.read_text())
-        if (fault["step"], fault["moment"]) != (step, moment):
+        if step is None or fault["step"] not in (step, "any") or fault["moment"] != moment:
             return
         victim = Path(f"victim.{os.environ['RIG_WORKER']}")
         if fault["signal"] == "hold":

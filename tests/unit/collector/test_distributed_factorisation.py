@@ -79,6 +79,7 @@ def test_a_worker_that_comes_back_gets_work_again():
 
 
 def test_early_passes_fill_the_waits_for_steps(monkeypatch):
+    monkeypatch.setattr(simulated_factorisation, "FLOPS_A_BYTE", math.inf)  # No step is kept.
     early = simulate([Machine(SPEED)] * 8, steps=32, link=2e8)
     monkeypatch.setattr(simulated_factorisation, "EARLY_COLUMNS", math.inf)
     late = simulate([Machine(SPEED)] * 8, steps=32, link=2e8)
@@ -112,3 +113,19 @@ def test_the_job_fails_when_every_worker_is_gone():
     outcome = cluster.run()
     assert isinstance(outcome, Fail)
     assert "Every worker is gone" in outcome.reason
+
+
+def test_caches_let_more_workers_pay_than_one_store_can_feed():
+    order, speed = 24 * 128, SPEED / 10
+    link = 22 * 8 * order**2 / (2 * order**3 / speed)  # It moves A 22 times in one worker's time.
+
+    def invert(workers, caches):
+        network, machines = Network(link, link, caches), [Machine(speed)] * workers
+        cluster = SimulatedFactorisation(lu(24), 24, machines, lambda event: [0.001], network)
+        assert isinstance(cluster.run(), Decode)
+        return cluster.now, cluster.links.sent["store"] / (8 * order**2)
+
+    (four, _), (eight, _), (cached, sent) = invert(4, False), invert(8, False), invert(8, True)
+    assert cached < 0.75 * four
+    assert eight < 1.1 * four
+    assert sent == pytest.approx(2)
