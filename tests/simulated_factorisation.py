@@ -65,7 +65,7 @@ class Worker(Elimination):
     def __init__(self, cluster, name, machine):
         self.cluster, self.name, self.machine = cluster, name, machine
         plan = self._plan = cluster.plan
-        self._held, self.operations = {}, deque()
+        self._held, self.operations, self._size = {}, deque(), cluster.array_bytes.__getitem__
         self.memory = plan.spare_bytes + machine.panels_held * plan.held_bytes
         self._log = SimpleNamespace(has=cluster.log.__contains__, expect=self._expect)
         self.arrays = HeldArrays(
@@ -123,11 +123,6 @@ class Worker(Elimination):
             part := next(itertools.filterfalse(self.arrays.has, parts), None)
         ):
             self.arrays.get(part).then(partial(self.cluster.wake, self))
-
-    def _size(self, part):
-        start, stop = self._plan.span(part[0])
-        rows = {PANEL: self._plan.height, LOWER: self._plan.height - start, UPPER: stop}
-        return 8 * (stop - start) * rows[part[1]]
 
     def _expect(self, parts):
         large = (part for part in parts if part[1] in (PANEL, LOWER, UPPER))
@@ -263,7 +258,7 @@ class SimulatedFactorisation:
         self.plan, self.post, self.network = plan, post, network or Network()
         self.silence, self.result_bytes = silence, 8 * plan.height**2 / panels
         self.sizes = _pass_sizes(plan, panels, len(machines))
-        self.sweep = _sweep(plan)
+        self.sweep, self.array_bytes = _sweep(plan), _array_bytes(plan)
         self.log, self.delivered, self.named = {}, set(), set()
         self.now = self.flops = 0.0
         self.outcome = self.factorised = None
@@ -409,6 +404,15 @@ def _pass_sizes(plan, panels, workers):
     spec = JobSpec("", "inv", work, header, None, edges, "shared", 1, False, False, None)
     sizes = PassSizes(spec, plan, order // workers)
     sizes.costs = [4 / 3 * order**3 / panels] * panels
+    return sizes
+
+
+def _array_bytes(plan):
+    sizes = {}
+    for step in range(plan.steps):
+        start, stop = plan.span(step)
+        for part, rows in {PANEL: plan.height, LOWER: plan.height - start, UPPER: stop}.items():
+            sizes[step, part] = 8 * (stop - start) * rows
     return sizes
 
 

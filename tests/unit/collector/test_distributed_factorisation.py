@@ -80,9 +80,9 @@ def test_a_worker_that_comes_back_gets_work_again():
 
 def test_early_passes_fill_the_waits_for_steps(monkeypatch):
     monkeypatch.setattr(simulated_factorisation, "FLOPS_A_BYTE", math.inf)  # No step is kept.
-    early = simulate([Machine(SPEED)] * 8, steps=32, link=2e8)
+    early = simulate([Machine(SPEED)] * 8, link=2e8)
     monkeypatch.setattr(simulated_factorisation, "EARLY_COLUMNS", math.inf)
-    late = simulate([Machine(SPEED)] * 8, steps=32, link=2e8)
+    late = simulate([Machine(SPEED)] * 8, link=2e8)
     assert early.flops == pytest.approx(late.flops)
     assert early.now < 0.97 * late.now
 
