@@ -5,6 +5,7 @@ import pytest
 
 import codedinv
 from codedinv.run import distributed_planning
+from codedinv_tasks.solvers import mixed_precision
 from rig import wait_until
 
 ORDER = 300
@@ -158,6 +159,25 @@ def test_the_rank_does_not_depend_on_the_workers_memory():
             client.lstsq(design * np.geomspace(1, 1e9, 4000)[:, None], observed, rtol=1e-9)
         assert str(error.value).count("Factorising this matrix needs") == 1
         assert "solver" not in str(error.value)
+
+
+@pytest.mark.parametrize(("gap", "logs"), [(1, {"lu-37-mixed"}), (1e-8, {"lu-37"}), (0, None)])
+def test_few_columns_are_refined_from_single_precision(rig, client, monkeypatch, gap, logs):
+    monkeypatch.setattr(distributed_planning, "_REFINING_READS", 0)
+    monkeypatch.setattr(mixed_precision, "_LEAST_ORDER", 0)
+    matrix = 7 * gaussian()
+    matrix[-1] = matrix[0] + gap * matrix[-1]
+    rhs = matrix @ np.ones(ORDER)
+    if logs is None:
+        with pytest.raises(codedinv.SingularMatrixError):
+            client.solve(matrix, rhs)
+        return
+    assert_close(matrix @ client.solve(matrix, rhs), rhs, 1e-13)
+    assert logs == {
+        key.decode().split(":")[-1]
+        for key in rig.redis.keys("*:factors:*")
+        if rig.redis.type(key) == b"list"
+    }
 
 
 def test_a_column_of_rounding_noise_is_not_rank(client):

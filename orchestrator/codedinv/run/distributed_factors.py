@@ -19,12 +19,11 @@ logger = logging.getLogger("codedinv")
 
 def furthest_log(store: Store, digest: str, first: FactorPlan) -> tuple[FactorPlan, FactorLog]:
     """Return the last method that any job has begun on a matrix, or else the `first`."""
-    for plan in (first.fallback, first):
-        if plan:
-            log = FactorLog(store, digest, plan.name)
-            log.refresh()
-            if log.steps:
-                return plan, log
+    later = furthest_log(store, digest, first.fallback) if first.fallback else None
+    if later and later[1].steps:
+        return later
+    log = FactorLog(store, digest, first.name)
+    log.refresh()
     return first, log
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from codedinv.conversion.slabs import is_mapped
 from codedinv.request.request import Request
-from codedinv_tasks.solvers.analysis import structure
+from codedinv_tasks.solvers.analysis import rates, structure
+from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.layout import natural_layout
@@ -22,6 +23,8 @@ _MOST_REPEATS = 3
 """More workers than this save no more time on a small matrix: they wait for each other."""
 _WIDTHS = ((12_288, 384), (4096, 256), (0, 192))
 """A panel's width from each order on. Wider ones multiply faster, but everyone waits longer."""
+_REFINING_READS = 6
+"""Refinement from single precision reads about so many times the size of the matrix."""
 _LEAST_WIDTH = 16
 _PANELS_IN_MEMORY = 8
 _LEAVES_A_WORKER = 2
@@ -83,6 +86,8 @@ def plan_distribution(request: Request, workers: Sequence[Heartbeat]) -> Distrib
         return None
     if not settings.pseudo:
         plan = _with_symmetry(plan, matrix.T if layout == "C" else matrix)
+        if _refining_pays(request, plan, workers):
+            plan = replace(plan, precision="mixed")
         # Sweeps with an adjoint LU take a fifth longer, which is far more than transposing does.
         # A file is left as it is, since its columns would be gathered from all over the disk.
         layout = "F" if plan.method == "lu" and not is_mapped(matrix) else layout
@@ -101,6 +106,24 @@ def turned(request: Request) -> Request:
     work = request.work
     other = replace(work, count=work.height, height=work.count, transposed=not work.transposed)
     return replace(request, work=other)
+
+
+def _refining_pays(request: Request, plan: FactorPlan, workers: Sequence[Heartbeat]) -> bool:
+    """Say whether factors in single precision save more time than refinement takes.
+
+    All the workers share the saving, but one alone reads S and the factors again in every step.
+    """
+    from codedinv_tasks.solvers import mixed_precision
+
+    work, one_machine = request.work, len({worker.host for worker in workers}) == 1
+    saved = sum(map(plan.flops, range(plan.steps))) / 2 / sum(worker.threads for worker in workers)
+    reading = FLOPS_A_BYTE if one_machine else rates.DENSE / rates.STORE_BYTES
+    return (
+        work.settings.solver == "auto"
+        and saved > _REFINING_READS * plan.height**2 * plan.itemsize * reading
+        and all("mixed-precision" in worker.features for worker in workers)
+        and mixed_precision.suits(request.matrix, work.solves or work.count)
+    )
 
 
 def _with_symmetry(plan: FactorPlan, stored: Array) -> FactorPlan:

@@ -114,7 +114,8 @@ class DistributedRound(Round):
 
     def _specify(self, dispatch: messages.Dispatch) -> ReplicaSpec:
         order = super()._specify(dispatch)
-        return replace(order, method=self._factor_plan.method, interval=self._interval)
+        plan = self._factor_plan
+        return replace(order, method=plan.method, precision=plan.precision, interval=self._interval)
 
 
 def _pace(report: PaceReport) -> messages.Pace:

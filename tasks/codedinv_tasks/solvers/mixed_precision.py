@@ -30,6 +30,7 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
     ratios,
     reciprocal_power,
     single_precision,
+    widened,
 )
 from codedinv_tasks.solvers.primitives.products import gaussian, times
 from codedinv_tasks.solvers.scaling import equilibration
@@ -55,7 +56,7 @@ def suits(matrix: Matrix, columns: int) -> bool:
     size = matrix.shape[0]
     if not isinstance(matrix, np.ndarray) or size < max(_LEAST_ORDER, _ORDER_A_COLUMN * columns):
         return False
-    sample = np.abs(matrix[:: size // 4])
+    sample = np.abs(widened(matrix[:: size // 4]))
     return bool((np.median(sample, axis=1) > sample.max(axis=1) / _WIDEST_RANGE**0.5).all())
 
 

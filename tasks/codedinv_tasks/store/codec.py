@@ -18,6 +18,7 @@ FEATURES: tuple[str, ...] = (
     "data-url",
     "line-groups",
     "shared-dense",
+    "mixed-precision",
     "entries",
     "sparse",
     "slogdet",

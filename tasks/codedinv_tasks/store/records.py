@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 from codedinv_tasks._machine import memory_share
 from codedinv_tasks._work import Work
-from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan, Method
+from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan, Method, Precision
 from codedinv_tasks.solvers.interface import Symmetry
 from codedinv_tasks.store.usage import Usage
 
@@ -65,6 +65,7 @@ class JobSpec:
         wanted = {
             "data-url": self.data_url,
             "shared-dense": self.shared,
+            "mixed-precision": self.shared and self.shared.precision == "mixed",
             "rank": self.work.settings.rank,
             "line-groups": any(header.group for header in self.inputs),
         }
@@ -126,6 +127,8 @@ class ReplicaSpec:
     """How many workers were held back from factorising, and might read the factors."""
     short: bool = False
     """Whether a busy worker should try it in a side process. It may then end as ``deferred``."""
+    precision: Precision = "double"
+    """That of the distributed factorisation in this round."""
 
     @property
     def task_id(self) -> str:

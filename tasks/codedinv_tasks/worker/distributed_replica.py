@@ -92,7 +92,9 @@ class DistributedReplica(Replica):
     def _serve(self, spec: JobSpec) -> Outcome:
         assert spec.shared is not None
         assert self._order.method is not None
-        plan = self._plan = replace(spec.shared, method=self._order.method)
+        plan = self._plan = replace(
+            spec.shared, method=self._order.method, precision=self._order.precision
+        )
         store, sizes = self._process.store, PassSizes(spec, plan, self._order.columns)
         self._process.prepared.clear()
         budget = _machine.memory_budget(self._order.neighbours)

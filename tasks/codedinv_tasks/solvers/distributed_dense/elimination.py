@@ -129,9 +129,9 @@ class Elimination:
         size, (start, stop) = self._plan.height, self._plan.span(step)
         self._meter(FLOPS_A_BYTE * self._plan.panel_bytes)
         top = start if self._plan.method == "cholesky" else 0
-        values = np.empty((size - top, stop - start), self._dtype, order="F")
+        values = np.empty((size - top, stop - start), self._plan.factor_dtype, order="F")
         whole = self._buffer[: size * (stop - start)].reshape((size, -1), order="F")
-        whole = self._log.columns(start, whole if top else values)
+        whole = self._log.columns(start, whole if top or whole.dtype != values.dtype else values)
         sketch = np.zeros((size + stop - start, 2 * PROBES + 1), self._dtype, order="F")
         sketch[:size, :-1] = whole @ self._probes[1][start:stop]
         sketch[size:, :-1] = whole.T @ self._probes[0]
@@ -144,7 +144,7 @@ class Elimination:
         return _Panel(values, sketch)
 
     def _fetch(self, step: int) -> tuple[Array, Array | None]:
-        lower = self._log.read(step, StepPart.LOWER, self._buffer)
+        lower = self._log.read(step, StepPart.LOWER, self._buffer.view(self._plan.factor_dtype))
         return lower, self._log.read(step, StepPart.PIVOTS) if self._plan.method == "lu" else None
 
     def _apply(self, step: int, lower: Array, pivots: Array | None) -> None:

@@ -1,14 +1,18 @@
 """How a distributed factorisation is cut into steps, and what it takes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from codedinv_tasks.solvers.interface import Symmetry
+from codedinv_tasks.solvers.primitives.magnitudes import single_precision
 
 Method: TypeAlias = Literal["cholesky", "lu", "gram", "tsqr"]
+
+Precision: TypeAlias = Literal["double", "mixed", "single"]
+"""``mixed`` has S and the answers in double precision, and only the factors in single."""
 
 SCALES = -1
 """The step that holds the equilibration. The orchestrator writes it, before any other."""
@@ -39,23 +43,33 @@ class FactorPlan:
     edges: tuple[int, ...]
     """Panel p is the columns of S from ``edges[p]`` up to ``edges[p + 1]``."""
     itemsize: int
+    """The bytes of an entry of S, in the type that it is read in."""
     symmetry: Symmetry | None = None
     """The symmetry of S, to within rounding."""
     optional: bool = False
     """Whether some worker could factorise all of the matrix by itself."""
+    precision: Precision = field(default="double", metadata={"since": "0.2.0"})
 
     @property
     def name(self) -> str:
         """Tells the logs of one matrix apart."""
-        return f"{self.method}-{self.width}"
+        return f"{self.method}-{self.width}-{self.precision}".removesuffix("-double")
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(np.complex128 if self.itemsize == 16 else np.float64)
+        """The type that S is read in, and that the answers have."""
+        is_real = self.itemsize == (4 if self.precision == "single" else 8)
+        return np.dtype(f"{'f' if is_real else 'c'}{self.itemsize}")
+
+    @property
+    def factor_dtype(self) -> np.dtype[Any]:
+        return single_precision(self.dtype) if self.precision == "mixed" else self.dtype
 
     @property
     def fallback(self) -> "FactorPlan | None":
         """The method to try where this one does not suit the matrix."""
+        if self.precision == "mixed":
+            return replace(self, precision="double")
         methods: dict[Method, Method] = {"cholesky": "lu", "gram": "tsqr"}
         return replace(self, method=methods[self.method]) if self.method in methods else None
 
@@ -97,7 +111,7 @@ class FactorPlan:
             "gram": triangles,
             "tsqr": size + 2 * triangles,
         }
-        return entries[self.method] * self.itemsize
+        return entries[self.method] * self.factor_dtype.itemsize
 
     @property
     def whole_bytes(self) -> int:

@@ -60,7 +60,8 @@ class StreamedSolver(ABC):
             with np.errstate(all="ignore"):
                 return float_range.solve_in_range(self._solve, rhs, self._plan.dtype)
         except NotConvergedError as error:
-            if self._plan.optional:  # One worker has slower and more stable methods to try.
+            # Double precision, or the methods of a single worker, are slower and more stable.
+            if self._plan.optional or self._plan.precision == "mixed":
                 raise Unsuited(str(error)) from error
             raise
 

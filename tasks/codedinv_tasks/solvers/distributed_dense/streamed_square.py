@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks._errors import NotConvergedError
-from codedinv_tasks.solvers import square_solver
+from codedinv_tasks.solvers import mixed_precision, square_solver
 from codedinv_tasks.solvers.analysis import condition
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.checks.backward_error import allowed_error
@@ -88,8 +88,13 @@ class StreamedSquareSolver(StreamedSolver):
 
     @property
     def _may_halve(self) -> bool:
-        """A ``tol`` is for the residual of each column, which part of a column does not have."""
-        return self._plan.method == "cholesky" and self._task.settings.tol is None
+        """Refinement and ``tol`` need the residual of each column, and so all of the column."""
+        plan = self._plan
+        return (
+            plan.method == "cholesky"
+            and plan.precision != "mixed"
+            and self._task.settings.tol is None
+        )
 
     def _solve(self, rhs: RightHandSides) -> CheckedPanel:
         edges = self._task.mirror_edges
@@ -104,6 +109,14 @@ class StreamedSquareSolver(StreamedSolver):
         return replace(panel, symmetry=self._symmetry)
 
     def _substitute(self, rhs: RightHandSides) -> Array:
+        if self._plan.precision == "mixed":
+            return mixed_precision.refined(
+                self._problem.matrix,
+                self._scaling,
+                lambda columns: self._conjugated(self._sweeps.solve(self._conjugated(columns))),
+                rhs,
+                self._problem.checkpoint,
+            )
         work, width = self._work(0, rhs.shape[1])
         if isinstance(rhs, UnitColumns):
             order = self._sweeps.forward(work, self._units(rhs.indices))

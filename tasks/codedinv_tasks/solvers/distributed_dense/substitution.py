@@ -33,7 +33,8 @@ class Substitution:
     def __init__(
         self, plan: FactorPlan, log: Log, meter: Meter, buffer: Array, *, adjoint: bool
     ) -> None:
-        self._plan, self._log, self._meter, self._buffer = plan, log, meter, buffer
+        self._plan, self._log, self._meter = plan, log, meter
+        self._buffer = buffer.view(plan.factor_dtype)
         self._pivoted = plan.method == "lu"
         self._adjoint = adjoint and self._pivoted
         self._pivots: dict[int, Array] = {}

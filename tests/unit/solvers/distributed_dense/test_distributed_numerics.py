@@ -39,12 +39,12 @@ def conditioned(shape, condition, field=float, hermitian=False):
 
 
 class DictLog:
-    def __init__(self, stored, method, width=8):
+    def __init__(self, stored, method, width=8, precision="double"):
         self.stored, self.steps = stored, {}
         height, count = stored.shape
         symmetry = structure.symmetry_of(stored)
         edges = (*range(0, count, width), count)
-        self.plan = FactorPlan(method, height, edges, stored.itemsize, symmetry)
+        self.plan = FactorPlan(method, height, edges, stored.itemsize, symmetry, False, precision)
         self.publish(SCALES, survey.scales(self.plan, lambda a, b: stored[:, a:b]))
 
     def columns(self, start, out):
@@ -282,6 +282,28 @@ def test_an_ill_conditioned_matrix_is_not_called_singular():
     stored = conditioned((ORDER, ORDER), 1e12)
     values = DictLog(stored, "lu").factorise().solver().solve(units(ORDER), carry_on).values
     assert_close(values, np.linalg.inv(stored), 1e-3)
+
+
+@both_fields
+@both_ways
+@pytest.mark.parametrize("method", ["lu", "cholesky"])
+def test_single_precision_factors_are_refined_or_left_to_double(method, field, transposed):
+    def solver(condition):
+        stored = conditioned((ORDER, ORDER), condition, field, method == "cholesky")
+        log = DictLog(stored * np.outer(scales, scales), method, precision="mixed").factorise()
+        assert log.steps[0][0].itemsize == stored.itemsize // 2
+        return log.stored.T if transposed else log.stored, log.solver(transposed, optional=False)
+
+    scales, rhs = np.geomspace(1, 100, ORDER), gaussian((ORDER, 2), field)
+    matrix, refining = solver(100)
+    assert_close(refining.solve(rhs, carry_on).values, np.linalg.solve(matrix, rhs), 1e-13)
+    assert_close(
+        refining.diagonal(np.arange(2), carry_on).values,
+        np.linalg.inv(matrix).diagonal()[:2],
+        1e-13,
+    )
+    with pytest.raises(Unsuited):
+        solver(1e10)[1].solve(rhs, carry_on)
 
 
 def wilkinson():
