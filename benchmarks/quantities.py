@@ -10,9 +10,10 @@ from statistics import median
 import click
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 import codedinv
-from benchmarks.common import describe_machine, header, row, timed
+from benchmarks.common import describe_machine, header, poisson, row, timed
 
 diagonal = partial(codedinv.inv_diagonal, workers=0)
 
@@ -83,7 +84,26 @@ def leverages(repeats):
         np.testing.assert_allclose(found.sum(), design.shape[1], rtol=1e-9)
 
 
-CASES = {"blocks": blocks, "leverages": leverages}
+def solves(repeats, count=20):
+    for name, matrix in (
+        ("2-D Poisson", poisson(300, 2)),
+        ("3-D Poisson", poisson(24, 3)),
+        ("2-D, unsymmetric", poisson(300, 2) - 0.4 * sparse.triu(poisson(300, 2), 1)),
+        ("2-D Poisson", poisson(70, 2)),
+    ):
+        vectors = np.random.default_rng(0).normal(size=(count, matrix.shape[0]))
+        with codedinv.factor(matrix, workers=0) as factors:
+            ours, theirs = (partial(each, f.solve, vectors) for f in (factors, splu(matrix)))
+            work = f"{count} solves in turn, {name}, n={matrix.shape[0]:,}"
+            found = compare(work, ours, "A kept `splu`", theirs, repeats)
+        np.testing.assert_allclose(matrix @ found[-1], vectors[-1], atol=1e-8)
+
+
+def each(solve, vectors):
+    return [solve(vector) for vector in vectors]
+
+
+CASES = {"blocks": blocks, "leverages": leverages, "solves": solves}
 
 
 @click.command(help=__doc__)

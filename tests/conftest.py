@@ -115,5 +115,5 @@ def api(request):
         request.getfixturevalue("rig").resize(3)
         return request.getfixturevalue("client")
     names = ("inv", "pinv", "solve", "lstsq", "inv_diagonal", "pinv_diagonal")
-    names += ("inv_entries", "pinv_entries", "inv_quad", "pinv_quad", "slogdet")
+    names += ("inv_entries", "pinv_entries", "inv_quad", "pinv_quad", "slogdet", "factor")
     return SimpleNamespace(**{n: partial(getattr(codedinv, n), workers=0) for n in names})

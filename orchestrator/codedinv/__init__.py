@@ -6,7 +6,9 @@ The names in ``__all__`` are the public interface. Every module inside the packa
 import logging as _logging
 
 from codedinv._client import Client, WorkerInfo
+from codedinv._factorisation import Factorisation
 from codedinv._functions import (
+    factor,
     inv,
     inv_diagonal,
     inv_entries,
@@ -50,6 +52,7 @@ __all__ = [
     "ClusterError",
     "CodedInvError",
     "ErrorBound",
+    "Factorisation",
     "InputError",
     "Job",
     "JobCancelled",
@@ -67,6 +70,7 @@ __all__ = [
     "err_frobenius",
     "err_l2",
     "err_relative_frobenius",
+    "factor",
     "inv",
     "inv_diagonal",
     "inv_entries",

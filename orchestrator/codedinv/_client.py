@@ -1,6 +1,7 @@
 """The connection to a cluster."""
 
 import contextlib
+import copy
 import logging
 import os
 import time
@@ -10,6 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self, Unpack
 
+from codedinv._factorisation import Factorisation
 from codedinv._job import Job
 from codedinv._operations import Operations
 from codedinv.labels.result_axes import ResultAxes
@@ -22,6 +24,7 @@ from codedinv.run import distributed_planning, earlier_jobs, panel_sizes, sparse
 from codedinv.run.clock import Clock
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.in_process import InProcess
+from codedinv.run.kept_factors import KeptFactors
 from codedinv.run.orchestrator import Orchestrator
 from codedinv_tasks._errors import ClusterError, InputError
 from codedinv_tasks._timings import Timings
@@ -92,6 +95,7 @@ class Client(Operations):
         self._store.patiently(self._store.ping)
         self._dispatcher = Dispatcher(self._store)
         self._jobs: weakref.WeakValueDictionary[str, Job] = weakref.WeakValueDictionary()
+        self._kept: weakref.WeakSet[KeptFactors] = weakref.WeakSet()
         self._incompatible: set[str] = set()
         self._resumable = True
         self._reachable = True
@@ -111,6 +115,8 @@ class Client(Operations):
         self._closed = True
         for job in list(self._jobs.values()):
             job._stop(cancel=False)
+        for kept in list(self._kept):
+            kept.release()
         self._dispatcher.close()
         self._store.close()
 
@@ -144,6 +150,12 @@ class Client(Operations):
         clock = Clock()
         part = {"columns": columns, "rows": rows, "sparse": sparse, "pattern": pattern}
         return self._start(make_request(operation, A, B, {**options, **part}), clock)
+
+    def factor(
+        self, A: Any, pseudo: bool = False, **options: Unpack[OptionArguments]
+    ) -> Factorisation:
+        """Run `codedinv.factor` on this cluster. Closing the client ends the factorisation too."""
+        return Factorisation(A, pseudo, options, lambda request: self._start)
 
     def job(
         self,
@@ -204,7 +216,13 @@ class Client(Operations):
         job = self._jobs[spec.id] = Job(run, progress=options.progress)
         return job
 
-    def _start(self, request: Request, clock: Clock, job_id: str | None = None) -> Job:
+    def _start(
+        self,
+        request: Request,
+        clock: Clock,
+        job_id: str | None = None,
+        kept: KeptFactors | None = None,
+    ) -> Job:
         options = request.options
         clock.timeout = options.timeout
         if request.is_empty:
@@ -213,17 +231,13 @@ class Client(Operations):
         data = self._store.data
         data.ping()
         workers = self._require_workers(options, request.work.needs, clock)
-        distribution = distributed_planning.plan_distribution(request, workers)
+        upload, distribution = self._plan_upload(request, workers, kept)
         if distribution and distribution.by_own_rows:
             request = distributed_planning.turned(request)
-        layout, group = (
-            (distribution.layout, distribution.plan.width) if distribution else (None, 0)
-        )
-        uploads = [matrices.Upload(request.matrix, layout=layout, group=group, data_url=data.url)]
+        uploads = [upload]
         if request.rhs is not None:
             uploads.append(matrices.Upload(request.rhs, layout="F", data_url=data.url))
-        for upload in uploads:
-            upload.adopt_digest(self._store)
+            uploads[1].adopt_digest(self._store)
         spec = self._specify(request, len(workers), uploads, distribution)
         spec = replace(spec, id=job_id or spec.id)
         resumable, axes = self._resumable, request.axes
@@ -251,6 +265,24 @@ class Client(Operations):
             run.discard()  # The job may have ended by itself meanwhile, and have been kept.
             raise
         return job
+
+    def _plan_upload(
+        self, request: Request, workers: tuple[Heartbeat, ...], kept: KeptFactors | None
+    ) -> tuple[matrices.Upload, distributed_planning.Distribution | None]:
+        """Decide whether the factorisation is distributed, and cut A into chunks to suit."""
+        if kept and kept.stored:
+            return copy.copy(kept.stored[0]), kept.stored[1]
+        distribution = distributed_planning.plan_distribution(request, workers)
+        layout, group = (
+            (distribution.layout, distribution.plan.width) if distribution else (None, 0)
+        )
+        data_url = self._store.data.url
+        upload = matrices.Upload(request.matrix, layout=layout, group=group, data_url=data_url)
+        upload.adopt_digest(self._store)
+        if kept:
+            kept.pin(self._store, upload, distribution)
+            self._kept.add(kept)
+        return upload, distribution
 
     def _specify(
         self,

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,6 +15,7 @@ from codedinv.request.options import whole_number
 from codedinv.request.request import Request
 from codedinv.run.clock import Clock
 from codedinv.run.in_process import InProcess
+from codedinv.run.kept_factors import KeptFactors
 from codedinv_tasks._errors import ClusterError, InputError
 
 _START_SECONDS = 1.0
@@ -46,15 +48,25 @@ def start(
     data_url: str | None = None,
 ) -> Job:
     """Start a job in this process, on the cluster at `url` or ``$CODEDINV_URL``, or a local one."""
+    return starter_for(request, workers, url, data_url)(request, clock)
+
+
+def starter_for(
+    request: Request, workers: int | None, url: str | None = None, data_url: str | None = None
+) -> Callable[..., Job]:
+    """Return the `Client._start` of the cluster for a request, or its like for this process."""
     place = choose_place(request, workers, url, data_url)
     if place == "process":
-        clock.timeout = request.options.timeout
-        return Job(InProcess(request, clock), progress=request.options.progress)
+        return _start_here
     if place == "remote":
-        return remote(url, data_url)._start(request, clock)
+        return remote(url, data_url)._start
     with _lock:
-        client = _local(workers, Storage.for_request(request, data_url))
-    return client._start(request, clock)
+        return _local(workers, Storage.for_request(request, data_url))._start
+
+
+def _start_here(request: Request, clock: Clock, kept: KeptFactors | None = None) -> Job:
+    clock.timeout = request.options.timeout
+    return Job(InProcess(request, clock, kept=kept), progress=request.options.progress)
 
 
 def choose_place(
@@ -80,7 +92,9 @@ def _is_small(request: Request) -> bool:
         return False
     if any(map(os.environ.get, _CLUSTER_VARIABLES)):
         return False
-    return estimates.ends_within(request, _START_SECONDS) or estimates.is_short(request)
+    # Kept factors are for many short jobs, which a cluster on this machine would only slow down.
+    is_kept = request.work.kept
+    return is_kept or estimates.ends_within(request, _START_SECONDS) or estimates.is_short(request)
 
 
 def remote(url: str | None, data_url: str | None) -> Client:

@@ -5,6 +5,7 @@ from typing import Any, Literal, Unpack, overload
 
 from codedinv import _default
 from codedinv import _types as t
+from codedinv._factorisation import Factorisation
 from codedinv.request.options import OptionArguments
 from codedinv.request.request import make_request
 from codedinv.result.forms import SlogdetResult
@@ -378,6 +379,36 @@ def slogdet(
     """
     result: SlogdetResult = _compute("slogdet", A, None, workers, options)
     return result
+
+
+def factor(
+    A: Any, pseudo: bool = False, *, workers: int | None = None, **options: Unpack[OptionArguments]
+) -> Factorisation:
+    """Factorise a matrix once, for solves and other results that are asked for later.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or DataFrame
+        Later changes to it do not reach the factorisation.
+    pseudo : bool
+        Work with the pseudoinverse, so that A may have any shape and rank.
+    workers, **options
+        As for `inv`, or with `pseudo` as for `pinv`. They hold for every method of the result. The
+        factors are kept in this process, unless `workers` or ``$CODEDINV_URL`` names a cluster.
+
+    Returns
+    -------
+    Factorisation
+        With the methods ``solve``, ``diagonal``, ``entries``, ``quad``, ``slogdet`` and
+        ``operator``. Close it, or use it in a ``with`` statement.
+
+    Examples
+    --------
+    >>> with codedinv.factor([[2, 1], [1, 1]]) as F:
+    ...     F.solve([3, 2]).round(12), F.diagonal().round(12)
+    (array([1., 1.]), array([1., 2.]))
+    """
+    return Factorisation(A, pseudo, options, lambda request: _default.starter_for(request, workers))
 
 
 def _compute(

@@ -4,8 +4,9 @@ Arguments are recognised by their methods. Where pandas or xarray has no types, 
 ``Any`` to a checker, and an overload that named one as an argument would take arrays too.
 """
 
+import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypedDict, TypeVar, cast
 
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
@@ -55,6 +56,14 @@ class PartArguments(OptionArguments, total=False):
 
     columns: Any
     rows: Any
+
+
+class CallArguments(TypedDict, total=False):
+    """The keywords of a method of `Factorisation`."""
+
+    timeout: float | None
+    progress: bool
+    out: str | os.PathLike[str] | None
 
 
 class Keywords(OptionArguments, total=False):

@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver
     from codedinv_tasks.solvers.engine import Prepared
 
+_KEPT_COLUMNS = 256
+"""A guess at the solves that kept factors will serve. It must not depend on the job at hand."""
+
 ColumnSource = Callable[[int, int], Matrix]
 """Gives the columns from `start` up to `stop` of the right-hand sides."""
 
@@ -66,6 +69,8 @@ class Work:
     selected inversion gives them all. This is the predicted number of nonzeros in the factors."""
     by_entries: bool = field(default=False, metadata={"since": "0.2.0"})
     """Whether quadratic forms are summed from entries of M⁺, instead of each taking a solve."""
+    kept: bool = field(default=False, metadata={"since": "0.2.0"})
+    """Whether the factors are to serve later jobs of every kind, and so belong in the store."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -76,6 +81,12 @@ class Work:
     def selected(self) -> bool:
         """Whether selected inversion would give the result."""
         return self.diagonal or self.on_pattern or bool(self.extended_fill)
+
+    def preparation(self, columns: int) -> tuple[int, bool]:
+        """Return `Problem.columns` and `Problem.selected`, for a worker with so many columns."""
+        if self.kept and not self.extended_fill:
+            return _KEPT_COLUMNS, False
+        return columns, self.selected
 
     @property
     def unit(self) -> str:
@@ -116,7 +127,8 @@ def prepare(
         matrix = sparse.csc_array(matrix)
     elif not matrix.flags.forc:
         matrix = np.ascontiguousarray(matrix)
-    problem = Problem(matrix, work.settings, columns, threads, memory, checkpoint, work.selected)
+    columns, selected = work.preparation(columns)
+    problem = Problem(matrix, work.settings, columns, threads, memory, checkpoint, selected)
     if rhs is not None and 0 < 3 * work.extended_fill * matrix.dtype.itemsize <= memory:
         wanted = (
             patterns.of_outer_products(rhs)

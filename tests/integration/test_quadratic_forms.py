@@ -67,7 +67,7 @@ def test_a_leverage_needs_entries_that_cancel_in_the_gram_matrix(api):
 
 
 @pytest.mark.usefixtures("_as_for_a_large_matrix")
-@pytest.mark.parametrize("matrix", [MESH, hermitian(MESH)])
+@pytest.mark.parametrize("matrix", [MESH, hermitian(MESH), MESH - 0.4 * sparse.triu(MESH, 1)])
 def test_selected_inversion_spares_the_solves(solved_columns, matrix):
     vectors = nearby_vectors(MESH.shape[0], 3000, complex)
     found = codedinv.inv_quad(matrix, vectors, workers=0)

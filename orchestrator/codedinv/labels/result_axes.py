@@ -17,11 +17,11 @@ _Stored = tuple[tuple[object, ...], tuple[object, ...]]
 Container: TypeAlias = Literal["array", "pandas", "xarray"]
 
 
-def container_for(*given: object) -> Container:
-    """Say what the result of these arguments comes in."""
-    if any(map(frames.is_pandas, given)):
+def container_for(*given: object, known: Container = "array") -> Container:
+    """Say what the result of these arguments comes in. `known` is that of any earlier argument."""
+    if known == "pandas" or any(map(frames.is_pandas, given)):
         return "pandas"
-    return "xarray" if any(map(data_arrays.is_data_array, given)) else "array"
+    return "xarray" if any(map(data_arrays.is_data_array, given)) else known
 
 
 @dataclass(frozen=True)

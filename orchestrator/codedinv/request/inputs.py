@@ -1,14 +1,16 @@
 """Turning what users pass into checked matrices. Nothing is modified, and little is copied."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from codedinv.conversion.libraries import converted
+from codedinv.conversion.libraries import computed, converted
 from codedinv.conversion.slabs import as_type, row_runs, slabs
 from codedinv.labels.labelled import Labelled
+from codedinv.labels.result_axes import Container, container_for
+from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Array, Matrix
 
@@ -28,6 +30,27 @@ def checked(given: Any, name: str, *, vector_allowed: bool = False) -> Labelled:
     values = _at_most_double(values)
     _require_finite(values, name)
     return replace(table, values=values)
+
+
+@dataclass(frozen=True)
+class KeptMatrix:
+    """The A of a `Factorisation`, which is checked once for all of its requests."""
+
+    table: Labelled
+    container: Container
+
+
+def kept(given: Any) -> KeptMatrix:
+    """Check a matrix, and copy it so that the user may change their own.
+
+    Checking copies a sparse one already. A dense one that is too large to copy can only be
+    factorised on a cluster, whose store then has the copy.
+    """
+    table = checked(given := computed(given, "A"), "A")
+    values = compacted(table.values)
+    if isinstance(values, np.ndarray) and 2 * values.nbytes < _machine.free_memory():
+        values = np.array(values, order="K")
+    return KeptMatrix(replace(table, values=values), container_for(given))
 
 
 def epsilon(matrix: Matrix) -> float:

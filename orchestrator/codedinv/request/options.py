@@ -102,6 +102,12 @@ def choose(what: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"Unknown {what} {value!r}. {hint}Choose from: {', '.join(choices)}.")
 
 
+def true_or_false(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r:.40}. Give True or False.")
+    return bool(value)
+
+
 def whole_number(name: str, value: Any, least: int) -> int | None:
     if value is None:
         return None

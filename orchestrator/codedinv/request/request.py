@@ -12,14 +12,14 @@ from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import Container, ResultAxes, container_for
 from codedinv.labels.square_block import square_block
 from codedinv.request import entries, inputs, inverse_pattern, selected_inversion, selection
-from codedinv.request.options import Options, choose
+from codedinv.request.options import Options, choose, true_or_false
 from codedinv.result import forms
 from codedinv.result.sinks import require_room
 from codedinv_tasks._errors import InputError, SingularMatrixError
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Matrix, Settings
 
-_SQUARE_ONLY = {
+PSEUDO_TWINS = {
     "inv": "pinv",
     "solve": "lstsq",
     "inv_diagonal": "pinv_diagonal",
@@ -27,7 +27,7 @@ _SQUARE_ONLY = {
     "inv_quad": "pinv_quad",
 }
 """Each operation that needs a nonsingular matrix, with its twin that does not."""
-_OPERATIONS = (*_SQUARE_ONLY, *_SQUARE_ONLY.values(), "slogdet")
+_OPERATIONS = (*PSEUDO_TWINS, *PSEUDO_TWINS.values(), "slogdet")
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,14 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
     if solves != (b is not None) and not picks:
         raise InputError(f"{operation} takes {'A and B' if solves else 'one matrix, A'}.")
 
-    a, b = computed(a, "A"), computed(b, "B")
-    table = inputs.checked(a, "A")
+    kept = a if isinstance(a, inputs.KeptMatrix) else None
+    a, b = kept.table if kept else computed(a, "A"), computed(b, "B")
+    table = a if kept else inputs.checked(a, "A")
     height, width = table.values.shape
-    pseudo = operation in _SQUARE_ONLY.values()
+    pseudo = operation in PSEUDO_TWINS.values()
     if (is_quad or not pseudo) and height != width:
-        has_twin = operation in _SQUARE_ONLY and not is_quad
-        twin = f"Use {_SQUARE_ONLY[operation]} for any shape." if has_twin else ""
+        has_twin = operation in PSEUDO_TWINS and not is_quad
+        twin = f"Use {PSEUDO_TWINS[operation]} for any shape." if has_twin else ""
         raise InputError(
             f"A is {height}×{width}, but {operation} needs a square matrix. "
             f"{_square_hint(a, table)}{twin}".rstrip()
@@ -77,8 +78,9 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
     if options.out and (sparse or (picks and not isinstance(b, tuple))):
         forms.refuse_npy()
     settings = options.settings(pseudo=pseudo, epsilon=inputs.epsilon(table.values))
-    container = container_for(a, b)
-    matrix, rhs = inputs.compacted(table.values), None
+    settings = _factorising(settings) if kept else settings
+    container = container_for(a, b, known=kept.container if kept else "array")
+    matrix, rhs = table.values if kept else inputs.compacted(table.values), None
     if picks or sparse:
         table = replace(table, values=matrix)
         work, vector, rhs = _picking(table, b, settings) if picks else _sparse(matrix, settings)
@@ -95,12 +97,11 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
         work, axes = _inverting(table, rows, columns, settings, container)
     require_room(work, options.out)
     axes = forms.shaped(axes, work, (height, width), rhs)
-    return Request(operation, options, work, matrix, rhs, axes)
+    return Request(operation, options, replace(work, kept=bool(kept)), matrix, rhs, axes)
 
 
 def _wants_sparse(operation: str, sparse: Any, rows: Any, columns: Any) -> bool:
-    if not (sparse is None or isinstance(sparse, bool | np.bool_)):
-        raise InputError(f"sparse is {sparse!r:.40}. Give True or False.")
+    sparse = sparse is not None and true_or_false("sparse", sparse)
     if sparse and operation != "inv":
         raise InputError(f"sparse is for inv, not for {operation}.")
     if sparse and not (rows is None and columns is None):

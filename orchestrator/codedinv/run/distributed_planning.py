@@ -77,7 +77,9 @@ def plan_distribution(request: Request, workers: Sequence[Heartbeat]) -> Distrib
     plan = FactorPlan("gram" if settings.pseudo else "lu", order, edges, itemsize)
     plan = replace(plan, optional=plan.whole_bytes <= max(budgets))
     flops = order**2 * length * (itemsize // 8) ** 2 * (1 if settings.pseudo else 2 / 3)
-    pays = flops * min(len(workers) - 1, _MOST_REPEATS) > _LEAST_FLOPS
+    # Only a distributed factorisation is in the store, where kept factors outlive their workers.
+    repeats = _MOST_REPEATS if request.work.kept else min(len(workers) - 1, _MOST_REPEATS)
+    pays = flops * repeats > _LEAST_FLOPS
     if plan.spare_bytes + 4 * plan.panel_bytes > budget:
         # A tall form that is nearly square takes less memory whole.
         if plan.whole_bytes <= max(*budgets, plan.spare_bytes + 4 * plan.panel_bytes):

@@ -1,6 +1,7 @@
 """A job computed in this process: Algorithm 1 or 2 on one server."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import pairwise
 
@@ -15,6 +16,7 @@ from codedinv.result.file_sink import OutputError
 from codedinv.result.sinks import MemorySink, open_sink
 from codedinv.run import earlier_jobs, known_determinants, panel_sizes, safe_exit
 from codedinv.run.clock import Clock
+from codedinv.run.kept_factors import KeptFactors
 from codedinv_tasks import _machine, _work
 from codedinv_tasks._errors import ClusterError, InputError, JobTimeout
 from codedinv_tasks.solvers import registry
@@ -24,7 +26,14 @@ from codedinv_tasks.store import keys
 
 
 class InProcess:
-    def __init__(self, request: Request, clock: Clock, *, resumable: bool = False) -> None:
+    def __init__(
+        self,
+        request: Request,
+        clock: Clock,
+        *,
+        resumable: bool = False,
+        kept: KeptFactors | None = None,
+    ) -> None:
         """If `resumable`, it goes on with the partial file of the same request, and leaves one."""
         work = request.work
         if work.settings.solver not in registry.BUILT_IN:
@@ -32,6 +41,7 @@ class InProcess:
         self.axes = request.axes
         self.clock = clock
         self._request = request
+        self._kept = kept
         self._edges = (0,) if request.is_empty else panel_sizes.cut(request, 1, 0, None)
         self.id = earlier_jobs.content_id(request, self._edges) if resumable else keys.new_id()
         self._resumable = resumable
@@ -54,6 +64,10 @@ class InProcess:
 
     @safe_exit.computing()
     def drive(self) -> tuple[Array, Report]:
+        with self._kept.lock if self._kept else nullcontext():
+            return self._compute()
+
+    def _compute(self) -> tuple[Array, Report]:
         request = self._request
         solvers: set[str] = set()
         residual, iterations, ranked = 0.0, 0, False
@@ -126,7 +140,10 @@ class InProcess:
             yield known
             return
         start = clock.elapsed()
-        prepared = _work.prepare(
+        # Factors with an extended pattern serve this job alone.
+        held = self._kept.prepared if self._kept and not work.extended_fill else {}
+        key = work.transposed, work.settings
+        prepared = held[key] = held.get(key) or _work.prepare(
             work,
             request.matrix,
             columns=work.solves or work.count,

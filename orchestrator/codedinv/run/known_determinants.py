@@ -26,7 +26,7 @@ def remember(request: Request, prepared: "Prepared") -> None:
     picks = work.diagonal or work.kind == "entries"
     # Factors for few solves may be in single precision, which gives no determinant.
     refined = mixed_precision.suits(request.matrix, work.solves or work.count)
-    if picks and not refined and prepared.is_factorised and not work.settings.pseudo:
+    if picks and prepared.is_factorised and not (refined or work.settings.pseudo or work.kept):
         for key in list(_known)[:-_MOST]:
             _known.pop(key, None)
         with contextlib.suppress(CodedInvError, MemoryError):
@@ -34,7 +34,8 @@ def remember(request: Request, prepared: "Prepared") -> None:
 
 
 def recall(request: Request) -> CheckedPanel | None:
-    return _known.get(_key(request)) if _known and request.work.kind == "slogdet" else None
+    may_be_known = _known and request.work.kind == "slogdet" and not request.work.kept
+    return _known.get(_key(request)) if may_be_known else None
 
 
 def _key(request: Request) -> Hashable:

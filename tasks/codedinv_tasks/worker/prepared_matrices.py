@@ -31,10 +31,11 @@ class Key:
 
     @classmethod
     def of(cls, spec: JobSpec, columns: int) -> "Key":
-        work, size = spec.work, columns.bit_length() // 4
+        work = spec.work
+        columns, selected = work.preparation(columns)
         extension = spec.rhs.digest if spec.rhs and work.extended_fill else ""
-        digest = spec.matrix.digest
-        return cls(digest, work.transposed, work.settings, size, work.selected, extension)
+        digest, size = spec.matrix.digest, columns.bit_length() // 4
+        return cls(digest, work.transposed, work.settings, size, selected, extension)
 
     def has_factors_for(self, other: "Key", work: Work) -> bool:
         """Say whether a factorisation that was made for this key is as good for another."""

@@ -112,7 +112,7 @@ class Replica:
         rhs = self._right_hand_sides(spec)
         joining = (
             StoredFactors(self._process.store, spec, self._process.caches).offer(prepared)
-            if order.reserve
+            if order.reserve or work.kept
             else None
         )
         self._persist(self._record.ready, joining)
@@ -166,7 +166,7 @@ class Replica:
             checkpoint=self._checkpoint,
             progress=self._progress,
             exported=StoredFactors(store, spec, self._process.caches).fetch(budget - held)
-            if spec.few_factorisers
+            if spec.few_factorisers or spec.work.kept
             else None,
             rhs=self._fetch(spec.rhs) if spec.rhs and spec.work.extended_fill else None,
         )

@@ -46,7 +46,10 @@ class StoredFactors:
         return None
 
     def offer(self, prepared: Prepared) -> float:
-        """Publish the factors if that pays. Return the seconds that another worker would need."""
+        """Publish the factors if that pays, or if they are kept ones.
+
+        Return the seconds that another worker would need.
+        """
         work = self._spec.work
         if work.selected:
             return _SELECTED_COST * prepared.seconds
@@ -54,7 +57,7 @@ class StoredFactors:
             enough = (work.solves or work.count) >= _COLUMNS_TO_PUBLISH * (
                 self._spec.stragglers + 1
             )
-            if enough and not self._stored_bytes():
+            if (enough or work.kept) and not self._stored_bytes():
                 self._publish(prepared)
             if size := self._stored_bytes():
                 return size / rates.STORE_BYTES
@@ -66,7 +69,7 @@ class StoredFactors:
         size, memory = sum(array.nbytes for array in arrays), self._store.data.memory()
         # The other s workers that factorise may be writing their copies at the same time.
         fits = memory is None or memory.takes_input(size * (self._spec.stragglers + 1))
-        if fits and 2 * size / rates.STORE_BYTES < prepared.seconds:
+        if fits and (self._spec.work.kept or 2 * size / rates.STORE_BYTES < prepared.seconds):
             self._logs[0].publish(0, arrays)
 
     def _stored_bytes(self) -> int:

@@ -25,7 +25,7 @@ def _as_for_a_large_matrix(monkeypatch):
     [
         ("inv_entries", MESH),
         ("inv_entries", hermitian(MESH)),
-        ("inv_entries", MESH + 0.4 * sparse.triu(MESH, 1)),
+        ("inv_entries", MESH - 0.4 * sparse.triu(MESH, 1)),
         ("pinv_entries", LAPLACIAN),
     ],
 )
