@@ -1,20 +1,21 @@
-"""The sparse specialists that codedinv is compared with. None of them need be installed.
+"""The sparse specialists that codedinv is compared with. One that is not installed is skipped.
 
-    pip install rslab pypardiso
-    CPPFLAGS=-I/usr/include/suitesparse pip install selinv 'scikit-sparse<0.5'
+    micromamba create -p peers -c conda-forge python=3.11 python-mumps scikit-sparse gfortran gxx
+    micromamba run -p peers pip install selinv .
 
-The second line builds from source, with gfortran, cmake, OpenBLAS and SuiteSparse.
+`selinv` is built from source, and has no threads of its own.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
 import scipy.sparse.linalg as spla
 from scipy import sparse
-from threadpoolctl import threadpool_limits
 
+import codedinv
 from codedinv_tasks.solvers.sparse.supernodal import ordering
 
 
@@ -23,68 +24,56 @@ class Peer:
     name: str
     modules: tuple[str, ...]
     run: Callable
+    threads: int = 1
 
     @property
     def missing(self):
         return [module for module in self.modules if find_spec(module) is None]
 
+    @property
+    def both_ways(self):
+        """This peer with one thread and with two, since either may be the faster."""
+        return [self, replace(self, threads=2)]
+
 
 def _selinv(matrix, order=None):
     import selinv
 
-    with threadpool_limits(1):
-        return selinv.selinv(sparse.tril(matrix, format="csc"), order)
+    return selinv.selinv(sparse.tril(matrix, format="csc"), order)
 
 
 def _selinv_with_metis(matrix):
     return _selinv(matrix, ordering.nested_dissection(matrix))
 
 
-def _identity(matrix):
-    return np.eye(matrix.shape[0], order="F")
+def _or_identity(matrix, rhs):
+    return np.eye(matrix.shape[0], order="F") if rhs is None else rhs
 
 
 def _cholmod(matrix, rhs=None):
     from sksparse import cholmod
 
-    with threadpool_limits(1):
-        factor = cholmod.cholesky(sparse.csc_matrix(matrix))
-        return factor(_identity(matrix) if rhs is None else rhs)
+    return cholmod.cholesky(sparse.csc_matrix(matrix))(_or_identity(matrix, rhs))
 
 
-def _rslab(matrix, rhs):
-    import rslab
+def _mumps(order, matrix, rhs=None):
+    import mumps
 
-    return rslab.ldlt(matrix).solve_many(rhs)
-
-
-def _pardiso(matrix, rhs):
-    import pypardiso
-
-    solver = pypardiso.PyPardisoSolver(mtype=2)  # Real and positive definite.
-    solution = solver.solve(sparse.csr_matrix(sparse.triu(matrix)), rhs)
-    solver.free_memory(everything=True)
-    return solution
+    context = mumps.Context()
+    context.set_matrix(matrix, symmetric=not (matrix != matrix.T).nnz)
+    context.factor(ordering=order)
+    return context.solve(_or_identity(matrix, rhs))
 
 
-def _splu(matrix):
-    return spla.splu(matrix).solve(_identity(matrix))
-
-
-def _symmetric_splu(matrix):
-    factors = spla.splu(matrix, "MMD_AT_PLUS_A", options={"SymmetricMode": True})
-    return factors.solve(_identity(matrix))
-
-
-def _scipy_inv(matrix):
-    return spla.inv(matrix)
+def _splu(matrix, rhs=None):
+    return spla.splu(matrix).solve(_or_identity(matrix, rhs))
 
 
 SELINV = Peer("`selinv`", ("selinv",), _selinv)
 SELINV_METIS = Peer("`selinv`, METIS order", ("selinv", "pymetis"), _selinv_with_metis)
 CHOLMOD = Peer("CHOLMOD", ("sksparse",), _cholmod)
-RSLAB = Peer("rslab", ("rslab",), _rslab)
-PARDISO = Peer("PARDISO", ("pypardiso",), _pardiso)
-SCIPY_INV = Peer("`scipy.sparse.linalg.inv`", (), _scipy_inv)
-SPLU = Peer("`splu(A).solve(I)`", (), _splu)
-SYMMETRIC_SPLU = Peer("the same in symmetric mode", (), _symmetric_splu)
+MUMPS_METIS = Peer("MUMPS, METIS order", ("mumps",), partial(_mumps, "metis"))
+MUMPS_AMD = Peer("MUMPS, AMD order", ("mumps",), partial(_mumps, "amd"))
+SPLU = Peer("SciPy's `splu`", (), _splu)
+OURS_ALONE = Peer("ours", (), partial(codedinv.solve, solver="direct", workers=0))
+"""Our own `solve` with no workers, which is run like a peer."""

@@ -25,7 +25,7 @@ def unseen(matrix):
 
 
 def drifting(side):
-    """Return a mesh that is not symmetric, and so is slow to factorise."""
+    """Return a mesh that is not symmetric."""
     return unseen(poisson(side, 3) + 0.1 * sparse.eye_array(side**3, k=1))
 
 
@@ -104,7 +104,9 @@ def test_two_factorise_and_they_are_on_different_hosts(rig, client, monkeypatch)
 
 def test_others_read_the_factors_and_do_without_damaged_ones(rig, client):
     rig.resize(3)
-    matrix, rhs = drifting(18), gaussian((18**3, 250))
+    # Its rows must be matched, so its factors take long to make for their size, and are stored.
+    matrix = unseen(poisson(6000, 1) + sparse.eye_array(6000))
+    matrix, rhs = matrix[np.random.default_rng(0).permutation(6000)], gaussian((6000, 250))
 
     def solve():
         job = client.submit("solve", matrix, rhs, stragglers=0)
