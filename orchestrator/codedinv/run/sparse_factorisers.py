@@ -6,7 +6,7 @@ from dataclasses import replace
 from scipy import sparse
 
 from codedinv.request.request import Request
-from codedinv_tasks.solvers.analysis import costs, structure
+from codedinv_tasks.solvers.analysis import costs
 from codedinv_tasks.solvers.interface import Problem
 from codedinv_tasks.store import codec, keys
 from codedinv_tasks.store.records import Heartbeat
@@ -34,9 +34,7 @@ def are_few(request: Request, workers: int, stragglers: int) -> bool:
     if workers <= stragglers + 1 or not square or 2 * columns > matrix.shape[0]:
         return False
     problem = Problem(matrix.astype(work.dtype), work.settings, columns, threads=1, memory=2**62)
-    fill = costs.predict_fill(problem)
-    if structure.may_be_definite(problem.matrix, structure.symmetry_of(problem.matrix)):
-        fill = replace(fill, definite=True)
+    fill = replace(costs.predict_fill(problem), supernodal=True)
     solving = costs.solve_seconds(problem, fill)
     return solving <= _SOLVES_OVER_FACTORS * costs.factor_seconds(problem, fill)
 

@@ -50,7 +50,7 @@ def dense_bytes(problem: Problem) -> int:
 def sparse_bytes(problem: Problem, factors: FillEstimate) -> int:
     """Return the peak size of sparse factors."""
     itemsize = problem.matrix.dtype.itemsize
-    if not (factors.definite or factors.supernodal):  # SuperLU over-allocates, and we copy.
+    if not factors.supernodal:  # SuperLU over-allocates, and we copy.
         return int(4 * factors.nonzeros * (itemsize + 4))
     # Cholesky has one triangle, and pivoting holds at least two at its peak. The blocks store 40%
     # of zeros, and solving takes one strip.
@@ -66,8 +66,7 @@ def dense_seconds(problem: Problem) -> float:
 
 def factor_seconds(problem: Problem, factors: FillEstimate) -> float:
     """Return the time of a sparse factorisation."""
-    ours = factors.definite or factors.supernodal
-    return factors.flops / (rates.SUPERNODAL if ours else rates.SUPERLU)
+    return factors.flops / (rates.SUPERNODAL if factors.supernodal else rates.SUPERLU)
 
 
 def solve_seconds(problem: Problem, factors: FillEstimate) -> float:

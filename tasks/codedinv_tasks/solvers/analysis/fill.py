@@ -34,7 +34,7 @@ class FillEstimate:
     definite: bool = False
     """Whether the figures are a Cholesky factorisation's, which keeps and computes only L."""
     supernodal: bool = False
-    """Whether our own code is to factorise, and not SuperLU. `definite` implies it."""
+    """Whether our own code is to factorise, and not SuperLU."""
 
 
 @dataclass

@@ -38,7 +38,7 @@ def dense(problem: Problem) -> Cost:
 def square(problem: Problem) -> Cost:
     """Return the cost of factorising a square matrix, sparsely or densely as is quicker."""
     definite = structure.may_be_definite(problem.matrix, structure.symmetry_of(problem.matrix))
-    fill = replace(costs.predict_fill(problem), definite=definite)
+    fill = replace(costs.predict_fill(problem), definite=definite, supernodal=True)
     if definite and (problem.selected or costs.sparse_bytes(problem, fill) > problem.memory):
         from codedinv_tasks.solvers.sparse import symbolic
 

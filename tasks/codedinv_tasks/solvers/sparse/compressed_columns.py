@@ -14,7 +14,8 @@ from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _BATCH_ENTRIES = 2**22
 _DOMINANCE = 256.0
-"""A sum's error, and its check, go by its largest column. One this much smaller is solved again."""
+"""Columns that share a solve share an error, relative to the largest of them. So a column that is
+this many times smaller than that one is solved for again."""
 _WIDEST_SPREAD = 1e100
 
 

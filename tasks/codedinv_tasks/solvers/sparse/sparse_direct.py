@@ -174,8 +174,7 @@ def _by_superlu(
     problem.checkpoint()
     if fill.supernodal:
         _require_room(problem, costs.predict_fill(problem))
-    threads, columns = problem.threads, problem.columns
-    return SparseLU(scaled.matrix, threads=threads, columns=columns, cautious=cautious)
+    return superlu.factorise(scaled.matrix, cautious=cautious)
 
 
 def _solver(

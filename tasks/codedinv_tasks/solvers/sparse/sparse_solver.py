@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 class SparseSolver(SquareSolver):
     """Solves with sparse factors, and if it `refines`, corrects each solution by its residual."""
 
+    _factors: SparseLU | TriangularFactors
+
     def __init__(
         self,
         problem: Problem,
@@ -40,28 +42,33 @@ class SparseSolver(SquareSolver):
         refines: bool = False,
     ) -> None:
         self._problem = replace(problem, checkpoint=lambda: None, progress=lambda fraction: None)
-        self._factors = self._sparse = factors
+        self._factors = factors
         self.diagnostics, self._refines = diagnostics, refines
-        self._asked = self._refused = 0
+        self._solved = self._asked = self._refused = 0
         self._selected: SelectedInverse | None = None
         self._planned: SupernodalFill | None = None
         """The analysis of second factors, which selected inversion needs and has yet to make."""
 
     @property
     def diagonal(self) -> Callable[[NDArray[np.intp]], Array] | None:
-        """The function that gives entries of the diagonal, unless answers need refinement."""
-        return None if self._refines else self._diagonal_by_sweeps
+        """A function that gives entries of the diagonal more cheaply than solving, if any does."""
+        factors, scaling = self._factors, self.diagnostics.scaling
+        if self._refines or isinstance(factors, SparseLU):
+            return None
+        return lambda at: factors.diagonal(at) * scaling.rows[at] * scaling.columns[at]
 
     @property
     def nbytes(self) -> int:
         """The memory that the factors and the selected inverse hold."""
         if self._selected is None:
-            return self._sparse.nbytes
-        second = self._selected.factors is not self._sparse
-        return self._sparse.nbytes + self._selected.nbytes + second * self._selected.factors.nbytes
+            return self._factors.nbytes
+        second = self._selected.factors is not self._factors
+        return self._factors.nbytes + self._selected.nbytes + second * self._selected.factors.nbytes
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
         """Solve for a panel."""
+        self._solved += rhs.shape[1]
+        self._convert_for(self._solved)
         values = super().solve(rhs, checkpoint).values
         if self._refines:
             residuals = as_array(rhs) - self._problem.matrix @ values
@@ -76,7 +83,9 @@ class SparseSolver(SquareSolver):
         if not (self._selected or self._planned) and columns > 2 * self._refused:
             self._plan_selection(columns)
             self._refused = columns
-        return bool(self._selected or self._planned)
+        if not (selects := bool(self._selected or self._planned)):
+            self._convert_for(columns)
+        return selects
 
     def selected_entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
         """Return entries of the inverse, with NaN for those outside the pattern of the factors."""
@@ -102,8 +111,15 @@ class SparseSolver(SquareSolver):
         """Return all that `sparse_direct.restore` needs, unless answers need refinement."""
         from codedinv_tasks.solvers.sparse import stored_form
 
-        factors = self._sparse.triangular() if isinstance(self._sparse, SparseLU) else self._sparse
-        return None if self._refines else stored_form.encode(factors, self.diagnostics)
+        if isinstance(self._factors, SparseLU):
+            self._factors = self._factors.triangular(self._problem.threads)
+        return None if self._refines else stored_form.encode(self._factors, self.diagnostics)
+
+    def _convert_for(self, columns: int) -> None:
+        """Give up SuperLU's own form of the factors, if there are enough columns to repay that."""
+        factors, columns = self._factors, max(columns, self._problem.columns)
+        if isinstance(factors, SparseLU) and factors.repays_converting(columns):
+            self._factors = factors.triangular(self._problem.threads)
 
     def _plan_selection(self, columns: int) -> None:
         """Set up selected inversion, if it fits and beats solving for so many columns.
@@ -111,7 +127,7 @@ class SparseSolver(SquareSolver):
         It needs supernodal factors whose rows are in place. Any others are of no use to it, and the
         matrix must be factorised a second time.
         """
-        problem, factors = self._with_room(), self._sparse
+        problem, factors = self._with_room(), self._factors
         solving = 2.0 * columns * factors.nbytes / problem.matrix.dtype.itemsize
         brief = isinstance(factors, SparseLU) and solving < rates.LOAD_SECONDS * rates.MEMORY_BOUND
         if brief and not symbolic.repays_loading(problem.matrix):
@@ -133,10 +149,5 @@ class SparseSolver(SquareSolver):
 
     def _with_room(self) -> Problem:
         """Return the problem of selected inversion, with the memory that the factors leave."""
-        room = self._problem.memory - self._sparse.nbytes
+        room = self._problem.memory - self._factors.nbytes
         return replace(self._problem, memory=room, selected=True)
-
-    def _diagonal_by_sweeps(self, indices: NDArray[np.intp]) -> Array:
-        scaling = self.diagnostics.scaling
-        values = self._sparse.diagonal(indices)
-        return np.asarray(values * scaling.rows[indices] * scaling.columns[indices])

@@ -1,14 +1,13 @@
 """Call SuperLU with the ordering and the pivoting that suit a matrix."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.sparse import csc_array, diags_array
-from scipy.sparse.linalg import SuperLU, spilu, splu
+from scipy.sparse.linalg import spilu, splu
 
 from codedinv_tasks._errors import InputError, SingularMatrixError
 from codedinv_tasks.solvers.analysis import block_triangular, matching
 from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.sparse.sparse_lu import SparseLU
 
 _PIVOT_THRESHOLD = 0.01
 """Symmetric mode keeps a diagonal pivot that is at least this share of its column's largest."""
@@ -46,38 +45,18 @@ def require_indices(matrix: csc_array, factor_nonzeros: int = 0) -> None:
             )
 
 
-@dataclass(frozen=True)
-class NativeFactors:
-    """SuperLU's factors of a matrix whose rows and columns were first moved to these places."""
-
-    lu: SuperLU
-    row_places: Array
-    column_places: Array
-
-    @property
-    def row_order(self) -> Array:
-        """Where each row of the matrix is in LU."""
-        return np.asarray(self.lu.perm_r[self.row_places], np.int32)
-
-    @property
-    def column_order(self) -> Array:
-        """Where each column of the matrix is in LU."""
-        return np.asarray(self.lu.perm_c[self.column_places], np.int32)
-
-    def solve(self, rhs: Array, *, adjoint: bool = False) -> Array:
-        moved = np.empty(rhs.shape, rhs.dtype, order="F")
-        given, found = (self.row_places, self.column_places)[:: -1 if adjoint else 1]
-        moved[given] = rhs
-        return np.asarray(self.lu.solve(moved, "H" if adjoint else "N").T.take(found, -1).T)
-
-
-def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
+def factorise(matrix: csc_array, *, cautious: bool) -> SparseLU:
     """Factorise an equilibrated matrix.
 
     A matrix that falls into small blocks is put in block triangular form. A nearly symmetric
     pattern with a usable diagonal is ordered by minimum degree on A + Aᵀ and
     pivoted on the diagonal where possible, which about halves the fill. Anything else, and
     everything if `cautious`, gets COLAMD and partial pivoting.
+
+    Raises
+    ------
+    SingularMatrixError
+        If a pivot is exactly zero.
     """
     require_indices(matrix)
     if not matrix.has_canonical_format:
@@ -85,22 +64,21 @@ def factorise(matrix: csc_array, *, cautious: bool) -> NativeFactors:
     # Rounding can hide this kind of singularity from SuperLU, and the pattern shows it exactly.
     if not matrix.diagonal().all() and matching.perfect(matrix.T) is None:
         raise _singular("its nonzeros are so placed that no values could give it full rank")
-    places, panel = np.arange(matrix.shape[0]), _panel(matrix, _PANEL)
+    rows = columns = np.arange(matrix.shape[0])
+    panel = _panel(matrix, _PANEL)
     try:
         if blocks := block_triangular.worthwhile(matrix):
             rows, columns = blocks.orders()
             lu = splu(matrix[rows][:, columns], "NATURAL", 1.0, relax=1, panel_size=panel)
-            return NativeFactors(lu, np.argsort(rows), np.argsort(columns))
-        if cautious or not _suits_symmetric_mode(matrix):
+        elif cautious or not _suits_symmetric_mode(matrix):
             lu = splu(matrix, "COLAMD", 1.0, relax=min(10, panel), panel_size=panel)
-            return NativeFactors(lu, places, places)
-        ordering = "MMD_AT_PLUS_A"
-        if _hubs(matrix).any():
-            ordering, order = "NATURAL", minimum_degree(matrix)
-            matrix, places = matrix[order][:, order], np.argsort(order)
-        panel = _panel(matrix, _SYMMETRIC_PANEL)
-        lu = splu(matrix, ordering, _PIVOT_THRESHOLD, panel_size=panel, **_SYMMETRIC_MODE)
-        return NativeFactors(lu, places, places)
+        else:
+            ordering, panel = "MMD_AT_PLUS_A", _panel(matrix, _SYMMETRIC_PANEL)
+            if _hubs(matrix).any():
+                rows = columns = minimum_degree(matrix)
+                ordering, matrix = "NATURAL", matrix[rows][:, columns]
+            lu = splu(matrix, ordering, _PIVOT_THRESHOLD, panel_size=panel, **_SYMMETRIC_MODE)
+        return SparseLU(lu, np.argsort(rows), np.argsort(columns), matrix.dtype)
     except RuntimeError as error:
         if "malloc" in str(error).lower():
             raise MemoryError("The sparse factors do not fit in memory.") from error

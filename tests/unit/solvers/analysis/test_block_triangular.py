@@ -28,7 +28,7 @@ def test_the_factors_keep_within_the_bound():
     assert factors.lu.L.nnz + factors.lu.U.nnz - 6000 <= bound <= 2 * matrix.nnz
     rhs = rng.normal(size=(6000, 2)) + 0j
     np.testing.assert_allclose(matrix @ factors.solve(rhs), rhs, atol=1e-10)
-    np.testing.assert_allclose(matrix.conj().T @ factors.solve(rhs, adjoint=True), rhs, atol=1e-10)
+    np.testing.assert_allclose(matrix.conj().T @ factors.solve_adjoint(rhs), rhs, atol=1e-10)
 
 
 def test_it_is_not_taken_for_too_large():

@@ -55,7 +55,7 @@ def test_a_sparse_matrix_keeps_cholesky_even_if_rounding_spoils_its_pattern(fiel
     matrix = sp.csc_array(phases @ poisson(30, 2) @ phases.conj())
     matrix.data *= 1 + 2e-16 * gaussian(matrix.nnz, field)
     matrix += 1e-17 * sp.random_array(matrix.shape, density=1e-4, rng=0)
-    assert (direct.prepare(problem_of(matrix, columns=1))._sparse.reciprocals == [0, 1, 0]).all()
+    assert (direct.prepare(problem_of(matrix, columns=1))._factors.reciprocals == [0, 1, 0]).all()
     wanted, ready = np.linalg.inv(matrix.toarray()), prepared(matrix, columns=1)
     assert distance(ready.diagonal(np.arange(900), carry_on).values[0], wanted.diagonal()) < 1e-13
     assert distance(ready.solve(np.ones((900, 1)), carry_on).values[:, 0], wanted.sum(1)) < 1e-13

@@ -37,7 +37,7 @@ KINDS = {
 @pytest.fixture(autouse=True)
 def _as_for_a_large_matrix(monkeypatch):
     monkeypatch.setattr(symbolic, "_SMALL_NONZEROS", 0)
-    monkeypatch.setattr(sparse_lu, "_WORK_TO_LOAD", 0)
+    monkeypatch.setattr(sparse_lu, "_BYTES_TO_LOAD", 0)
 
 
 @pytest.fixture

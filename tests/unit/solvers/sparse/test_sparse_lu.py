@@ -9,8 +9,7 @@ from scipy import sparse
 
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers.interface import UnitColumns
-from codedinv_tasks.solvers.sparse import compilation
-from codedinv_tasks.solvers.sparse.sparse_lu import SparseLU
+from codedinv_tasks.solvers.sparse import compilation, superlu
 from codedinv_tasks.solvers.sparse.warm_up import warm_up
 from model_matrices import gaussian, hermitian, poisson, with_hub
 from shared_data import needs_matrices, read_sparse
@@ -48,6 +47,11 @@ def frozen(matrix):
     return matrix
 
 
+def factorised(matrix, *, threads, columns, cautious=False):
+    factors = superlu.factorise(matrix, cautious=cautious)
+    return factors.triangular(threads) if factors.repays_converting(columns) else factors
+
+
 def assert_close(found, wanted):
     assert found.shape == wanted.shape
     assert np.linalg.norm(found - wanted) <= 1e-11 * np.linalg.norm(wanted)
@@ -63,7 +67,7 @@ def test_every_operation_matches_the_dense_inverse(kind, cautious, columns):
     random = np.random.default_rng(1)
     left, right = random.uniform(0.5, 2, (2, size))
     scaled = right[:, None] * inverse * left
-    factors = SparseLU(matrix, threads=1, columns=columns, cautious=cautious)
+    factors = factorised(matrix, threads=1, columns=columns, cautious=cautious)
     for width in (3, 70):
         indices, rhs = random.integers(size, size=width), gaussian((size, width), matrix.dtype)
         rhs.flags.writeable = False
@@ -72,14 +76,16 @@ def test_every_operation_matches_the_dense_inverse(kind, cautious, columns):
         assert values.flags.f_contiguous
         assert_close(factors.solve_adjoint(rhs), inverse.conj().T @ rhs)
         assert_close(factors.solve_adjoint(rhs[:, 0]), inverse.conj().T @ rhs[:, 0])
-        assert np.allclose(factors.diagonal(indices), inverse[indices, indices], 1e-10, 1e-14)
+        if columns > 1:
+            assert np.allclose(factors.diagonal(indices), inverse[indices, indices], 1e-10, 1e-14)
+    np.testing.assert_allclose(factors.slogdet(), np.linalg.slogdet(matrix.toarray()), atol=1e-10)
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "complex, no diagonal"])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_any_width_and_layout(kind, threads):
     matrix = frozen(KINDS[kind])
-    factors = SparseLU(matrix, threads=threads, columns=1000)
+    factors = factorised(matrix, threads=threads, columns=1000)
     for width in (0, 1, 4, 8, 9, 17, 24, 32, 33, 200):
         rhs = gaussian((SIZE, 2 * width), float)[::-1, ::2]
         for layout in (rhs, np.asfortranarray(rhs)):
@@ -88,7 +94,7 @@ def test_any_width_and_layout(kind, threads):
 
 
 def test_columns_with_the_same_rows_become_one_block():
-    factors = SparseLU(frozen(KINDS["full"]), threads=1, columns=1000).triangular()
+    factors = factorised(frozen(KINDS["full"]), threads=1, columns=1000)
     assert factors.lower.layout[0].tolist() == factors.upper.layout[0].tolist() == [0, 45]
 
 
@@ -96,7 +102,7 @@ def test_columns_with_the_same_rows_become_one_block():
 def test_a_hub_adds_little_fill(columns):
     mesh = poisson(50, 2)
     matrix = frozen(with_hub(mesh + 0.3 * sparse.triu(mesh, 1)))
-    factors = SparseLU(matrix, threads=1, columns=columns)
+    factors = factorised(matrix, threads=1, columns=columns)
     rhs = gaussian((2500, 2), float)
     assert_close(matrix @ factors.solve(rhs), rhs)
     assert_close(matrix.T @ factors.solve_adjoint(rhs), rhs)
@@ -106,11 +112,11 @@ def test_a_hub_adds_little_fill(columns):
 @pytest.mark.parametrize("rows", [[[0.0]], [[1.0, 2], [2, 4]], [[1.0, 1, 1], [1, 0, 0], [1, 0, 0]]])
 def test_a_zero_pivot_is_singular(rows):
     with pytest.raises(SingularMatrixError, match="pinv"):
-        SparseLU(frozen(np.array(rows)), threads=1, columns=3)
+        factorised(frozen(np.array(rows)), threads=1, columns=3)
 
 
 def test_wrong_shapes_never_reach_the_kernel():
-    factors = SparseLU(MESH, threads=1, columns=1000)
+    factors = factorised(MESH, threads=1, columns=1000)
     with pytest.raises(ValueError, match="rows"):
         factors.solve(np.ones((SIZE - 1, 2)))
     with pytest.raises(ValueError, match="size"):
@@ -125,7 +131,7 @@ def test_public_matrices_have_a_small_backward_error(name):
     matrix = read_sparse(f"{name}.mtx")
     matrix = frozen(matrix / abs(matrix).max(axis=1).toarray()[:, None])
     units = UnitColumns(matrix.shape[0], np.arange(0, matrix.shape[0], 11))
-    values = SparseLU(matrix, threads=2, columns=1000).solve(units)
+    values = factorised(matrix, threads=2, columns=1000).solve(units)
     assert np.abs(matrix @ values - units.toarray()).max() < 1e-12 * np.abs(values).max()
 
 
@@ -139,9 +145,11 @@ def test_warm_up_from_several_threads():
 def solve_in_new_process(columns, **environment):
     script = f"""
 import sys, numpy, scipy.sparse
-from codedinv_tasks.solvers.sparse.sparse_lu import SparseLU
-factors = SparseLU(scipy.sparse.csc_array([[2.0, 1], [0, 4]]), threads=1, columns={columns})
-print(*factors.solve(numpy.array([[4.0], [8]])).flat, "numba" in sys.modules)
+from codedinv_tasks.solvers.interface import Problem, Settings
+from codedinv_tasks.solvers.sparse import sparse_direct
+problem = Problem(scipy.sparse.csc_array([[2.0, 1], [0, 4]]), Settings(), {columns}, 1, 2**30)
+solution = sparse_direct.prepare(problem, cautious=True).solve(numpy.array([[4.0], [8]]), None)
+print(*solution.values.flat, "numba" in sys.modules)
 """
     command = [sys.executable, "-c", script]
     return subprocess.check_output(command, env=os.environ | environment, text=True).split()

@@ -10,7 +10,7 @@ from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers import engine
 from codedinv_tasks.solvers.checked_solver import CheckedSolver
 from codedinv_tasks.solvers.checks import selected_entries
-from codedinv_tasks.solvers.sparse import sparse_direct, sparse_lu, superlu, symbolic
+from codedinv_tasks.solvers.sparse import sparse_direct, superlu, symbolic
 from codedinv_tasks.solvers.sparse.supernodal import lu, schedule, supernodes
 from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
 from engine_cases import carry_on, distance, problem_of
@@ -50,13 +50,13 @@ def _as_for_a_large_matrix(monkeypatch):
 @pytest.fixture
 def by_superlu(monkeypatch):
     """The matrices that SuperLU factorises."""
-    matrices = []
+    matrices, factorise = [], superlu.factorise
 
     def counted(matrix, **options):
         matrices.append(matrix)
-        return superlu.factorise(matrix, **options)
+        return factorise(matrix, **options)
 
-    monkeypatch.setattr(sparse_lu, "factorise", counted)
+    monkeypatch.setattr(superlu, "factorise", counted)
     return matrices
 
 
