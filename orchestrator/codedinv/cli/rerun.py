@@ -80,7 +80,7 @@ def paused_if_interrupted(job: Job, client: Client) -> Iterator[None]:
     except (KeyboardInterrupt, SystemExit):
         job._stop(cancel=False)
         click.echo(
-            f"Unfinished work is kept for {client._store.timings.keep:g} s. To go on, run the "
+            f"Unfinished work is kept for {client._store.timings.keep:.10g} s. To go on, run the "
             f"same command again. To give up: codedinv cancel {job.id}",
             err=True,
         )

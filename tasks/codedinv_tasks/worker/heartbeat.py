@@ -46,7 +46,7 @@ class HeartbeatThread(threading.Thread):
                     self._beat()
                 trouble = ""
             except ClusterError as error:
-                if not trouble:
+                if not (trouble or self.leaving):
                     logger.warning("%s", error)
                 trouble = str(error)
             self._watchdog.look(connected=not trouble, leaving=self.leaving)

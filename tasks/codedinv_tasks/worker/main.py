@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any, NoReturn
 
 from celery import signals
+from celery.exceptions import WorkerLostError
 from threadpoolctl import threadpool_limits
 
 from codedinv_tasks import _machine
@@ -163,5 +164,11 @@ def _start_heartbeat(sender: Any, **_: Any) -> None:
         SideProcesses(_HEARTBEAT_STORE, sender.pool, functools.partial(_run, is_side=True)).start()
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Drop Celery's traceback for a solving process that was killed. It has logged that already."""
+    return not any(isinstance(argument, WorkerLostError) for argument in record.args or ())
+
+
+logging.getLogger("celery.worker.request").addFilter(_is_news)
 signals.worker_process_init.connect(_start_solving_process)
 signals.worker_ready.connect(_start_heartbeat)
