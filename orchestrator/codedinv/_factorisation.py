@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
@@ -117,11 +117,9 @@ class Factorisation:
             request = replace(request, matrix=values, work=replace(request.work, transposed=True))
             return np.asarray(self._run(request).T.conj())
 
-        def adjoint_times(columns: t.Array) -> t.Array:
-            return times(columns, adjoint=True)
-
+        adjoint = partial(times, adjoint=True)
         dtype = complex if np.iscomplexobj(self._open().table.values) else float
-        return LinearOperator(self.shape[::-1], times, adjoint_times, times, dtype, adjoint_times)
+        return LinearOperator(self.shape[::-1], times, adjoint, times, dtype, adjoint)
 
     @cached_property
     def _is_hermitian(self) -> bool:

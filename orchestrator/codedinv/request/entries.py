@@ -1,6 +1,6 @@
 """From a pattern, or from pairs of rows and columns, to the entries that a job computes."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,26 +9,17 @@ from scipy import sparse
 from codedinv.labels.labelled import Axis, Labelled
 from codedinv.request import inputs, selected_inversion, selection
 from codedinv.result.forms import position_table
-from codedinv_tasks._errors import InputError
+from codedinv_tasks._errors import InputError, SingularMatrixError
+from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Array, Settings
 
 
-@dataclass(frozen=True)
-class Entries:
-    table: Array
-    """The row and the column of each entry of M⁺, sorted by column. Pairs have their place too."""
-    transposed: bool
-    """Whether M is the transpose of the matrix, which takes fewer solves."""
-    are_pairs: bool
-    solves: int
-    """How many columns of M⁺ they lie in."""
-    on_pattern: bool
-    extended_fill: int
-    """These two are as in `Work`."""
+def chosen(matrix: Labelled, where: Any, settings: Settings) -> tuple[Work, Array]:
+    """Resolve the second argument of `inv_entries`. Return the work, and its table of positions.
 
-
-def chosen(matrix: Labelled, where: Any, settings: Settings) -> Entries:
-    """Resolve the second argument of `inv_entries`."""
+    The table has the row and the column of each entry of M⁺, sorted by column. For pairs it also
+    has each one's place in the result. M is the transpose of A if that takes fewer solves.
+    """
     are_pairs = isinstance(where, tuple)
     rows, columns = _pairs(matrix, where) if are_pairs else _pattern(matrix, where)
     distinct_rows, distinct_columns = (np.count_nonzero(np.bincount(a)) for a in (rows, columns))
@@ -40,11 +31,20 @@ def chosen(matrix: Labelled, where: Any, settings: Settings) -> Entries:
     order = np.argsort(columns, kind="stable")
     table = position_table(rows[order], columns[order], *([order] if are_pairs else []))
     solves = int(distinct_rows if transposed else distinct_columns)
-    if where is None:
-        plan = sparse.issparse(matrix.values) and height == width, 0
-    else:
-        plan = selected_inversion.plan(matrix.values, settings, rows, columns, solves)
-    return Entries(table, transposed, are_pairs, solves, *plan)
+    work = Work(
+        settings,
+        count=len(rows),
+        height=1,
+        is_complex=np.iscomplexobj(matrix.values),
+        transposed=transposed,
+        kind="entries",
+        solves=solves,
+    )
+    if where is not None:
+        return selected_inversion.planned(work, matrix.values, rows, columns, solves), table
+    if height and not (solves or settings.pseudo):
+        raise SingularMatrixError("The matrix is singular: it is all zeros.")
+    return replace(work, on_pattern=sparse.issparse(matrix.values) and height == width), table
 
 
 def _pairs(matrix: Labelled, pairs: tuple[Any, ...]) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from codedinv.request.request import Request
 from codedinv_tasks import _machine
 from codedinv_tasks.solvers.analysis import costs, rates
 from codedinv_tasks.solvers.interface import Problem
+from codedinv_tasks.solvers.primitives import magnitudes
 from codedinv_tasks.solvers.registry import BUILT_IN
 
 _PSEUDO_FLOPS = 12
@@ -69,15 +70,9 @@ def is_short(request: Request) -> bool:
 
 def stored_bytes(request: Request) -> int:
     """Count what stays in the data store during a job: the inputs, and dense factors."""
-    matrix, size = request.matrix, 0
-    for given in (matrix, request.rhs):
-        if isinstance(given, np.ndarray):
-            size += given.nbytes
-        elif given is not None:
-            size += given.data.nbytes + given.indices.nbytes + given.indptr.nbytes
-    if isinstance(matrix, np.ndarray):
-        size += matrix.size * request.work.dtype.itemsize
-    return size
+    matrix, inputs = request.matrix, (request.matrix, request.rhs)
+    factors = matrix.size * request.work.dtype.itemsize if isinstance(matrix, np.ndarray) else 0
+    return factors + sum(magnitudes.stored_bytes(given) for given in inputs if given is not None)
 
 
 def memory_bytes(request: Request) -> int:

@@ -15,7 +15,7 @@ from codedinv.request import entries, inputs, inverse_pattern, selected_inversio
 from codedinv.request.options import Options, choose, true_or_false
 from codedinv.result import forms
 from codedinv.result.sinks import require_room
-from codedinv_tasks._errors import InputError, SingularMatrixError
+from codedinv_tasks._errors import InputError
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Matrix, Settings
 
@@ -81,14 +81,14 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
     settings = _factorising(settings) if kept else settings
     container = container_for(a, b, known=kept.container if kept else "array")
     matrix, rhs = table.values if kept else inputs.compacted(table.values), None
+    table = replace(table, values=matrix)
     if picks or sparse:
-        table = replace(table, values=matrix)
-        work, vector, rhs = _picking(table, b, settings) if picks else _sparse(matrix, settings)
-        axes = ResultAxes(vector, table.columns, table.rows, container)
+        work, rhs = entries.chosen(table, b, settings) if picks else _sparse(matrix, settings)
+        axes = ResultAxes(isinstance(b, tuple), table.columns, table.rows, container)
     elif operation == "slogdet":
         work, axes = _determinant(table, settings), ResultAxes(True, None, None, container)
     elif is_quad:
-        work, axes, rhs = _quadratic(replace(table, values=matrix), b, settings)
+        work, axes, rhs = _quadratic(table, b, settings)
     elif solves:
         work, axes, rhs = _solving(table, b, settings, container)
     elif operation.endswith("diagonal"):
@@ -111,25 +111,7 @@ def _wants_sparse(operation: str, sparse: Any, rows: Any, columns: Any) -> bool:
     return bool(sparse)
 
 
-def _picking(table: Labelled, where: Any, settings: Settings) -> tuple[Work, bool, Matrix]:
-    chosen = entries.chosen(table, where, settings)
-    if where is None and not (chosen.solves or settings.pseudo) and table.values.shape[0]:
-        raise SingularMatrixError("The matrix is singular: it is all zeros.")
-    work = Work(
-        settings,
-        count=chosen.table.shape[1],
-        height=1,
-        is_complex=np.iscomplexobj(table.values),
-        transposed=chosen.transposed,
-        kind="entries",
-        solves=chosen.solves,
-        on_pattern=chosen.on_pattern,
-        extended_fill=chosen.extended_fill,
-    )
-    return work, chosen.are_pairs, chosen.table
-
-
-def _sparse(matrix: Matrix, settings: Settings) -> tuple[Work, bool, Matrix]:
+def _sparse(matrix: Matrix, settings: Settings) -> tuple[Work, Matrix]:
     pattern = inverse_pattern.of(matrix)
     work = Work(
         _factorising(settings),
@@ -140,7 +122,7 @@ def _sparse(matrix: Matrix, settings: Settings) -> tuple[Work, bool, Matrix]:
         kind="sparse",
         solves=int(pattern.table[2].max(initial=0)) + 1,
     )
-    return work, False, pattern.table
+    return work, pattern.table
 
 
 def _determinant(table: Labelled, settings: Settings) -> Work:

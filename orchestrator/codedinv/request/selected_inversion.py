@@ -22,27 +22,24 @@ _SMALL_PATTERN = 2**24
 """So many entries of an inverse may be held for quadratic forms, however small A is."""
 
 
-def plan(
-    matrix: Matrix, settings: Settings, rows: Array, columns: Array, solves: int
-) -> tuple[bool, int]:
-    """Return `Work.on_pattern` and `Work.extended_fill` for the entries (rows[k], columns[k]).
+def planned(work: Work, matrix: Matrix, rows: Array, columns: Array, solves: int) -> Work:
+    """Set `Work.on_pattern` and `Work.extended_fill` for the entries (rows[k], columns[k]).
 
     `solves` is the number of right-hand sides that the job would take without selected inversion.
     """
     if isinstance(matrix, np.ndarray) or matrix.shape[0] != matrix.shape[1]:
-        return False, 0
+        return work
     for _ in range(2):  # Drop the entries at nonzeros of A, and then those at nonzeros of Aᵀ.
         outside = (rows != columns) & (matrix[rows, columns] == 0) if len(rows) else slice(None)
         rows, columns = columns[outside], rows[outside]
     remaining = min(solves, int(np.count_nonzero(np.bincount(columns))))
-    extended = 0
-    if remaining and settings.solver in ("auto", "direct"):
+    if remaining and work.settings.solver in ("auto", "direct"):
         extra = patterns.of_pairs(rows, columns, matrix.shape[0])
-        extended = fill_if_cheaper(matrix, extra, remaining)
-    return remaining <= _FEW * solves, extended
+        work = replace(work, extended_fill=_fill_if_cheaper(matrix, extra, remaining))
+    return replace(work, on_pattern=remaining <= _FEW * solves)
 
 
-def fill_if_cheaper(matrix: csc_array, extra: csc_array | None, solves: int) -> int:
+def _fill_if_cheaper(matrix: csc_array, extra: csc_array | None, solves: int) -> int:
     """Predict the nonzeros of the factors with the `extra` entries in their pattern.
 
     Return 0 if so many `solves` with the plain factors are quicker than selected inversion.
@@ -70,8 +67,10 @@ def for_quadratic_forms(work: Work, matrix: Matrix, vectors: Matrix) -> Work:
     if pattern.nnz > most:
         return work
     if work.settings.solver in ("auto", "direct"):
-        on_pattern, extended = plan(matrix, work.settings, pattern.row, pattern.col, short)
-        if extended or (on_pattern and (4 * short > order or fill_if_cheaper(matrix, None, short))):
-            return replace(work, by_entries=True, on_pattern=on_pattern, extended_fill=extended)
+        summed = planned(replace(work, by_entries=True), matrix, pattern.row, pattern.col, short)
+        if summed.extended_fill or (
+            summed.on_pattern and (4 * short > order or _fill_if_cheaper(matrix, None, short))
+        ):
+            return summed
     # Even without selected inversion, all the entries take only as many solves as A has columns.
     return replace(work, by_entries=short > 4 * order)

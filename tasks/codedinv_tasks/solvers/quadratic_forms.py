@@ -62,9 +62,11 @@ def by_entries(inverse: Inverse, vectors: csc_array, checkpoint: Checkpoint) -> 
             checkpoint()
             solved = by_solves(inverse, vectors[:, batch].toarray(), checkpoint)
             forms[batch] = solved.values[0]
-            iterations = max(panel.iterations, solved.iterations)
-            residual = max(panel.residual, solved.residual)
-            panel = replace(solved, residual=residual, iterations=iterations)
+            panel = replace(
+                solved,
+                residual=max(panel.residual, solved.residual),
+                iterations=max(panel.iterations, solved.iterations),
+            )
         if (np.abs(summed - forms[spots]) <= _AGREEMENT * np.abs(forms[spots])).all():
             break
         done = first_trusted = first_trusted + count
