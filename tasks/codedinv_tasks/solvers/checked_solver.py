@@ -43,15 +43,15 @@ class CheckedSolver:
     def __init__(self, problem: Problem, name: str, solver: Solver) -> None:
         self._problem, self._name, self._solver = problem, name, solver
         diagnostics = getattr(solver, "diagnostics", None)
-        self._diagnostics = diagnostics if isinstance(diagnostics, Diagnostics) else None
+        self.diagnostics = diagnostics if isinstance(diagnostics, Diagnostics) else None
+        """The findings of a direct method, if the solver is one."""
         self._check = ResidualCheck(
-            problem, name, solver.solve, self._diagnostics, getattr(solver, "measure", None)
+            problem, name, solver.solve, self.diagnostics, getattr(solver, "measure", None)
         )
-        iterative = name in registry.BUILT_IN and self._diagnostics is None
-        self._may_be_singular = iterative and not problem.settings.pseudo
-        self._any_rank = isinstance(solver, ScaledIteration) and solver.passed_trial
-        direct = cast(DirectSolver, solver) if self._diagnostics else None
         built_in = name in registry.BUILT_IN
+        self._may_be_singular = built_in and not (self.diagnostics or problem.settings.pseudo)
+        self._any_rank = isinstance(solver, ScaledIteration) and solver.passed_trial
+        direct = cast(DirectSolver, solver) if self.diagnostics else None
         self._warning = rank_warnings.warning(problem, direct) if built_in else None
         self._may_select = True
         self._selected_residual: float | None = None
@@ -63,14 +63,9 @@ class CheckedSolver:
         own = getattr(self._solver, "nbytes", stored_bytes(matrix))
         return int(own + 8 * matrix.dtype.itemsize * sum(matrix.shape))
 
-    @property
-    def diagnostics(self) -> Diagnostics | None:
-        """The findings of a direct method, if the solver is one."""
-        return self._diagnostics
-
     def export(self) -> list[Array] | None:
         export = getattr(self._solver, "export", None)
-        return export() if export and self._diagnostics else None
+        return export() if export and self.diagnostics else None
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
         """Solve for a panel. A factorisation's answer that fails the check is refined first."""
@@ -84,7 +79,7 @@ class CheckedSolver:
         if values is None:
             return None
         identity = UnitColumns(len(values), np.arange(len(values)))
-        return self._panel(values, self._check.accept(identity, Solution(values), lambda: None), 0)
+        return self._panel(values, self._check.accept(identity, Solution(values)), 0)
 
     def entries(
         self, rows: NDArray[np.intp], columns: NDArray[np.intp], checkpoint: Checkpoint
@@ -106,9 +101,7 @@ class CheckedSolver:
         width = min(_PANEL_COLUMNS, max(1, room // (matrix.dtype.itemsize * max(matrix.shape))))
         iterations = 0
         for start in range(0, len(distinct), width):
-            checkpoint()
-            units = UnitColumns(matrix.shape[0], distinct[start : start + width])
-            panel = self.solve(units, checkpoint)
+            panel = self._columns(distinct[start : start + width], checkpoint)
             part = slice(*np.searchsorted(places, [start, start + width]))
             values[missing[part]] = panel.values[rows[missing[part]], places[part] - start]
             residual, iterations = max(residual, panel.residual), max(iterations, panel.iterations)
@@ -116,11 +109,10 @@ class CheckedSolver:
 
     def slogdet(self, checkpoint: Checkpoint) -> CheckedPanel:
         """Return the determinant's sign and logarithm, from factors that pass the check."""
-        if not (self._diagnostics and hasattr(self._solver, "slogdet")):
+        if not (self.diagnostics and hasattr(self._solver, "slogdet")):
             raise NotConvergedError(f"The solver {self._name!r} has no determinant. Use 'direct'.")
         matrix = self._problem.matrix
-        spots = np.random.default_rng(0).integers(matrix.shape[0], size=_SPOT_CHECKS)
-        panel = self.solve(UnitColumns(matrix.shape[0], np.unique(spots)), checkpoint)
+        panel = self._columns(_spots(np.arange(matrix.shape[0])), checkpoint)
         values = np.array(self._solver.slogdet(), matrix.dtype)[:, None]
         if not np.isfinite(values).all():
             raise NotConvergedError("A pivot is out of the range of double precision. Scale it.")
@@ -129,12 +121,18 @@ class CheckedSolver:
     def _accept(
         self, rhs: RightHandSides, solution: Solution, checkpoint: Checkpoint
     ) -> CheckedPanel:
-        accept = self._check.accept_refined if self._may_refine(rhs) else self._check.accept
-        residual = accept(rhs, solution, checkpoint)
-        panel = self._panel(self._check.values(rhs, solution), residual, int(solution.iterations))
-        if self._diagnostics and not self._problem.settings.pseudo:
-            return replace(panel, symmetry=self._diagnostics.symmetry)
-        return panel
+        check, found = self._check, self.diagnostics
+        residual = (
+            check.accept_refined(rhs, solution, checkpoint)
+            if self._may_refine(rhs)
+            else check.accept(rhs, solution)
+        )
+        panel = self._panel(check.values(rhs, solution), residual, int(solution.iterations))
+        return (
+            replace(panel, symmetry=found.symmetry)
+            if found and not self._problem.settings.pseudo
+            else panel
+        )
 
     def _panel(self, values: Array, residual: float, iterations: int) -> CheckedPanel:
         return CheckedPanel(
@@ -142,7 +140,7 @@ class CheckedSolver:
             self._name,
             residual,
             iterations,
-            self._diagnostics.rank if self._diagnostics else None,
+            self.diagnostics.rank if self.diagnostics else None,
             any_rank=self._any_rank,
             warning=self._warning,
         )
@@ -153,14 +151,14 @@ class CheckedSolver:
         The columns of a truncated pseudoinverse X may not. Each would get an error of its own,
         and these show in X M multiplied by the square of the condition number.
         """
-        if self._diagnostics is None:
+        if self.diagnostics is None:
             return False
-        deficient = self._diagnostics.rank < min(self._problem.matrix.shape)
+        deficient = self.diagnostics.rank < min(self._problem.matrix.shape)
         truncated = deficient and isinstance(self._solver, TruncatedSolver)
         return not (truncated and isinstance(rhs, UnitColumns))
 
     def _solve_with_probe(self, rhs: RightHandSides, checkpoint: Checkpoint) -> CheckedPanel:
-        """Solve for a panel, and show that the matrix is regular."""
+        """Solve for a panel, and show that the matrix is nonsingular."""
         problem, matrix = self._problem, self._problem.matrix
         if self._name in ("sd", "cg"):
             # These may stop on a small gradient or step, as they do for a singular matrix too.
@@ -197,14 +195,16 @@ class CheckedSolver:
         solver, matrix = self._solver, self._problem.matrix
         if not (self._may_select and isinstance(solver, SelectingSolver) and len(rows)):
             return None
-        if isinstance(matrix, np.ndarray) or not solver.selects(len(self._distinct(columns))):
+        if isinstance(matrix, np.ndarray) or not solver.selects(
+            int(np.count_nonzero(np.bincount(columns)))
+        ):
             return None
         lookup = partial(solver.selected_entries, checkpoint=checkpoint)
         values = lookup(rows, columns)
         found = np.isfinite(values)
         if not found.any():
             return None
-        tested = self._distinct(rows[found])
+        tested = np.flatnonzero(np.bincount(rows[found]))
         expected = solver.projector_diagonal(tested)
         error = selected_entries.identity_error(matrix, lookup, tested, expected)
         # The rows of a Laplacian given in single precision are made to sum to zero.
@@ -212,7 +212,7 @@ class CheckedSolver:
         self._may_select = error <= selected_entries.tolerance(solver.diagnostics) + noise
         if self._may_select and self._selected_residual is None:
             spots = np.unique(_spots(columns[found]))
-            panel = self.solve(UnitColumns(matrix.shape[0], spots), checkpoint)
+            panel = self._columns(spots, checkpoint)
             near, places = matrix[:, spots].nonzero()
             near, places = np.append(near, spots), np.append(places, np.arange(len(spots)))
             self._may_select = selected_entries.agrees_with_columns(
@@ -232,18 +232,16 @@ class CheckedSolver:
         values = np.asarray(diagonal(rows))
         if values.shape != rows.shape or not np.can_cast(values.dtype, matrix.dtype):
             return None
-        checkpoint()
         spots = _spots(np.arange(len(rows)), seed=rows[0])
-        panel = self.solve(UnitColumns(matrix.shape[0], rows[spots]), checkpoint)
+        panel = self._columns(rows[spots], checkpoint)
         agrees = np.isfinite(values).all() and selected_entries.agrees_with_columns(
-            values[spots], rows[spots], np.arange(len(spots)), panel.values, self._diagnostics
+            values[spots], rows[spots], np.arange(len(spots)), panel.values, self.diagnostics
         )
         return (values.astype(matrix.dtype), panel.residual) if agrees else None
 
-    def _distinct(self, indices: Array) -> Array:
-        present = np.zeros(self._problem.matrix.shape[0], bool)
-        present[indices] = True
-        return np.flatnonzero(present)
+    def _columns(self, indices: Array, checkpoint: Checkpoint) -> CheckedPanel:
+        checkpoint()
+        return self.solve(UnitColumns(self._problem.matrix.shape[0], indices), checkpoint)
 
 
 def _spots(choices: Array, seed: int = 0) -> Array:

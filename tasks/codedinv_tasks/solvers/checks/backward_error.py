@@ -1,10 +1,10 @@
 """The tests of a direct answer: it must be exact for a matrix within rounding of the one given.
 
 All norms are those of the equilibrated problem K y = R b, with K = R M C and x = C y.
+A test returns whether every column passed, and the largest relative residual among them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,11 @@ from codedinv_tasks.solvers.interface import Array, Matrix, RightHandSides, Unit
 from codedinv_tasks.solvers.primitives.magnitudes import (
     column_norms,
     epsilon,
-    frobenius_norm,
     ratios,
     reciprocals,
 )
 from codedinv_tasks.solvers.primitives.products import gaussian, times
-from codedinv_tasks.solvers.scaling.balancing import weighted_norms
+from codedinv_tasks.solvers.scaling.balancing import scaled_norm, weighted_norms
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _ROUNDINGS = 256
@@ -35,14 +34,6 @@ _VISIBLE = 0.01
 def allowed_error(dtype: np.dtype[Any]) -> float:
     """Return τ, the relative change in K for which an answer of this precision must be exact."""
     return _ROUNDINGS * epsilon(dtype)
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """Whether every column passed, and the largest relative residual among them."""
-
-    passed: bool
-    residual: float
 
 
 class ConsistentTest:
@@ -70,13 +61,14 @@ class ConsistentTest:
         """Return estimates of ‖R(b − M x)‖, and ‖R b‖."""
         return self._probes(rhs, values).max(axis=0), _rhs_norms(rhs, self._scaling.rows)
 
-    def __call__(self, rhs: RightHandSides, values: Array) -> Verdict:
+    def __call__(self, rhs: RightHandSides, values: Array) -> tuple[bool, float]:
         rows, columns = self._scaling.rows[:, None], self._scaling.columns
         errors, targets = self.estimate(rhs, values)
         passed = errors <= self._surely * targets
         if not passed.all():
             # Some of the rows give a lower bound on ‖y‖, which only makes the test stricter.
-            sample = _sample(self._matrix)
+            step = max(1, len(values) // _SAMPLE_ROWS)
+            sample = slice(None, None, step if issparse(self._matrix) else min(step, 4))
             passed = errors <= self._allowed(values[sample], columns[sample], targets)
         for some, wanted in probes.in_parts(self._matrix, rhs, np.flatnonzero(~passed)):
             solutions = values[:, some]
@@ -84,7 +76,9 @@ class ConsistentTest:
             if not (errors[some] <= allowed).all():
                 errors[some] = column_norms(rows * (wanted - times(self._matrix, solutions)))
             passed[some] = errors[some] <= allowed
-        return Verdict(bool(passed.all() and np.isfinite(errors).all()), worst(errors, targets))
+        return bool(passed.all() and np.isfinite(errors).all()), float(
+            ratios(errors, targets).max()
+        )
 
     def _allowed(self, values: Array, scales: Array, targets: Array) -> Array:
         allowed = self._error * (self._norm * weighted_norms(values, 1 / scales) + targets)
@@ -108,63 +102,51 @@ class OptimalityTest:
         solve: Callable[[Array], Array],
     ) -> None:
         rows, columns = matrix.shape
-        scales = diagnostics.scaling.columns[:, None]
-        self._matrix, self._ceiling, self._unscale = matrix, ceiling, reciprocals(scales)
+        self._ceiling, self._unscale = ceiling, reciprocals(diagnostics.scaling.columns)
         if isinstance(matrix, StreamedMatrix):
             self._probes = matrix.probes()
         else:
-            plain = gaussian(columns, 2, matrix.dtype, stream=2)
+            plain = diagnostics.scaling.columns[:, None] * gaussian(
+                columns, 2, matrix.dtype, stream=2
+            )
             noise = gaussian(rows, 2, matrix.dtype, stream=3)
-            directions = np.hstack([scales * plain, solve(noise)]).astype(matrix.dtype)
+            directions = np.hstack([plain, solve(noise)]).astype(matrix.dtype)
             # The noise also serves as two more probes, which measure ‖r‖ for the report.
             vectors = np.hstack([times(matrix, directions).conj(), noise])
             self._probes = probes.of_vectors(vectors, times(matrix.T, vectors), directions)
-        self._direction_norms = column_norms(self._unscale * self._probes.directions)[:, None]
+        self._direction_norms = weighted_norms(self._probes.directions, self._unscale)[:, None]
         self._norm = _scaled_norm(matrix, diagnostics.scaling, self._probes.lengths[:2])
         self._error = (allowed_error(matrix.dtype) + 2 * diagnostics.discarded) * self._norm
 
-    def __call__(self, rhs: RightHandSides, values: Array) -> Verdict:
-        measured, targets = self._probes(rhs, values), _rhs_norms(rhs, None)
+    def __call__(self, rhs: RightHandSides, values: Array) -> tuple[bool, float]:
+        measured, targets = self._probes(rhs, values), _rhs_norms(rhs, np.ones(rhs.shape[0]))
         overlaps, image_norms = measured[:4], self._probes.lengths[:4, None]
         residuals = measured[4:].max(axis=0) if len(measured) > 4 else targets
-        for rows in (_sample(self._matrix), slice(None)):
-            sizes = column_norms(self._unscale[rows] * values[rows])
-            reach = np.fmin(self._error * sizes, self._ceiling * targets)
-            allowed = image_norms * reach + self._error * self._direction_norms * targets
-            if passed := bool((overlaps <= allowed).all() and np.isfinite(measured).all()):
-                break
+        reach = np.fmin(
+            self._error * weighted_norms(values, self._unscale), self._ceiling * targets
+        )
+        allowed = image_norms * reach + self._error * self._direction_norms * targets
         slopes = ratios(overlaps[:2].max(axis=0), self._norm * residuals)
-        return Verdict(passed, float(np.minimum(ratios(residuals, targets), slopes).max()))
+        residual = float(np.minimum(ratios(residuals, targets), slopes).max())
+        return bool((overlaps <= allowed).all() and np.isfinite(measured).all()), residual
 
 
-class MinimumNormTest:
-    """x must be orthogonal to the null space of M, of which z − M⁺ M z is a random member.
+def minimum_norm_test(
+    matrix: Matrix, diagnostics: Diagnostics, solve: Callable[[Array], Array]
+) -> Callable[[Array], bool]:
+    """Return a test that x is orthogonal to z − M⁺ M z, a random member of the null space of M.
 
-    A solver that returns other least-squares solutions than the shortest also gives such a
-    member, and is not orthogonal to it.
+    A solver that returns other least-squares solutions than the shortest also gives a member of
+    the null space in that way, and its solutions are not orthogonal to it.
     """
-
-    def __init__(
-        self, matrix: Matrix, diagnostics: Diagnostics, solve: Callable[[Array], Array]
-    ) -> None:
-        size = matrix.shape[1]
-        self._rows = _sample(matrix)
-        noise = gaussian(size, 2, matrix.dtype, stream=4)
-        self._null = np.ascontiguousarray((noise - solve(times(matrix, noise))).conj().T)
-        self._allowed = (
-            (allowed_error(matrix.dtype) + 2 * diagnostics.discarded)
-            * diagnostics.condition
-            * np.sqrt(size)
-        )
-
-    def __call__(self, values: Array) -> bool:
-        if self._allowed >= 1:
-            return True
-        overlaps = np.abs(probes.sketch(self._null, values)).max(axis=0)
-        return any(
-            (overlaps <= self._allowed * column_norms(values[rows])).all()
-            for rows in (self._rows, slice(None))
-        )
+    noise = gaussian(matrix.shape[1], 2, matrix.dtype, stream=4)
+    null = np.ascontiguousarray((noise - solve(times(matrix, noise))).conj().T)
+    error = allowed_error(matrix.dtype) + 2 * diagnostics.discarded
+    allowed = error * diagnostics.condition * len(noise) ** 0.5
+    return lambda values: (
+        allowed >= 1
+        or bool((np.abs(probes.sketch(null, values)) <= allowed * column_norms(values)).all())
+    )
 
 
 def is_pseudoinverse(
@@ -189,11 +171,6 @@ def is_pseudoinverse(
     )
 
 
-def worst(errors: Array, sizes: Array) -> float:
-    """Return the largest of `ratios`, or NaN if there is one."""
-    return float(ratios(errors, sizes).max())
-
-
 def _two_norm_bound(matrix: Matrix, scaling: Scaling) -> float:
     """Return √(‖K‖₁ ‖K‖∞) ≥ ‖K‖₂ for a sparse matrix. For a dense one it is not worth a pass."""
     if not issparse(matrix):
@@ -203,26 +180,14 @@ def _two_norm_bound(matrix: Matrix, scaling: Scaling) -> float:
     return float(np.sqrt(product)) or np.inf
 
 
-def _sample(matrix: Matrix) -> slice:
-    step = max(1, matrix.shape[1] // _SAMPLE_ROWS)
-    return slice(None, None, step if issparse(matrix) else min(step, 4))
-
-
 def _scaled_norm(matrix: Matrix, scaling: Scaling, estimates: Array) -> float:
     """Return ‖K‖_F where that is cheap, and else the largest of its `estimates`.
 
     Those are the norms of products of K with Gaussian vectors.
     """
-    rows, columns = scaling.rows, scaling.columns
-    if not isinstance(matrix, np.ndarray | StreamedMatrix):
-        data = matrix.data * rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
-        return frobenius_norm(data)
-    if isinstance(matrix, np.ndarray) and matrix.size <= _SAMPLE_ROWS**2:
-        return frobenius_norm(rows[:, None] * matrix * columns)
-    return float(estimates.max())
+    small = isinstance(matrix, np.ndarray) and matrix.size <= _SAMPLE_ROWS**2
+    return scaled_norm(matrix, scaling) if small or issparse(matrix) else float(estimates.max())
 
 
-def _rhs_norms(rhs: RightHandSides, weights: Array | None) -> Array:
-    if isinstance(rhs, UnitColumns):
-        return np.ones(len(rhs.indices)) if weights is None else weights[rhs.indices]
-    return column_norms(rhs if weights is None else weights[:, None] * rhs)
+def _rhs_norms(rhs: RightHandSides, weights: Array) -> Array:
+    return weights[rhs.indices] if isinstance(rhs, UnitColumns) else weighted_norms(rhs, weights)

@@ -17,19 +17,20 @@ from codedinv_tasks.solvers.analysis.residuals import Residuals
 from codedinv_tasks.solvers.analysis.tolerances import tolerance
 from codedinv_tasks.solvers.checks.backward_error import (
     ConsistentTest,
-    MinimumNormTest,
     OptimalityTest,
     is_pseudoinverse,
-    worst,
+    minimum_norm_test,
 )
 from codedinv_tasks.solvers.checks.probes import StreamedMatrix, in_parts, part_width
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
+    Matrix,
     Problem,
     RightHandSides,
     Solution,
 )
+from codedinv_tasks.solvers.primitives.magnitudes import ratios
 from codedinv_tasks.solvers.primitives.products import times
 from codedinv_tasks.solvers.scaling import equilibration
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
@@ -64,12 +65,10 @@ class ResidualCheck:
     ) -> None:
         """An iteration may bring its own `measure`, which knows which rows can be weighted."""
         self._problem, self._name, self._solve, self._known = problem, name, solve, diagnostics
-        self._own_measure = measure
+        self._own_measure, self._streamed = measure, isinstance(problem.matrix, StreamedMatrix)
         self._matrix, self._settings = problem.matrix, problem.settings
         self._ceiling = np.inf if diagnostics else _UNKNOWN_CEILING
-        self._optimality: OptimalityTest | None = None
-        self._minimum_norm: MinimumNormTest | None = None
-        self._is_pseudoinverse: bool | None = None
+        self._by_tol = self._settings.tol is not None and self._settings.stop == "residual"
 
     def values(self, rhs: RightHandSides, solution: Solution) -> Array:
         """Return the values in the matrix's type, if they have a form that can be right."""
@@ -86,7 +85,7 @@ class ResidualCheck:
             "and use solver='auto'."
         )
 
-    def accept(self, rhs: RightHandSides, solution: Solution, checkpoint: Checkpoint) -> float:
+    def accept(self, rhs: RightHandSides, solution: Solution) -> float:
         """Return the largest relative residual of a panel that passes.
 
         Raises
@@ -96,7 +95,7 @@ class ResidualCheck:
         """
         values, settings = self.values(rhs, solution), self._settings
         if solution.reason == "direct":
-            return self._accept_direct(rhs, values, checkpoint)
+            return self._accept_direct(rhs, values)
         residual = self._residual(rhs, values)
         if settings.stop == "residual":
             tol = tolerance(settings)
@@ -120,25 +119,22 @@ class ResidualCheck:
     ) -> float:
         """Do as `accept`, but while the answer fails, replace x by x + M⁺(b − M x), in place."""
         matrix, values, count = self._matrix, solution.values, rhs.shape[1]
-        quick = not isinstance(matrix, StreamedMatrix) or count <= _MOST_REFINED_PARTS * part_width(
-            matrix
-        )
+        quick = not self._streamed or count <= _MOST_REFINED_PARTS * part_width(matrix)
         for _ in range(_REFINEMENTS if quick else 0):
             with suppress(NotConvergedError):
-                return self.accept(rhs, solution, checkpoint)
+                return self.accept(rhs, solution)
             for some, wanted in in_parts(matrix, rhs, np.arange(count)):
                 checkpoint()
                 errors = wanted - times(matrix, values[:, some])
                 values[:, some] += self._solve(errors, checkpoint).values
-        return self.accept(rhs, solution, checkpoint)
+        return self.accept(rhs, solution)
 
     @cached_property
     def measure(self) -> Residuals:
         """What computes exact residuals."""
         if isinstance(self._own_measure, Residuals):
             return self._own_measure
-        streamed = isinstance(self._matrix, StreamedMatrix)
-        scaling = self._diagnostics.scaling if streamed else residuals.balanced(self._problem)
+        scaling = self._diagnostics.scaling if self._streamed else residuals.balanced(self._problem)
         return Residuals(self._problem, scaling)
 
     def _residual(self, rhs: RightHandSides, values: Array) -> float:
@@ -156,88 +152,74 @@ class ResidualCheck:
                 found.append(measure.scaled(wanted, values[:, some], tolerance(self._settings)))
         return float(np.concatenate(found).max())
 
-    def _accept_direct(self, rhs: RightHandSides, values: Array, checkpoint: Checkpoint) -> float:
-        def solve(probes: RightHandSides) -> Array:
-            return self.values(probes, self._solve(probes, checkpoint))
-
-        matrix, settings = self._matrix, self._settings
-        rows, columns = matrix.shape
-        known_rank = self._known.rank if self._known else None
-        if settings.tol is not None and settings.stop == "residual":
-            residual = worst(*self._unweighted.estimate(rhs, values))
-            if not (self._known and residual * _PROBE_MARGIN <= settings.tol):
+    def _accept_direct(self, rhs: RightHandSides, values: Array) -> float:
+        tol, (rows, columns) = tolerance(self._settings), self._matrix.shape
+        pseudo, known_rank = self._settings.pseudo, self._known.rank if self._known else None
+        if self._by_tol:
+            residual = float(ratios(*self._consistent.estimate(rhs, values)).max())
+            if not (self._known and residual * _PROBE_MARGIN <= tol):
                 residual = self._residual(rhs, values)
-            if not residual <= settings.tol:
+            if not residual <= tol:
                 raise NotConvergedError(
                     f"The solver {self._name!r} reached a relative residual of {residual:.1e}, "
-                    f"not tol={settings.tol:g}. The matrix is too ill-conditioned for that in "
+                    f"not tol={tol:g}. The matrix is too ill-conditioned for that in "
                     "this precision. Raise tol, or leave it out."
                 )
         else:
-            if not settings.pseudo or known_rank == rows:
-                verdict = self._consistent(rhs, values)
-            else:
-                if self._optimality is None:
-                    self._optimality = OptimalityTest(
-                        matrix, self._diagnostics, self._ceiling, solve
-                    )
-                verdict = self._optimality(rhs, values)
-            residual = verdict.residual
-            if not verdict.passed:
-                raise self._refusal(f"its relative residual of {residual:.1e} is not rounding")
-        if isinstance(matrix, StreamedMatrix):
-            return residual  # The tests below are made on its triangular factor, in memory.
-        if settings.pseudo and known_rank != columns:
-            if self._minimum_norm is None:
-                self._minimum_norm = MinimumNormTest(matrix, self._diagnostics, solve)
-            if not self._minimum_norm(values):
-                raise self._refusal("it is not the solution of minimum norm")
-        if settings.pseudo and known_rank != min(rows, columns):
-            self._require_pseudoinverse(solve)
+            test = self._optimality if pseudo and known_rank != rows else self._consistent
+            passed, residual = test(rhs, values)
+            self._require(passed, f"its relative residual of {residual:.1e} is not rounding")
+        # For a streamed matrix, these two tests are made on its triangular factor, in memory.
+        if pseudo and known_rank != columns and not self._streamed:
+            self._require(self._minimum_norm(values), "it is not the solution of minimum norm")
+        if pseudo and known_rank != min(rows, columns):
+            self._require(self._is_pseudoinverse, "it does not meet the four Penrose conditions")
         return residual
 
-    def _require_pseudoinverse(self, solve: Callable[[RightHandSides], Array]) -> None:
-        settings = self._settings
-        if self._is_pseudoinverse is None:
-            precision = max(settings.epsilon, 0 if self._known else settings.tol or 0)
-            if settings.rank is not None:
-                # The answer is the pseudoinverse of a matrix that is this far from the one given.
-                precision = max(precision, self._diagnostics.discarded)
-            self._is_pseudoinverse = is_pseudoinverse(
-                self._matrix, self._diagnostics, solve, precision
+    def _require(self, passed: bool, reason: str) -> None:
+        if not passed:
+            raise NotConvergedError(
+                f"The answer of the solver {self._name!r} failed the check: {reason}. The matrix "
+                "may be nearly singular. Try another solver, or pinv or lstsq with a larger rtol."
             )
-        if not self._is_pseudoinverse:
-            raise self._refusal("it does not meet the four Penrose conditions")
 
-    def _refusal(self, reason: str) -> NotConvergedError:
-        return NotConvergedError(
-            f"The answer of the solver {self._name!r} failed the check: {reason}. The matrix may "
-            "be nearly singular. Try another solver, or pinv or lstsq with a larger rtol."
-        )
+    def _solve_probes(self, probes: RightHandSides) -> Array:
+        return self.values(probes, self._solve(probes, lambda: None))
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
         """The solver's findings, or assumptions in their place."""
         if self._known:
             return self._known
-        full = min(self._matrix.shape)
-        if self._settings.pseudo:
-            return Diagnostics(
-                self._identity(), full, _UNKNOWN_CONDITION, rank.cutoff(self._problem)
-            )
-        scaling = equilibration.by_largest_entries(self._matrix).scaling
-        return Diagnostics(scaling, full, _UNKNOWN_CONDITION)
+        matrix, pseudo = self._matrix, self._settings.pseudo
+        scaling = _unscaled(matrix) if pseudo else equilibration.by_largest_entries(matrix).scaling
+        discarded = rank.cutoff(self._problem) if pseudo else 0.0
+        return Diagnostics(scaling, min(matrix.shape), _UNKNOWN_CONDITION, discarded)
 
     @cached_property
     def _consistent(self) -> ConsistentTest:
+        scaling = _unscaled(self._matrix) if self._by_tol else self._diagnostics.scaling
         # A sparse solve is so quick that a second pass over its panel would show in the time.
-        lean = self._known and issparse(self._matrix)
-        count = 1 if lean else _PROBES
-        return ConsistentTest(self._matrix, self._diagnostics.scaling, self._ceiling, count)
+        lean = self._known and issparse(self._matrix) and not self._by_tol
+        return ConsistentTest(self._matrix, scaling, self._ceiling, 1 if lean else _PROBES)
 
     @cached_property
-    def _unweighted(self) -> ConsistentTest:
-        return ConsistentTest(self._matrix, self._identity(), self._ceiling, _PROBES)
+    def _optimality(self) -> OptimalityTest:
+        return OptimalityTest(self._matrix, self._diagnostics, self._ceiling, self._solve_probes)
 
-    def _identity(self) -> Scaling:
-        return Scaling(*map(np.ones, self._matrix.shape))
+    @cached_property
+    def _minimum_norm(self) -> Callable[[Array], bool]:
+        return minimum_norm_test(self._matrix, self._diagnostics, self._solve_probes)
+
+    @cached_property
+    def _is_pseudoinverse(self) -> bool:
+        settings = self._settings
+        precision = max(settings.epsilon, 0 if self._known else settings.tol or 0)
+        if settings.rank is not None:
+            # The answer is the pseudoinverse of a matrix that is this far from the one given.
+            precision = max(precision, self._diagnostics.discarded)
+        return is_pseudoinverse(self._matrix, self._diagnostics, self._solve_probes, precision)
+
+
+def _unscaled(matrix: Matrix) -> Scaling:
+    return Scaling(*map(np.ones, matrix.shape))

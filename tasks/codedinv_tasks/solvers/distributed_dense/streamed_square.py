@@ -117,16 +117,16 @@ class StreamedSquareSolver(StreamedSolver):
                 rhs,
                 self._problem.checkpoint,
             )
-        work, width = self._work(0, rhs.shape[1])
         if isinstance(rhs, UnitColumns):
+            work = self._work(np.empty((self._plan.height, 0)), rhs.shape[1])
             order = self._sweeps.forward(work, self._units(rhs.indices))
         else:
+            work = self._work(self._scaling.rows[:, None] * self._conjugated(rhs), 0)
             order = np.arange(rhs.shape[1])
-            work[:, width:] = self._scaling.rows[:, None] * self._conjugated(rhs)
             self._sweeps.forward(work)
         self._sweeps.backward(work)
         self._judge(work)
-        return self._unscaled(work[:, width:], order)
+        return self._unscaled(work[:, -len(order) :], order)
 
     def _lower_parts(self, rhs: UnitColumns, edges: tuple[int, ...]) -> CheckedPanel:
         """Solve for each column from the first row of its result panel's diagonal block down.
@@ -137,15 +137,17 @@ class StreamedSquareSolver(StreamedSolver):
         tops = np.take(edges, np.searchsorted(edges, rhs.indices, "right") - 1)
         order = np.argsort(tops, kind="stable")
         units, firsts = self._units(rhs.indices[order]), self._step_of(tops[order])
-        work, width, weights = self._forward_with_combinations(units, tops[order])
-        begun = width + np.searchsorted(firsts, np.arange(self._plan.steps), "right")
+        work, weights, combinations = self._forward_with_combinations(units, tops[order])
+        begun = (
+            work.shape[1] - len(order) + np.searchsorted(firsts, range(self._plan.steps), "right")
+        )
         self._sweeps.backward(work, lambda step: slice(begun[step]))
         self._judge(work)
-        solved, values = work[:, width - weights.shape[1] : width], work[:, width:]
+        _, solved, values = np.hsplit(work, [-sum(weights.shape), -len(order)])
         below = np.arange(len(work))[:, None] >= np.take(self._plan.edges, np.unique(firsts))
         gaps = column_norms((values @ weights - solved) * below)
         agree = self._symmetry and (gaps <= self._forward_error * column_norms(solved)).all()
-        if agree and (panel := self._checked_combinations(units, weights, solved)):
+        if agree and (panel := self._checked_combinations(combinations, solved)):
             return replace(panel, values=self._unscaled(values, order))
         self._sweeps.backward(work, lambda step: slice(begun[step], None))
         return self._checked(rhs, self._unscaled(values, order))
@@ -154,48 +156,40 @@ class StreamedSquareSolver(StreamedSolver):
         """Return None unless gᴴ K⁻¹ g = ‖L⁻¹ g‖² for each combination g of these columns."""
         order = np.argsort(indices)
         units = self._units(indices[order])
-        work, width, weights = self._forward_with_combinations(units, units.indices)
-        self._sweeps.backward(work, lambda step: slice(width))
+        work, weights, combinations = self._forward_with_combinations(units, units.indices)
+        self._sweeps.backward(work, lambda step: slice(-len(order)))
         self._judge(work)
-        solved, halves = work[:, width - weights.shape[1] : width], work[:, width:]
-        found = column_norms(halves @ weights) ** 2
-        wanted = inner(self._combinations(units, weights), solved)
+        _, solved, halves = np.hsplit(work, [-sum(weights.shape), -len(order)])
+        found, wanted = column_norms(halves @ weights) ** 2, inner(combinations, solved)
         agree = (np.abs(found - wanted) <= self._forward_error * wanted).all()
-        panel = self._checked_combinations(units, weights, solved) if agree else None
+        panel = self._checked_combinations(combinations, solved) if agree else None
         values = inner(halves, halves)[np.argsort(order)].astype(self._plan.dtype)
         return panel and replace(panel, values=values[None])
 
     def _forward_with_combinations(
         self, units: ScaledUnits, tops: Array
-    ) -> tuple[Array, int, Array]:
+    ) -> tuple[Array, Array, Array]:
         """Sweep identity columns forward, each from its row in the ascending `tops`.
 
         The columns that begin in one step have one combination. Return the swept array, whose
-        columns are the trials, the combinations and the `units`; the place where the units begin;
-        and the weights of the combinations.
+        columns are the trials, the combinations and the `units`; the weights of each combination;
+        and the combinations before the sweep.
         """
         count, groups = len(tops), np.unique(self._step_of(tops), return_inverse=True)[1]
         weights = np.zeros((count, groups.max() + 1), self._plan.dtype)
-        work, width = self._work(weights.shape[1], count)
         random = gaussian(count, 1, self._plan.dtype, stream=11)[:, 0]
         weights[np.arange(count), groups] = (random + np.sign(random)) / units.values
-        work[:, width - weights.shape[1] : width] = self._combinations(units, weights)
+        combinations = np.zeros((self._plan.height, weights.shape[1]), self._plan.dtype)
+        np.add.at(combinations, units.indices, units.values[:, None] * weights)
+        work = self._work(combinations, count)
         self._sweeps.forward(work, units, tops)
-        return work, width, weights
+        return work, weights, combinations
 
-    def _combinations(self, units: ScaledUnits, weights: Array) -> Array:
-        columns = np.zeros((self._plan.height, weights.shape[1]), self._plan.dtype)
-        np.add.at(columns, units.indices, units.values[:, None] * weights)
-        return columns
-
-    def _checked_combinations(
-        self, units: ScaledUnits, weights: Array, solved: Array
-    ) -> CheckedPanel | None:
+    def _checked_combinations(self, combinations: Array, solved: Array) -> CheckedPanel | None:
         """Return None if they fail. Refining them would not mend the columns themselves."""
-        rhs = self._combinations(units, weights) / self._scaling.rows[:, None]
         solution = Solution(self._unscaled(solved.copy("F"), np.arange(solved.shape[1])))
         try:
-            residual = self._check.accept(rhs, solution, self._problem.checkpoint)
+            residual = self._check.accept(combinations / self._scaling.rows[:, None], solution)
         except NotConvergedError:
             return None
         return CheckedPanel(solution.values, "direct", residual, 0, self._plan.height)
@@ -216,16 +210,18 @@ class StreamedSquareSolver(StreamedSolver):
             else values
         )
 
-    def _work(self, extra: int, count: int) -> tuple[Array, int]:
-        """Return room for any trials, `extra` columns and `count` more, and where those begin."""
-        plan = self._plan
-        trials = gaussian(plan.height, _TRIALS * (self._inverse_norm is None), plan.dtype)
-        if plan.symmetry and trials.size:
-            trials = np.hstack([trials, square_solver.mirror_probes(self._scaling, plan.dtype)])
-        width = trials.shape[1] + extra
-        work = np.zeros((plan.height, width + count), plan.dtype, order="F")
-        work[:, : trials.shape[1]] = trials
-        return work, width
+    def _work(self, columns: Array, room: int) -> Array:
+        """Return any trials that are still needed, the `columns`, and `room` columns of zeros."""
+        plan, trials = self._plan, []
+        if self._inverse_norm is None:
+            trials = [gaussian(plan.height, _TRIALS, plan.dtype)]
+            trials += (
+                [square_solver.mirror_probes(self._scaling, plan.dtype)] if plan.symmetry else []
+            )
+        width = sum(part.shape[1] for part in (*trials, columns))
+        work = np.zeros((plan.height, width + room), plan.dtype, order="F")
+        np.concatenate([*trials, columns], axis=1, out=work[:, :width])
+        return work
 
     def _judge(self, work: Array) -> None:
         """Decide from the solved trials whether the matrix is singular, and may be mirrored."""

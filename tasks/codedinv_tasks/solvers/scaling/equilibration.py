@@ -110,12 +110,10 @@ def _row_maxima(matrix: Matrix) -> Array:
     maxima = np.zeros(matrix.shape[0])
     if not isinstance(matrix, np.ndarray):
         np.maximum.at(maxima, matrix.indices, np.abs(matrix.data))
-    elif matrix.flags.c_contiguous:
-        for slab in _slabs(len(matrix)):
-            maxima[slab] = np.abs(matrix[slab]).max(axis=1)
-    else:
-        for slab in _slabs(len(matrix)):
-            np.maximum(maxima, np.abs(matrix[:, slab]).max(axis=1), out=maxima)
+        return maxima
+    for slab in _slabs(len(matrix)):
+        part = (slab, slice(None)) if matrix.flags.c_contiguous else (slice(None), slab)
+        maxima[part[0]] = np.maximum(maxima[part[0]], np.abs(matrix[part]).max(axis=1))
     return maxima
 
 

@@ -89,12 +89,12 @@ def test_an_error_in_any_row_of_a_factorisations_answer_is_seen(layout, pseudo):
     check = ResidualCheck(problem, "direct", solver.solve, solver.diagnostics)
     rhs = gaussian((256, 2)) * [1e20, 1e-20]
     right = solver.solve(rhs, carry_on).values
-    assert check.accept(rhs, Solution(right), carry_on) < 1e-12
+    assert check.accept(rhs, Solution(right)) < 1e-12
     for row in range(len(right)):
         wrong = right.copy()
         wrong[row, 1] += 1e-8 * np.linalg.norm(right[:, 1])
         with pytest.raises(NotConvergedError):
-            check.accept(rhs, Solution(wrong), carry_on)
+            check.accept(rhs, Solution(wrong))
 
 
 def test_an_error_cannot_hide_behind_bad_scaling(install):
