@@ -4,10 +4,16 @@ Each worker takes 1 + Exp(mean 0.1) for a fair share and, with probability 0.05,
 limit is the total work over the total speed. A fair share is a minute in 24 panels, and a message
 takes 2 ms. Redis and the collector are taken to keep up; the last table says how far they do.
 
-The second table is a distributed LU and inverse of order 100,000. A worker does up to 50 Gflop/s
-and has a 10 Gbit/s link. With stragglers, 5% of the workers are 20 times slower, or freeze midway.
+The tables `model` and `sizing` are a distributed LU and inverse, from the upload to the download.
+`model` repeats the rows of benchmarks.scale_model, against which the simulation is calibrated.
+`sizing` is of order 100,000, on machines of up to 1.4 Tflop/s with 10 Gbit/s links and ample
+memory. With stragglers, one machine in sixteen is 20 times slower, or freezes midway.
+
+Name the tables to print, or none for all.
 """
 
+import itertools
+import math
 import time
 
 import click
@@ -15,7 +21,8 @@ import numpy as np
 from scipy import sparse
 from tests.rig import Rig
 from tests.simulated_cluster import SimulatedCluster
-from tests.simulated_factorisation import Machine, Network, SimulatedFactorisation
+from tests.simulated_factorisation import Machine, SimulatedFactorisation
+from tests.simulated_network import Network
 
 import codedinv
 from benchmarks.common import header, row
@@ -26,7 +33,11 @@ SHARE_SECONDS = 60
 PANELS_A_WORKER = 24
 DRAWS = {32: 100, 256: 20, 1024: 6}
 METHODS = (("paper", 0), ("paper", 1), ("shared", 1))
-ORDER, FLOPS, LINK, STORES = 100_000, 5e10, 1.25e9, (2e10, 2e11)
+ORDER, FLOPS, LINK, FAST_STORE = 100_000, 1.4e12, 1.25e9, 2e10
+MODEL_ORDER, MODEL_ALONE, TRANSFERS_AN_INVERSE = 6000, 106.0, 22
+FLOPS_A_BYTE, MODEL_LATENCY = 15.0, 0.05
+"""Fitted to the scale model. Its latency comes from the throttle, and real machines have 1 ms."""
+RESULT_COLUMNS = "Time (s)", "Over one", "The store sends, over A", "Those that gave columns"
 
 
 def simulate(workers, scheme, stragglers):
@@ -45,33 +56,55 @@ def simulate(workers, scheme, stragglers):
     return np.mean(times) / np.mean(limits), np.mean(work), seconds / events
 
 
-def simulate_factorisation(workers, store, stragglers):
-    """Return the seconds of the factorisation and of the whole inverse, and of a perfect split."""
-    rng = np.random.default_rng(workers)
-    speeds = FLOPS / (1 + rng.exponential(0.1, workers))
-    machines = [Machine(speed) for speed in speeds]
-    limit = 2 * ORDER**3 / speeds.sum()
-    for number in rng.choice(workers, round(0.05 * workers), replace=False) if stragglers else ():
-        if number % 2:
-            machines[number].speed /= 20
-        else:
-            machines[number].stop = rng.uniform(0, limit)
-    plan = FactorPlan("lu", ORDER, (*range(0, ORDER, panel_width(ORDER)), ORDER), 8)
-    panels, network = -(-ORDER // RESULT_WIDTH), Network(LINK, store)
+def invert(order, machines, network):
+    """Return the simulated cluster, once it has finished an inverse."""
+    plan = FactorPlan("lu", order, (*range(0, order, panel_width(order)), order), 8)
+    panels = -(-order // RESULT_WIDTH)
     cluster = SimulatedFactorisation(plan, panels, machines, lambda event: [0.002], network)
     assert cluster.run().__class__.__name__ == "Decode"
-    return cluster.factorised, cluster.now, limit
+    return cluster
 
 
-def factorisation_table():
-    columns = "Factorised (s)", "Inverse (s)", "With stragglers (s)", "Perfect split (s)"
-    header("N", "Store (GB/s)", *columns)
-    for workers in (32, 64, 128, 256, 1024):
-        for store in STORES:
-            factorised, healthy, limit = simulate_factorisation(workers, store, False)
-            troubled = simulate_factorisation(workers, store, True)[1]
-            times = (f"{seconds:,.0f}" for seconds in (factorised, healthy, troubled, limit))
-            row(f"{workers:,}", f"{store / 1e9:g}", *times)
+def results(cluster, alone):
+    sent = cluster.links.sent["store"] / (8 * cluster.plan.height**2)
+    used = sum(bool(worker.finished) for worker in cluster.workers.values())
+    return f"{cluster.now:.3g}", f"{alone / cluster.now:.2f}×", f"{sent:.1f}", used
+
+
+def model_table():
+    free = Network(latency=MODEL_LATENCY, flops_a_byte=FLOPS_A_BYTE)
+    speed = 2 * MODEL_ORDER**3 / MODEL_ALONE
+    speed *= invert(MODEL_ORDER, [Machine(speed)], free).now / MODEL_ALONE
+    rate = 8 * MODEL_ORDER**2 * TRANSFERS_AN_INVERSE / MODEL_ALONE
+    links = {"free": (math.inf, math.inf), "free-store": (rate, math.inf), "limited": (rate, rate)}
+    header("SIMULATED workers", "Links", "Caches", *RESULT_COLUMNS)
+    rows = [(8, "free", False), (8, "free-store", False)]
+    rows += [(workers, "limited", caches) for caches in (False, True) for workers in (4, 8)]
+    for workers, name, caches in rows:
+        network = Network(*links[name], caches, free.latency, free.flops_a_byte)
+        cluster = invert(MODEL_ORDER, [Machine(speed)] * workers, network)
+        row(workers, name, "yes" if caches else "no", *results(cluster, MODEL_ALONE))
+
+
+def sizing_table():
+    alone = invert(ORDER, [Machine(FLOPS)], Network(flops_a_byte=FLOPS_A_BYTE)).now
+    print(f"One machine takes {alone:,.0f} s.")
+    header("SIMULATED machines", "Store (GB/s)", "Caches", *RESULT_COLUMNS, "With stragglers (s)")
+    for count, store, caches in itertools.product((8, 32, 128), (LINK, FAST_STORE), (False, True)):
+        rng, network = (
+            np.random.default_rng(count),
+            Network(LINK, store, caches, 1e-3, FLOPS_A_BYTE),
+        )
+        machines = [Machine(FLOPS / (1 + delay)) for delay in rng.exponential(0.05, count)]
+        healthy = invert(ORDER, machines, network)
+        for turn, number in enumerate(rng.choice(count, -(-count // 16), replace=False)):
+            if turn % 2:
+                machines[number].speed /= 20
+            else:
+                machines[number].stop = rng.uniform(0.2, 0.8) * healthy.now
+        troubled = invert(ORDER, machines, network).now
+        form = count, f"{store / 1e9:g}", "yes" if caches else "no"
+        row(*form, *results(healthy, alone), f"{troubled:.3g}")
 
 
 def measure_redis():
@@ -98,16 +131,28 @@ def measure_redis():
         row("Tiny panels a CPU second", *(f"{panels / s:,.0f}" for s in seconds))
 
 
-@click.command(help=__doc__)
-def main():
+def schemes_table():
     header("N", "Draws", "No code", "paper", "shared", "Its `work_ratio`", "Its µs an event")
     for workers, draws in DRAWS.items():
-        results = [simulate(workers, *method) for method in METHODS]
-        _, work, seconds = results[-1]
-        ratios = (f"{ratio:.2f}" for ratio, _, _ in results)
+        runs = [simulate(workers, *method) for method in METHODS]
+        _, work, seconds = runs[-1]
+        ratios = (f"{ratio:.2f}" for ratio, _, _ in runs)
         row(f"{workers:,}", draws, *ratios, f"{work:.3f}", f"{1e6 * seconds:.1f}")
-    factorisation_table()
-    measure_redis()
+
+
+TABLES = {
+    "schemes": schemes_table,
+    "model": model_table,
+    "sizing": sizing_table,
+    "redis": measure_redis,
+}
+
+
+@click.command(help=__doc__)
+@click.argument("tables", nargs=-1, type=click.Choice(TABLES))
+def main(tables):
+    for name in tables or TABLES:
+        TABLES[name]()
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ import pytest
 import simulated_factorisation
 from codedinv.collector.messages import Decode, Fail
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
-from simulated_factorisation import Machine, Network, SimulatedFactorisation
+from simulated_factorisation import Machine, SimulatedFactorisation
+from simulated_network import Network
 
 SPEED = 1e10
 
