@@ -42,7 +42,7 @@ def square(problem: Problem) -> Cost:
     if definite and (problem.selected or costs.sparse_bytes(problem, fill) > problem.memory):
         from codedinv_tasks.solvers.sparse import symbolic
 
-        fill = symbolic.predict(problem, fill, patience=0)
+        fill = symbolic.predict(problem, patience=0)
     seconds, nbytes = costs.sparse_seconds(problem, fill), costs.sparse_bytes(problem, fill)
     if 3 * costs.dense_bytes(problem) <= problem.memory and costs.dense_seconds(problem) < seconds:
         return Cost(costs.dense_seconds(problem), 2 * costs.dense_bytes(problem))

@@ -31,6 +31,7 @@ from codedinv_tasks.solvers.square_solver import (
 _GOOD_ERROR = 32 * EPSILON
 _GOOD_ROW_ERROR = 2e-12
 _REFINABLE_ERROR = 1e-10
+_SUSPECT_CONDITION = 1e8
 
 
 def restore(problem: Problem, arrays: list[Array]) -> SparseSolver:
@@ -146,6 +147,8 @@ def _if_trusted(
         return None
     refines = error > _GOOD_ERROR or row_error > _GOOD_ROW_ERROR
     solver = _solver(problem, factors, scaled, symmetry, refines=refines)
+    if not solver.diagnostics.condition < _SUSPECT_CONDITION:
+        superlu.require_structural_rank(scaled.matrix)
     # The factors are those of a matrix within `error` of K, and the estimate is of that matrix.
     # It settles whether K is singular only if so small a change cannot reverse the verdict.
     distance, limit = 1 / solver.diagnostics.condition, singular_condition(scaled.matrix.dtype)
@@ -173,6 +176,7 @@ def _by_superlu(
 ) -> SparseLU:
     problem.checkpoint()
     if fill.supernodal:
+        superlu.require_structural_rank(scaled.matrix)
         _require_room(problem, costs.predict_fill(problem))
     return superlu.factorise(scaled.matrix, cautious=cautious)
 

@@ -45,6 +45,12 @@ def require_indices(matrix: csc_array, factor_nonzeros: int = 0) -> None:
             )
 
 
+def require_structural_rank(matrix: csc_array) -> None:
+    """Refuse a matrix that is singular by its pattern, which rounding can hide from any LU."""
+    if not matrix.diagonal().all() and matching.perfect(matrix.T) is None:
+        raise _singular("its nonzeros are so placed that no values could give it full rank")
+
+
 def factorise(matrix: csc_array, *, cautious: bool) -> SparseLU:
     """Factorise an equilibrated matrix.
 
@@ -61,9 +67,7 @@ def factorise(matrix: csc_array, *, cautious: bool) -> SparseLU:
     require_indices(matrix)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()  # SciPy would tidy it in place.
-    # Rounding can hide this kind of singularity from SuperLU, and the pattern shows it exactly.
-    if not matrix.diagonal().all() and matching.perfect(matrix.T) is None:
-        raise _singular("its nonzeros are so placed that no values could give it full rank")
+    require_structural_rank(matrix)
     rows = columns = np.arange(matrix.shape[0])
     panel = _panel(matrix, _PANEL)
     try:

@@ -55,13 +55,15 @@ class SupernodalFill(FillEstimate):
 def predict(
     problem: Problem, known: FillEstimate | None = None, *, patience: float = np.inf
 ) -> FillEstimate:
-    """Predict the cheapest factorisation of a sparse square matrix, going on from `known`.
+    """Predict the cheapest factorisation of a sparse square matrix.
+
+    `known` is an earlier result, which this may improve with more `patience`.
 
     Minimum degree orders first. Nested dissection costs ten times as much, so it is tried only
     where it may pay, and where the job might then take less than `patience` seconds.
     """
-    if not isinstance(known, SupernodalFill):
-        known = _first_prediction(problem, known)
+    if known is None:
+        known = _first_prediction(problem)
     if not isinstance(known, SupernodalFill):
         return known
     problem.checkpoint()
@@ -106,31 +108,30 @@ def _may_be_definite(matrix: csc_array, symmetry: Symmetry | None) -> bool:
     return hermitian and bool((diagonal > 0).all() or (diagonal < 0).all())
 
 
-def _first_prediction(problem: Problem, estimate: FillEstimate | None) -> FillEstimate:
+def _first_prediction(problem: Problem) -> FillEstimate:
     """Analyse a supernodal factorisation in minimum-degree order, unless SuperLU is cheaper."""
     matrix: csc_array = problem.matrix
     if not repays_loading(matrix):  # SuperLU may finish before our kernels could be loaded.
-        estimate = estimate or costs.predict_fill(problem)
+        estimate = costs.predict_fill(problem)
         solves = 2 * estimate.nonzeros * problem.columns / rates.MEMORY_BOUND
         if costs.factor_seconds(problem, estimate) + solves < rates.LOAD_SECONDS:
             return estimate
     symmetry = structure.symmetry_of(matrix)
-    definite = _may_be_definite(matrix, symmetry)
-    if not definite:
-        if not matrix.diagonal().all() and matching.perfect(matrix.T) is None:
-            return FillEstimate(matrix.nnz, 0.0)  # `superlu` refuses it at once, as singular.
-        if blocks := block_triangular.worthwhile(matrix):
-            return blocks.fill_bound()
+    # A symmetric matrix seldom hides a triangle, unless half of its diagonal is zero.
+    may_hide = not symmetry or 2 * np.count_nonzero(matrix.diagonal()) <= matrix.shape[0]
+    if may_hide and (blocks := block_triangular.worthwhile(matrix)):
+        return blocks.fill_bound()
     graph, rows = _matched(problem, symmetry)
     # L and U share one pattern in supernodes. If the matrix's is far from symmetric, SuperLU's
     # factors are smaller, which matters when the solves are most of the job.
     if not (symmetry or problem.selected) and _mirrored_share(matrix, graph) < _LOPSIDED:
-        estimate = estimate or costs.predict_fill(problem)
+        estimate = costs.predict_fill(problem)
         fits = costs.sparse_bytes(problem, estimate) <= problem.memory
         if fits and costs.solve_seconds(problem, estimate) > costs.factor_seconds(
             problem, estimate
         ):
             return estimate
+    definite = _may_be_definite(matrix, symmetry)
     return _in_order(ordering.minimum_degree(graph), graph, symmetry, definite, rows)
 
 

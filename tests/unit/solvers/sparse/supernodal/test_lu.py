@@ -181,8 +181,9 @@ def test_factors_that_leave_no_room_are_not_made():
         with_ties(MESH, STEPS[[5, 40, 5]]),
         sparse.block_diag([DRIFT, [[1.0, 2], [2, 4]]]),
         MESH - 4 * EYE,
+        with_ties(DRIFT, sparse.csr_array(([0.1, 0.7], ([0, 1], [9, 9])), (2, SIZE))),
     ],
-    ids=["zero sums", "a tie twice", "zero pivot", "large null space"],
+    ids=["zero sums", "a tie twice", "zero pivot", "large null space", "by its pattern"],
 )
 def test_a_singular_matrix_is_refused_without_superlu(matrix, by_superlu):
     with pytest.raises(SingularMatrixError):
