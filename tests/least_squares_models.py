@@ -1,5 +1,7 @@
 """Seeded sparse least-squares problems of deficient rank, as users bring them."""
 
+import functools
+
 import numpy as np
 from scipy import sparse
 
@@ -93,3 +95,49 @@ def rounded(matrix, digits):
     if np.iscomplexobj(matrix):
         return rounded(matrix.real, digits) + 1j * rounded(matrix.imag, digits)
     return np.char.mod(f"%.{digits - 1}e", matrix).astype(float)
+
+
+def grid_laplacian(side, dimensions=2, negative=0):
+    """Return the Laplacian of a grid with random weights, so many of which are negative."""
+    random = np.random.default_rng(0)
+    path = sparse.eye_array(side, k=1)
+    edges = sparse.coo_array(functools.reduce(sparse.kronsum, [path] * dimensions))
+    edges.eliminate_zeros()
+    edges.data = random.uniform(0.5, 2, edges.nnz)
+    edges.data[random.choice(edges.nnz, negative, replace=False)] *= -5
+    return sparse.csc_array(sparse.csgraph.laplacian(sparse.csr_array(edges + edges.T)))
+
+
+def mixed_model(animals, herds=20, seasons=4):
+    """Return Henderson's mixed-model equations, and their null space.
+
+    The fixed effects are a mean, herds and seasons, which leaves two of them undetermined. Each
+    animal has one record, and two parents among the hundred animals before it.
+    """
+    random, each = np.random.default_rng(0), np.arange(animals)
+    effects = [dummies(each * herds // animals), dummies(random.permutation(animals) % seasons)]
+    design = sparse.hstack([np.ones((animals, 1)), *effects, sparse.eye_array(animals)])
+    young = np.repeat(each[100:], 2)
+    parents = young - random.integers(1, 101, len(young))
+    halves = sparse.coo_array((np.full(len(young), 0.5), (young, parents)), (animals, animals))
+    mendelian = sparse.eye_array(animals) - halves
+    fixed = 1 + herds + seasons
+    prior = sparse.block_diag([sparse.csc_array((fixed, fixed)), 4 * mendelian.T @ mendelian])
+    null = np.zeros((fixed + animals, 2))
+    null[0], null[1 : 1 + herds, 0], null[1 + herds : fixed, 1] = -1, 1, 1
+    return sparse.csc_array(design.T @ design + prior), null
+
+
+def random_walk(order):
+    """Return the precision matrix of a second-order random walk, and its null space."""
+    differences = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(order - 2, order))
+    return sparse.csc_array(differences.T @ differences), np.vander(
+        np.arange(order, dtype=float), 2
+    )
+
+
+def random_walk_variances(order):
+    """Return the diagonal of that matrix's pseudoinverse, from double sums of unit steps."""
+    ramps = np.maximum(np.arange(order)[:, None] - np.arange(1.0, order - 1), 0)
+    basis = np.linalg.qr(random_walk(order)[1])[0]
+    return ((ramps - basis @ (basis.T @ ramps)) ** 2).sum(axis=1)

@@ -68,7 +68,7 @@ def works(command):
         ("entries tall.npy", "Use `codedinv entries --pinv`", "entries tall.npy --pinv"),
         ("entries a.npz --pattern tall.npy", "They must agree.\n", ""),
         ("diagonal a.npz --rtol 0.1", "use --tol.", "diagonal a.npz --tol 0.1"),
-        ("pinv a.npz --rtol 0.1 --solver cg", "Use --solver direct, or leave --rtol out", ""),
+        ("pinv a.npz --rtol 0.1 --solver cg", "Use --solver direct, or leave that out", ""),
         ("slogdet swapped.csv", "Put them in one order, or", ""),
     ],
 )

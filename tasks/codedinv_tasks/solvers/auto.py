@@ -12,7 +12,7 @@ from codedinv_tasks.solvers import direct, mixed_precision, registry
 from codedinv_tasks.solvers.analysis import costs, structure
 from codedinv_tasks.solvers.analysis.tolerances import iteration_cap, krylov_cap, tolerance
 from codedinv_tasks.solvers.interface import Problem, Solver, SolverFactory
-from codedinv_tasks.solvers.least_squares import laplacian, route_costs
+from codedinv_tasks.solvers.least_squares import null_space, route_costs
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
 from codedinv_tasks.solvers.sparse import symbolic
 
@@ -152,7 +152,7 @@ def _refuse_singular(problem: Problem) -> None:
 def _refuse_laplacian(problem: Problem) -> None:
     """Refuse a graph Laplacian at once. An iteration would be slow to find that it is singular."""
     exact = replace(problem, settings=replace(problem.settings, epsilon=EPSILON))
-    if laplacian.is_laplacian(exact):
+    if null_space.row_sum_error(exact) is not None:
         raise SingularMatrixError(
             "The matrix is singular: its rows sum to zero, as a graph Laplacian's do. "
             "Use pinv or lstsq, or ground one node of each connected component."

@@ -207,8 +207,9 @@ class CheckedSolver:
         tested = np.flatnonzero(np.bincount(rows[found]))
         expected = solver.projector_diagonal(tested)
         error = selected_entries.identity_error(matrix, lookup, tested, expected)
-        # The rows of a Laplacian given in single precision are made to sum to zero.
-        noise = 16 * self._problem.settings.epsilon if solver.diagnostics.discarded else 0.0
+        # The identity holds for a matrix without what was dropped, such as the rounding errors
+        # in the row sums of a Laplacian.
+        noise = 16 * solver.diagnostics.discarded
         self._may_select = error <= selected_entries.tolerance(solver.diagnostics) + noise
         if self._may_select and self._selected_residual is None:
             spots = np.unique(_spots(columns[found]))

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from traceback import clear_frames
 
 import numpy as np
 from scipy.sparse import csc_array, eye_array
 
 from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
-from codedinv_tasks.solvers.analysis import costs, matching, rank
+from codedinv_tasks.solvers.analysis import costs, matching, rank, structure
 from codedinv_tasks.solvers.analysis.diagnostics import DirectSolver
 from codedinv_tasks.solvers.analysis.fill import FillEstimate
 from codedinv_tasks.solvers.dense import dense_direct, triangular
@@ -18,10 +18,11 @@ from codedinv_tasks.solvers.interface import Problem
 from codedinv_tasks.solvers.least_squares import (
     deflation,
     dense_least_squares,
-    laplacian,
     route_costs,
     sparse_least_squares,
 )
+from codedinv_tasks.solvers.least_squares.normal_equations import Factorise
+from codedinv_tasks.solvers.sparse import symbolic
 
 _SMALL_LEAST_SQUARES = 1e8
 """Operations of a dense factorisation below which a sparse least-squares method gains nothing."""
@@ -83,7 +84,8 @@ def prepare(
                 return substitution
             raise
     if not has_routes(problem):
-        return _as_square(problem, cautious=cautious) or _as_dense(problem, cautious=cautious)
+        solver = _as_square(problem, partial(_square, cautious=cautious))
+        return solver or _as_dense(problem, cautious=cautious)
     for route in routes(problem):
         with suppress(RankInDoubt):
             return route.prepare(problem, cautious=cautious)
@@ -91,12 +93,13 @@ def prepare(
 
 
 def has_routes(problem: Problem) -> bool:
-    """Return whether this is a sparse pseudoinverse that is too large simply to be made dense."""
+    """Return whether this is a sparse pseudoinverse of unknown rank, too large to be made dense."""
     rows, columns = problem.matrix.shape
     small = rows * columns * min(rows, columns) <= _SMALL_LEAST_SQUARES
     fits = 12 * costs.dense_bytes(problem) <= problem.memory
     sparse = not isinstance(problem.matrix, np.ndarray)
-    return problem.settings.pseudo and sparse and problem.matrix.size > 0 and not (small and fits)
+    unknown = problem.settings.pseudo and problem.settings.null_space is None
+    return unknown and sparse and problem.matrix.size > 0 and not (small and fits)
 
 
 def routes(problem: Problem) -> Iterator[Route]:
@@ -115,13 +118,12 @@ def routes(problem: Problem) -> Iterator[Route]:
 
     matrix: csc_array = problem.matrix
     if matrix.shape[0] == matrix.shape[1]:
-        if matrix.diagonal().all() or matching.perfect(matrix.T) is not None:
-            yield from fitting(Route(route_costs.square(problem), _as_sparse_square))
-        else:
-            # It is singular by its pattern, so only a shifted copy and a part of it are factorised.
-            shifted = csc_array(abs(matrix) + eye_array(matrix.shape[0]))
-            cost = route_costs.square(replace(problem, matrix=shifted))
-            yield from fitting(Route(cost, partial(_as_sparse_square, may_be_regular=False)))
+        may_be_regular = matrix.diagonal().all() or matching.perfect(matrix.T) is not None
+        # If it is singular by its pattern, only a shifted copy and a part of it are factorised.
+        shifted = matrix if may_be_regular else csc_array(abs(matrix) + eye_array(matrix.shape[0]))
+        fill = symbolic.predict(replace(problem, matrix=shifted), patience=0)
+        factorise = partial(_as_sparse_square, fill=fill if may_be_regular else None)
+        yield from fitting(Route(route_costs.square(problem, fill), factorise))
     dense, normal = Route(route_costs.dense(problem), _as_dense), through(augmented=False)
     waiting = fitting(dense, normal)
     quickest = min(waiting, key=lambda route: route.cost.seconds, default=None)
@@ -154,17 +156,24 @@ def _square(problem: Problem, *, cautious: bool, fill: FillEstimate | None = Non
     return dense_direct.prepare(problem, cautious=cautious)
 
 
-def _as_square(problem: Problem, *, cautious: bool) -> DirectSolver | None:
-    """Prepare a square matrix whose rank is evident from its structure or its condition."""
+def _as_square(
+    problem: Problem, factorise: Factorise, *, may_be_regular: bool = True
+) -> DirectSolver | None:
+    """Prepare a square matrix whose rank is given, or evident from its structure or condition."""
     matrix, settings = problem.matrix, problem.settings
     if matrix.shape[0] != matrix.shape[1]:
         return None
-    sparse = not isinstance(matrix, np.ndarray)
-    factorise = partial(_square, cautious=cautious)
+    if settings.null_space is not None:
+        return deflation.of_given(problem, factorise)
+    has_noise = rank.has_noise(matrix, settings)
+    # In a dense Laplacian, a node with next to no weight is left to the rules for rounding noise.
+    if has_noise and isinstance(matrix, np.ndarray):
+        return None
+    if laplacian := deflation.of_laplacian(problem, factorise):
+        return laplacian
+    may_be_regular = may_be_regular and settings.rank in (None, matrix.shape[0])
     with suppress(SingularMatrixError):
-        if sparse and not settings.fixes_rank and laplacian.is_laplacian(problem):
-            return laplacian.LaplacianSolver(problem, factorise)
-        if not rank.has_noise(matrix, settings):
+        if may_be_regular and not has_noise:
             solver = factorise(problem)
             found = solver.diagnostics
             if rank.is_clearly_full(problem, found.condition, found.scaling):
@@ -173,13 +182,23 @@ def _as_square(problem: Problem, *, cautious: bool) -> DirectSolver | None:
 
 
 def _as_sparse_square(
-    problem: Problem, *, cautious: bool, may_be_regular: bool = True
+    problem: Problem, *, cautious: bool, fill: FillEstimate | None
 ) -> DirectSolver | None:
-    """Prepare a square matrix of evident rank, or else one with a small null space."""
-    factorise = partial(_square, cautious=cautious)
-    evident = may_be_regular or laplacian.is_laplacian(problem)
-    solver = _as_square(problem, cautious=cautious) if evident else None
-    return solver or deflation.prepare(problem, factorise, "square")
+    """Prepare a square matrix of evident rank, or else one with a small null space.
+
+    `fill` is the analysis of its pattern, or None if that pattern is singular.
+    """
+    analysed = cache(lambda: symbolic.predict(problem, fill))
+
+    def factorise(part: Problem) -> DirectSolver:
+        # The search for a null space shifts the diagonal, which keeps a symmetric pattern's graph.
+        is_same = part.matrix is problem.matrix or (
+            part.matrix.shape == problem.matrix.shape and structure.is_hermitian(part.matrix)
+        )
+        return _square(part, cautious=cautious, fill=analysed() if fill and is_same else None)
+
+    solver = _as_square(problem, factorise, may_be_regular=fill is not None)
+    return solver or deflation.by_search(problem, factorise, "square")
 
 
 def _through_square_system(
@@ -187,10 +206,10 @@ def _through_square_system(
 ) -> DirectSolver | None:
     """Prepare a sparse matrix of full rank, or else one with a small null space."""
     factorise = partial(_square, cautious=cautious)
-    solver = None
     if problem.matrix.shape[0] != problem.matrix.shape[1]:
-        solver = sparse_least_squares.prepare(problem, factorise, augmented=augmented)
-    return solver or deflation.prepare(problem, factorise, "augmented" if augmented else "normal")
+        with suppress(SingularMatrixError, NotConvergedError):
+            return sparse_least_squares.prepare(problem, factorise, augmented=augmented)
+    return deflation.by_search(problem, factorise, "augmented" if augmented else "normal")
 
 
 def _as_dense(problem: Problem, *, cautious: bool) -> DirectSolver:

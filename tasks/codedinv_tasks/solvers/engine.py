@@ -139,7 +139,7 @@ class Prepared:
         """Return the sign of the determinant and the logarithm of its modulus, as one column."""
         panel = self._run(lambda s, poll: s.slogdet(poll), checkpoint)
         shift = np.log(self._scale) + self._exponent * np.log(2)
-        return replace(panel, values=panel.values - [[0], [self._problem.matrix.shape[0] * shift]])
+        return replace(panel, values=panel.values - [[0], [(panel.rank or 0) * shift]])
 
     def _start_over(self, first: auto.Attempt | None = None) -> None:
         self._failures: list[Exception] = []
@@ -178,6 +178,10 @@ class Prepared:
             except Exception as error:
                 self._failures.append(_translated(error, attempt.name))
             self._solver = self._attempt = None
+            if attempt.name == "direct" and type(self._failures[-1]) is InputError:
+                # The rank or the null space that the user gave is wrong, whatever the method.
+                del self._failures[:-1]
+                break
         failures = self._failures
         self._start_over()
         # Of all the failures, report a singular matrix first. Next comes a lack of memory, so that

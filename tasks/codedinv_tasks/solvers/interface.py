@@ -34,11 +34,13 @@ class Settings:
     """The precision that the user's entries had before they were widened to double."""
     rank: int | None = field(default=None, metadata={"since": "0.2.0"})
     """How many singular values of the scaled matrix to keep."""
+    null_space: bytes | None = field(default=None, repr=False, metadata={"since": "0.2.0"})
+    """Vectors that span the null space of a Hermitian matrix, one after another, in its type."""
 
     @property
     def fixes_rank(self) -> bool:
         """Whether the user has said how the rank is decided, which an iteration cannot follow."""
-        return not (self.rtol is None and self.rank is None)
+        return not (self.rtol is None and self.rank is None and self.null_space is None)
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ _MIRROR_PROBES = 3
 _MIRROR_ROUNDINGS = 4500
 _HARMLESS_ASYMMETRY = 5e4
 """The typical entry of K⁻¹ − K⁻ᵀ that spoils nothing, in units of ε."""
-_ENTRY_ROUNDINGS = 256
+_ENTRY_ROUNDINGS = 16
 
 
 class Factors(Protocol):
@@ -86,6 +86,11 @@ class SquareSolver:
         """Solve for a panel."""
         scaling = self.diagnostics.scaling
         return Solution(self._factors.solve(rhs, scaling.rows, scaling.columns))
+
+    def solve_adjoint(self, rhs: Array) -> Array:
+        """Return M⁻ᴴ rhs = R K⁻ᴴ C rhs, for a few columns."""
+        scaling = self.diagnostics.scaling
+        return scaling.rows[:, None] * self._factors.solve_adjoint(scaling.columns[:, None] * rhs)
 
     def invert(self, step: Callable[[float], None]) -> Array | None:
         """Turn the factors into M⁻¹ in place, if they are of a kind that can, and return that."""

@@ -215,7 +215,7 @@ class ResidualCheck:
     def _is_pseudoinverse(self) -> bool:
         settings = self._settings
         precision = max(settings.epsilon, 0 if self._known else settings.tol or 0)
-        if settings.rank is not None:
+        if settings.fixes_rank and settings.rtol is None:
             # The answer is the pseudoinverse of a matrix that is this far from the one given.
             precision = max(precision, self._diagnostics.discarded)
         return is_pseudoinverse(self._matrix, self._diagnostics, self._solve_probes, precision)

@@ -8,7 +8,7 @@ from scipy.sparse import csc_array
 
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, reciprocals
 
 Lookup: TypeAlias = Callable[[Array, Array], Array]
 """Gives the entries of the inverse Z at pairs of rows and columns, and NaN where it has none."""
@@ -24,7 +24,7 @@ def agrees_with_columns(
 ) -> bool:
     """Return whether `values` are the entries `columns[rows, places]` of whole, checked columns."""
     scales = diagnostics.scaling.columns if diagnostics else np.ones(len(columns))
-    sizes = scales[rows] * np.abs(columns / scales[:, None]).max(axis=0)[places]
+    sizes = scales[rows] * np.abs(columns * reciprocals(scales)[:, None]).max(axis=0)[places]
     return bool((np.abs(values - columns[rows, places]) <= tolerance(diagnostics) * sizes).all())
 
 

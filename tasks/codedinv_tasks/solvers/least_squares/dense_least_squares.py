@@ -19,8 +19,10 @@ from codedinv_tasks.solvers.interface import (
 from codedinv_tasks.solvers.least_squares import gram, svd, weighted_qr
 from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
 from codedinv_tasks.solvers.least_squares.weighted_qr import Spectrum
+from codedinv_tasks.solvers.primitives.determinants import LogDeterminant
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, spread
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
+from codedinv_tasks.solvers.square_solver import unscaled_determinant
 
 _CERTAIN_GAP = 1e5
 _CLEARLY = 4.0
@@ -39,6 +41,10 @@ class FullRankSolver:
         if self.diagnostics.is_tall:
             return Solution(self._factors.solve(rhs, column_scale=self._scales))
         return Solution(self._factors.solve_adjoint(self._scales[:, None] * as_array(rhs)))
+
+    def slogdet(self) -> LogDeterminant:
+        """Return the determinant of a square M."""
+        return unscaled_determinant(self._factors.slogdet(), self.diagnostics.scaling)
 
 
 def prepare(problem: Problem, *, cautious: bool = False) -> DirectSolver:

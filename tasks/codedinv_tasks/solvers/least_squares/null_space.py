@@ -1,124 +1,120 @@
-"""A small null space of a sparse matrix, by inverse subspace iteration."""
+"""A null space with the unknowns to pin for it, and the two kinds that need no search.
 
-from collections.abc import Callable
+Holding as many unknowns at zero as there are null vectors is called *pinning* or *grounding* them.
+If the null vectors are independent on those unknowns, the columns that remain have full rank.
+"""
+
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.sparse import csc_array, eye_array
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
-from codedinv_tasks.solvers.analysis import rank
-from codedinv_tasks.solvers.interface import Array, Problem
+from codedinv_tasks.solvers.interface import Array, Matrix, Problem
 from codedinv_tasks.solvers.least_squares import scaled_bases
-from codedinv_tasks.solvers.least_squares.normal_equations import Factorise, NormalEquations
-from codedinv_tasks.solvers.primitives.magnitudes import column_norms
-from codedinv_tasks.solvers.primitives.products import gaussian
+from codedinv_tasks.solvers.primitives.blas import subtract_product
+from codedinv_tasks.solvers.primitives.magnitudes import column_norms, ratios, reciprocals
+from codedinv_tasks.solvers.primitives.products import adjoint_times
 from codedinv_tasks.solvers.primitives.singular_values import decompose
 
-_SQUARE_SHIFT = 2.0**-33
-_GRAM_SHIFT = 2.0**-40
-_AUGMENTED_SHIFT = 2.0**-54
-"""Each leaves its system just short of singular. The last two are relative to ‖KᴴK‖₁."""
-_SEPARATION = 1e4
-_STEPS = 3
-_WIDTHS = (4, 16, 64, 256, 1024)
-_BLOCK_OPERATIONS = 4e9
-_WORK_ARRAYS = 4
 _NOISE = 1e-12
 _PREFERENCE = 100.0
-"""How much of the submatrix's conditioning may be given up to keep the longer columns."""
-
-
-System = Literal["square", "normal", "augmented"]
-"""What is shifted and factorised: K itself, KᴴK, or the augmented system."""
-
-
-@dataclass(frozen=True)
-class _ShiftedInverse:
-    start: Callable[[Array], Array]
-    """Magnifies the null vectors among any others."""
-    solve: Callable[[Array], Array]
-    """Nearly K⁺."""
-    resolution: float
-    """The singular values above this die out within a few steps."""
-    nbytes: int
+"""The factor by which a short column is preferred to a long one, as the one to pin."""
+_REDUNDANT = 1e-12
+"""Relative to the largest, the singular value at which given vectors count as dependent."""
 
 
 @dataclass(frozen=True)
 class NullSpace:
-    """The null space of T, from that of K = E T D."""
-
     basis: Array
-    """Orthonormal columns."""
-    independent: Array
-    """Columns of T that span the rest, chosen so that those of K are well conditioned."""
-    dropped: float
-    """The largest singular value of K that was taken for zero, relative to its columns."""
+    """Orthonormal columns, in Fortran order."""
+    pinned: Array
+    """One unknown for each null vector."""
+    dropped: float = 0.0
+    """The largest singular value of the scaled matrix that is taken for zero, over its columns'
+    length."""
+    components: Array | None = None
+    """If given, the connected component of each unknown. Every component has a null vector of its
+    own. No two overlap, so `basis` holds them all in one column."""
+    is_zero: Array | None = None
+    """If given, marks the columns of zeros or noise. They are pinned, and not in the basis."""
+
+    @classmethod
+    def of_scaled(cls, vectors: Array, scales: Array, dropped: float) -> "NullSpace":
+        """Return the null space of T, given orthonormal null vectors of E T diag(scales)."""
+        if not vectors.size:
+            return cls(vectors, np.arange(0))
+        # A solution that used a short column in place of a long one would be huge, and the
+        # projection would then cancel most of its digits. So the short ones are pinned.
+        levels, places = np.unique(scales, return_inverse=True)
+        preference = np.geomspace(1, _PREFERENCE, len(levels))[places]
+        pivots = qr(vectors.conj().T * preference, mode="r", pivoting=True, check_finite=False)[1]
+        echelon = scaled_bases.echelon_basis(vectors, scales, max(_NOISE, 4 * dropped))
+        basis = np.asfortranarray(scaled_bases.row_pivoted_qr(echelon)[0])
+        return cls(basis, pivots[: vectors.shape[1]], dropped)
+
+    def among(self, live: Array) -> "NullSpace":
+        """Return this for a larger matrix, whose columns are zero wherever `live` is False."""
+        basis = np.zeros((len(live), self.basis.shape[1]), self.basis.dtype, order="F")
+        basis[live] = self.basis
+        return replace(self, basis=basis, pinned=np.flatnonzero(live)[self.pinned], is_zero=~live)
+
+    @cached_property
+    def is_kept(self) -> Array:
+        """Marks the unknowns that are not pinned."""
+        kept = np.ones(len(self.basis), bool) if self.is_zero is None else ~self.is_zero
+        kept[self.pinned] = False
+        return kept
+
+    def project(self, columns: Array) -> Array:
+        """Remove the null vectors from Fortran-ordered columns, in place, and return them."""
+        if self.components is not None and len(self.pinned) > 1:
+            columns -= self._by_component @ (self._by_component.T @ columns)
+            return columns
+        # Unequal entries can make what is removed dwarf what is left, which a second pass mends.
+        for _ in range(2 if self.components is None else 1):
+            subtract_product(columns, self.basis, adjoint_times(self.basis, columns))
+        return columns
+
+    def log_volume(self) -> float:
+        """Return log |det N[pinned]|, for the matrix N that has a column for each null vector."""
+        block = self.basis[self.pinned]
+        return float(
+            np.linalg.slogdet(block if self.components is None else block[:, None])[1].sum()
+        )
+
+    @cached_property
+    def _by_component(self) -> csr_array:
+        rows = np.arange(len(self.basis) + 1)
+        return csr_array((self.basis[:, 0].real, self.components, rows))
 
 
-def find(
-    problem: Problem, tall: csc_array, scales: Array, factorise: Factorise, system: System
-) -> NullSpace | None:
-    """Return the null space of T, given K and the diagonal of D.
+def row_sum_error(problem: Problem) -> float | None:
+    """Return how far the rows of a square matrix are from summing to zero, over their diagonals.
 
-    Return None if it is too large to hold, or no gap in the singular values marks it off.
+    Return None unless they do so to the precision of the entries, as a graph Laplacian's do.
     """
-    rows, columns = tall.shape
-    shifted = _shifted_inverse(problem, tall, factorise, system)
-    for width in sorted({min(width, columns) for width in _WIDTHS}):
-        work = _WORK_ARRAYS * (rows + columns) * width * tall.dtype.itemsize
-        if work + shifted.nbytes > problem.memory or rows * width**2 > _BLOCK_OPERATIONS:
-            return None
-        block = _orthonormal(shifted.start(gaussian(columns, width, tall.dtype, stream=9)))
-        for _ in range(_STEPS):
-            problem.checkpoint()
-            # The same step, from the residual, so that the condition number is not squared.
-            block = _orthonormal(block - shifted.solve(tall @ block))
-        _, values, rotation = decompose(tall @ block)
-        if values[0] > shifted.resolution:
-            break
-    else:
+    matrix = problem.matrix
+    errors = ratios(np.abs(matrix.sum(axis=1)), np.abs(matrix.diagonal()))
+    if errors.max() > 2 * len(errors) ** 0.5 * problem.settings.epsilon:
         return None
-    # The longest column stands for the largest singular value, which is at least as large.
-    values /= column_norms(tall).max()
-    default = replace(problem, settings=replace(problem.settings, rtol=None))
-    kept = int(np.count_nonzero(values > min(rank.cutoff(problem), rank.cutoff(default))))
-    if not (kept and rank.has_gap(values, kept)):
-        return None
-    vectors = block @ rotation[kept:].conj().T
-    if kept == width:
-        return NullSpace(vectors, np.arange(columns), 0.0)
-    # The shortest columns go first: a solution that leant on them would be huge, and then cancel.
-    levels, places = np.unique(scales, return_inverse=True)
-    preference = np.geomspace(1, _PREFERENCE, len(levels))[places]
-    pivots = qr(vectors.conj().T * preference, mode="r", pivoting=True, check_finite=False)[1]
-    noise = max(_NOISE, 4 * values[kept])
-    basis = scaled_bases.row_pivoted_qr(scaled_bases.echelon_basis(vectors, scales, noise))[0]
-    return NullSpace(basis, np.sort(pivots[width - kept :]), float(values[kept]))
+    roundings = 1 + np.sqrt((matrix != 0).sum(axis=1))
+    return float(errors.max()) if (errors <= roundings * problem.settings.epsilon).all() else None
 
 
-def _shifted_inverse(
-    problem: Problem, tall: csc_array, factorise: Factorise, system: System
-) -> _ShiftedInverse:
-    if system == "square":
-        matrix = csc_array(tall + _SQUARE_SHIFT * eye_array(tall.shape[0]))
-        matrix.sum_duplicates()
-        factors = factorise(replace(problem, matrix=matrix, auxiliary=True))
-
-        def solve(rhs: Array) -> Array:
-            return factors.solve(rhs, problem.checkpoint).values
-
-        return _ShiftedInverse(solve, solve, _SEPARATION * _SQUARE_SHIFT, factors.nbytes)
-    magnitudes, augmented = abs(tall), system == "augmented"
-    bound = float((magnitudes.T @ magnitudes.sum(axis=1)).max())
-    shift = bound * (_AUGMENTED_SHIFT if augmented else _GRAM_SHIFT)
-    equations = NormalEquations(problem, tall, factorise, augmented=augmented, shift=shift)
-    resolution = (_SEPARATION * shift) ** 0.5
-    return _ShiftedInverse(
-        equations.solve_gram, equations.least_squares, resolution, equations.nbytes
-    )
+def of_components(matrix: Matrix, dropped: float) -> NullSpace:
+    """Return the constant vector of each connected component, pinned at its heaviest node."""
+    labels = connected_components(csr_array(matrix != 0), directed=False)[1]
+    heaviest_first = np.argsort(-np.abs(matrix.diagonal()), kind="stable")
+    pinned = heaviest_first[np.unique(labels[heaviest_first], return_index=True)[1]]
+    basis = (np.bincount(labels) ** -0.5)[labels, None].astype(matrix.dtype)
+    return NullSpace(basis, pinned, dropped, labels)
 
 
-def _orthonormal(block: Array) -> Array:
-    return np.asarray(qr(block, mode="economic", overwrite_a=True, check_finite=False)[0])
+def scaled_span(vectors: Array, scales: Array) -> Array:
+    """Return an orthonormal basis of the span of diag(scales)⁻¹ `vectors`."""
+    scaled = vectors / scales[:, None]
+    left, values, _ = decompose(scaled * reciprocals(column_norms(scaled)))
+    return np.asarray(left[:, values > _REDUNDANT * values.max(initial=0.0)])

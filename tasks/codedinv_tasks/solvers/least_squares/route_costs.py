@@ -6,12 +6,14 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from codedinv_tasks.solvers.analysis import costs, rates, structure
+from codedinv_tasks.solvers.analysis.fill import FillEstimate
 from codedinv_tasks.solvers.interface import Problem
 from codedinv_tasks.solvers.least_squares import normal_equations
 from codedinv_tasks.solvers.least_squares.sparse_least_squares import tall_form
+from codedinv_tasks.solvers.sparse import symbolic
 
 _FACTORISATIONS = 2
-"""Between the one that full rank takes and the three that a null space does."""
+"""A matrix of full rank takes one factorisation, and one with a null space takes three."""
 _SOLVES = 3
 _PROBES = 32
 _GRAM_BYTES = 64
@@ -35,14 +37,8 @@ def dense(problem: Problem) -> Cost:
     return Cost(operations / rates.ORTHOGONAL, 2 * costs.dense_bytes(problem) + square)
 
 
-def square(problem: Problem) -> Cost:
+def square(problem: Problem, fill: FillEstimate) -> Cost:
     """Return the cost of factorising a square matrix, sparsely or densely as is quicker."""
-    definite = structure.may_be_definite(problem.matrix, structure.symmetry_of(problem.matrix))
-    fill = replace(costs.predict_fill(problem), definite=definite, supernodal=True)
-    if definite and (problem.selected or costs.sparse_bytes(problem, fill) > problem.memory):
-        from codedinv_tasks.solvers.sparse import symbolic
-
-        fill = symbolic.predict(problem, patience=0)
     seconds, nbytes = costs.sparse_seconds(problem, fill), costs.sparse_bytes(problem, fill)
     if 3 * costs.dense_bytes(problem) <= problem.memory and costs.dense_seconds(problem) < seconds:
         return Cost(costs.dense_seconds(problem), 2 * costs.dense_bytes(problem))
@@ -74,7 +70,8 @@ def augmented(problem: Problem) -> Cost:
 def augmented_may_win(problem: Problem, rival: Cost) -> bool:
     """Return whether the augmented system may be cheaper than normal equations of this cost.
 
-    It may if long rows fill the Gram matrix, or if K is nearly a triangle, which it keeps.
+    It may if long rows fill the Gram matrix. It may also if K is nearly square, since a K that is
+    nearly triangular stays so in the augmented system, while its Gram matrix fills in.
     """
     tall = tall_form(problem.matrix)
     nearly_square = tall.shape[0] < 2 * tall.shape[1] and rival.seconds > _WORTH_COMPARING
@@ -91,9 +88,12 @@ def iterations_within(problem: Problem, seconds: float) -> int:
 def _through(problem: Problem, system: csc_array) -> Cost:
     columns = _SOLVES * problem.columns + _PROBES
     system = system.astype(problem.matrix.dtype, copy=False)
-    cost = square(
-        replace(problem, matrix=system, columns=columns // _FACTORISATIONS, selected=False)
-    )
+    inner = replace(problem, matrix=system, columns=columns // _FACTORISATIONS, selected=False)
+    definite = structure.may_be_definite(system, structure.symmetry_of(system))
+    fill = replace(costs.predict_fill(inner), definite=definite, supernodal=True)
+    if definite and costs.sparse_bytes(inner, fill) > problem.memory:
+        fill = symbolic.predict(inner, patience=0)
+    cost = square(inner, fill)
     products = columns * 4 * (problem.matrix.size + sum(problem.matrix.shape)) / rates.MEMORY_BOUND
     return Cost(
         _FACTORISATIONS * (cost.seconds + rates.SPARSE_SETUP_SECONDS * system.nnz) + products,

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csc_array, diags_array
 
-from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
+from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers.analysis import condition, rank
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -68,23 +68,21 @@ class SparseLeastSquares:
         return Solution(values if self._wide else scales * values)
 
 
-def prepare(
-    problem: Problem, factorise: Factorise, *, augmented: bool
-) -> SparseLeastSquares | None:
+def prepare(problem: Problem, factorise: Factorise, *, augmented: bool) -> SparseLeastSquares:
     """Factorise the normal equations or the augmented system.
 
-    Return None if the rank is in doubt, or the normal equations are too ill-conditioned.
+    Raises
+    ------
+    SingularMatrixError, NotConvergedError
+        If the rank is in doubt, or the normal equations are too ill-conditioned.
     """
     scales = rank.column_scales(tall_form(problem.matrix), problem.settings)
-    if not scales.all():
-        return None
-    try:
+    if scales.all():
         solver = SparseLeastSquares(problem, scales, factorise, augmented=augmented)
-    except (SingularMatrixError, NotConvergedError):
-        return None
-    found = solver.diagnostics
-    full = solver.is_accurate and rank.is_clearly_full(problem, found.condition, found.scaling)
-    return solver if full else None
+        found = solver.diagnostics
+        if solver.is_accurate and rank.is_clearly_full(problem, found.condition, found.scaling):
+            return solver
+    raise SingularMatrixError("The matrix may not have full rank.")
 
 
 def tall_form(matrix: csc_array) -> csc_array:

@@ -8,9 +8,10 @@ from codedinv_tasks.solvers.analysis import rank
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.dense.qr import DenseQR, coordinates
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, RightHandSides, Solution
+from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, reciprocals
-from codedinv_tasks.solvers.primitives.products import times
+from codedinv_tasks.solvers.primitives.products import adjoint_times, times
 from codedinv_tasks.solvers.primitives.singular_values import decompose
 
 
@@ -32,6 +33,12 @@ class TruncatedSolver:
         if self.diagnostics.rank:
             solve_triangle(self._core, work, lower=False, adjoint=not self.diagnostics.is_tall)
         return Solution(times(self._domain, work))
+
+    def slogdet(self) -> determinants.LogDeterminant:
+        """Return the product of the nonzero eigenvalues of a square M, which is det S / det UᴴV."""
+        sign, logarithm = determinants.of_pivots(self._core.diagonal())
+        turn = np.linalg.slogdet(adjoint_times(self._range, self._domain))
+        return sign / turn.sign, logarithm - turn.logabsdet
 
 
 def prepare(
