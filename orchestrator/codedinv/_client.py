@@ -134,6 +134,7 @@ class Client(Operations):
         rows: Any = None,
         sparse: bool = False,
         pattern: Any = None,
+        pseudo: bool = False,
         **options: Unpack[OptionArguments],
     ) -> Job:
         """Check the input, upload it and start a job, without waiting for the result.
@@ -144,12 +145,14 @@ class Client(Operations):
             ``"inv"``, ``"pinv"``, ``"solve"``, ``"lstsq"``, ``"inv_diagonal"``,
             ``"pinv_diagonal"``, ``"inv_entries"``, ``"pinv_entries"``, ``"inv_quad"``,
             ``"pinv_quad"`` or ``"slogdet"``.
-        A, B, columns, rows, sparse, pattern, **options
+        A, B, columns, rows, sparse, pattern, pseudo, **options
             As for the function of that name. A pattern may stand in the place of B.
         """
         clock = Clock()
         part = {"columns": columns, "rows": rows, "sparse": sparse, "pattern": pattern}
-        return self._start(make_request(operation, A, B, {**options, **part}), clock)
+        return self._start(
+            make_request(operation, A, B, {**options, **part, "pseudo": pseudo}), clock
+        )
 
     def factor(
         self, A: Any, pseudo: bool = False, **options: Unpack[OptionArguments]

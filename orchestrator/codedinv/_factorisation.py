@@ -1,6 +1,7 @@
 """A matrix that is factorised once, for many jobs."""
 
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, Unpack
@@ -48,7 +49,7 @@ class Factorisation:
     ) -> None:
         if options.get("out") is not None:
             raise InputError("factor has no result to write. Give `out` to one of its methods.")
-        self._pseudo, self._options = true_or_false("pseudo", pseudo), dict(options)
+        self._pseudo, self._options = true_or_false("pseudo", pseudo), deepcopy(dict(options))
         self._matrix: inputs.KeptMatrix | None = inputs.kept(A)
         self.shape: tuple[int, int] = self._matrix.table.values.shape
         if not pseudo and self.shape[0] != self.shape[1]:
@@ -143,6 +144,7 @@ class Factorisation:
         for name in options:
             choose("option of one call", name, t.CallArguments.__annotations__)
         operation = PSEUDO_TWINS.get(operation, operation) if self._pseudo else operation
+        options = {**options, "pseudo": self._pseudo and operation == "slogdet"}
         return make_request(operation, matrix or self._open(), b, {**self._options, **options})
 
     def _run(self, request: Request) -> Any:

@@ -113,6 +113,9 @@ def pinv(
     rank : int, optional
         In place of `rtol`: keep this many singular values. They are counted with the rows and
         columns scaled, so that units of measurement do not decide which are dropped.
+    null_space : array_like, sparse matrix, DataFrame or Series, optional
+        In place of either, for a symmetric or Hermitian A: columns that span its whole null space.
+        No singular value is then dropped, however small. Rows are matched by label, as B's are.
 
     Returns
     -------
@@ -352,7 +355,7 @@ def pinv_quad(
 
 
 def slogdet(
-    A: Any, *, workers: int | None = None, **options: Unpack[OptionArguments]
+    A: Any, *, pseudo: bool = False, workers: int | None = None, **options: Unpack[OptionArguments]
 ) -> SlogdetResult:
     """Compute the sign of the determinant and the natural logarithm of its modulus.
 
@@ -360,6 +363,9 @@ def slogdet(
     ----------
     A, workers, **options
         As for `inv`. The solver is always ``direct``.
+    pseudo : bool
+        Take the product of the nonzero eigenvalues of a symmetric or Hermitian A. Which those are
+        is decided as for `pinv`, and `rtol`, `rank` or `null_space` may be given.
 
     Returns
     -------
@@ -376,8 +382,10 @@ def slogdet(
     >>> sign, logabsdet = codedinv.slogdet([[0, 2], [3, 0]])
     >>> print(sign, np.exp(logabsdet).round(12))
     -1.0 6.0
+    >>> print(np.exp(codedinv.slogdet([[1, -1], [-1, 1]], pseudo=True).logabsdet).round(12))
+    2.0
     """
-    result: SlogdetResult = _compute("slogdet", A, None, workers, options)
+    result: SlogdetResult = _compute("slogdet", A, None, workers, {**options, "pseudo": pseudo})
     return result
 
 

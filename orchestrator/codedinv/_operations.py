@@ -20,6 +20,7 @@ class Operations(ABC):
         columns: Any = None,
         rows: Any = None,
         sparse: bool = False,
+        pseudo: bool = False,
         **options: Unpack[OptionArguments],
     ) -> Job:
         """Start a job."""
@@ -139,7 +140,9 @@ class Operations(ABC):
         """Run `codedinv.pinv_quad` on this cluster."""
         return self.submit("pinv_quad", A, B, **options).result()
 
-    def slogdet(self, A: Any, **options: Unpack[OptionArguments]) -> forms.SlogdetResult:
+    def slogdet(
+        self, A: Any, *, pseudo: bool = False, **options: Unpack[OptionArguments]
+    ) -> forms.SlogdetResult:
         """Run `codedinv.slogdet` on this cluster."""
-        result: forms.SlogdetResult = self.submit("slogdet", A, **options).result()
+        result: forms.SlogdetResult = self.submit("slogdet", A, pseudo=pseudo, **options).result()
         return result

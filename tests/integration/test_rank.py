@@ -79,11 +79,19 @@ def test_a_rank_that_cannot_be_had_is_refused(operation, options, message):
         getattr(codedinv, operation)(np.ones((3, 3)), workers=0, **options)
 
 
-def test_a_given_rank_leaves_out_older_workers():
-    work = Work(Settings(pseudo=True, rank=2), 3, 5, False)
+@pytest.mark.parametrize(
+    ("kind", "options", "features"),
+    [
+        ("columns", {"rank": 2}, {"rank"}),
+        ("columns", {"null_space": b""}, {"null-space"}),
+        ("slogdet", {}, {"slogdet", "pseudo-slogdet"}),
+    ],
+)
+def test_older_workers_are_left_out(kind, options, features):
+    work = Work(Settings(pseudo=True, **options), 3, 5, False, kind=kind)
     header = SimpleNamespace(group=0)
     spec = JobSpec("j", "pinv", work, header, None, (0, 3), "shared", 0, False, False, None)
-    assert spec.needs == ("rank",)
+    assert set(spec.needs) == features
 
 
 def test_edge_resistances_by_every_operation(api, tmp_path):

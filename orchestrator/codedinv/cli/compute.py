@@ -9,7 +9,7 @@ from codedinv import files
 from codedinv._client import Client, has_partial
 from codedinv.cli import rerun
 from codedinv.cli.file_options import file_options, pattern_file_options, rhs_file_options
-from codedinv.cli.options import FILE, job_options, output_options, part_options, rtol_option
+from codedinv.cli.options import FILE, job_options, output_options, part_options, rank_options
 from codedinv.cli.outputs import Outputs
 from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import ResultAxes
@@ -34,7 +34,7 @@ def inv(**options: Any) -> None:
 @click.command()
 @click.argument("a", metavar="FILE", type=FILE)
 @job_options
-@rtol_option
+@rank_options
 @part_options
 @file_options
 def pinv(**options: Any) -> None:
@@ -57,7 +57,7 @@ def solve(**options: Any) -> None:
 @click.argument("a", type=FILE)
 @click.argument("b", type=FILE)
 @job_options
-@rtol_option
+@rank_options
 @file_options
 @rhs_file_options
 def lstsq(**options: Any) -> None:
@@ -69,7 +69,7 @@ def lstsq(**options: Any) -> None:
 @click.argument("a", metavar="FILE", type=FILE)
 @click.option("--pinv", "pseudo", is_flag=True, help="Of the pseudoinverse.")
 @job_options
-@rtol_option
+@rank_options
 @file_options
 def diagonal(pseudo: bool, **options: Any) -> None:
     """Compute the diagonal of the inverse."""
@@ -81,7 +81,7 @@ def diagonal(pseudo: bool, **options: Any) -> None:
 @click.option("--pattern", type=FILE, help="At the nonzeros of this matrix. Default: FILE.")
 @click.option("--pinv", "pseudo", is_flag=True, help="Of the pseudoinverse.")
 @job_options
-@rtol_option
+@rank_options
 @file_options
 @pattern_file_options
 def entries(pseudo: bool, **options: Any) -> None:
@@ -97,7 +97,7 @@ def entries(pseudo: bool, **options: Any) -> None:
 @click.argument("b", type=FILE)
 @click.option("--pinv", "pseudo", is_flag=True, help="With the pseudoinverse.")
 @job_options
-@rtol_option
+@rank_options
 @file_options
 @rhs_file_options
 def quad(pseudo: bool, **options: Any) -> None:
@@ -107,7 +107,9 @@ def quad(pseudo: bool, **options: Any) -> None:
 
 @click.command()
 @click.argument("a", metavar="FILE", type=FILE)
+@click.option("--pseudo", is_flag=True, help="Of the nonzero eigenvalues of a symmetric matrix.")
 @job_options
+@rank_options
 @file_options
 def slogdet(**options: Any) -> None:
     """Compute the determinant's sign and logarithm."""
@@ -141,7 +143,7 @@ def _compute(operation: str, options: dict[str, Any]) -> None:
     data_url = options.pop("data_url")
     if url and workers is not None:
         raise InputError("--workers asks for a local cluster and --url for another. Give one.")
-    inputs = [options[name] for name in ("a", "b", "pattern") if options.get(name)]
+    inputs = [options[name] for name in ("a", "b", "pattern", "null_space") if options.get(name)]
     outputs = Outputs.take_from(options, inputs)
     a_file = options.pop("a"), options.pop("read_options")
     a, b = _read(*a_file), None
@@ -153,6 +155,9 @@ def _compute(operation: str, options: dict[str, Any]) -> None:
     pattern_file = options.pop("pattern", None), options.pop("pattern_options", None)
     if pattern_file[0]:
         b = _read(*pattern_file)
+    null_file = options.pop("null_space", None), options.pop("null_options", None)
+    if null_file[0]:
+        options["null_space"] = _read(*null_file)
     clock = Clock()
     request = make_request(operation, a, b, {**options, "out": outputs.stream})
     outputs.check_shape(request.axes.shape(request.work))

@@ -97,7 +97,12 @@ def pattern_file_options(command: Command) -> Command:
     return _with_flags(command, "pattern_options", "pattern-", "the pattern")
 
 
-def _with_flags(command: Command, keyword: str, prefix: str, subject: str = "B") -> Command:
+def null_space_file_options(command: Command) -> Command:
+    """Add them unlisted for a null space, each beginning `--null-space-`, as `null_options`."""
+    return _with_flags(command, "null_options", "null-space-", None)
+
+
+def _with_flags(command: Command, keyword: str, prefix: str, subject: str | None = "B") -> Command:
     @functools.wraps(command)
     def gathered(*args: Any, **kwargs: Any) -> Any:
         values = {field: kwargs.pop(f"{keyword}_{field}") for field in _FLAGS}
@@ -110,6 +115,8 @@ def _with_flags(command: Command, keyword: str, prefix: str, subject: str = "B")
         flag = field.replace("_", "-")
         text = f"As --{flag}, for {subject}." if prefix else summary
         name = f"--{prefix}{flag}" + (f"/--{prefix}no-{flag}" if "is_flag" in settings else "")
-        option = click.option(name, f"{keyword}_{field}", default=None, help=text, **settings)
+        option = click.option(
+            name, f"{keyword}_{field}", default=None, help=text, hidden=not subject, **settings
+        )
         decorated = option(decorated)
     return decorated

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
+from codedinv.cli.file_options import null_space_file_options
 from codedinv.request.selection import Words
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -42,9 +43,16 @@ data_url_option = click.option(
     "$CODEDINV_DATA_URL, or else Redis.",
 )
 
-rtol_option = _together(
+rank_options = _together(
     click.option("--rtol", type=float, help="Rank cutoff, relative to the largest σ."),
     click.option("--rank", type=int, metavar="R", help="Keep R singular values, units apart."),
+    click.option(
+        "--null-space",
+        type=FILE,
+        help="Its columns span the null space of a symmetric matrix. It takes the flags for "
+        "reading too, as in --null-space-sheet.",
+    ),
+    null_space_file_options,
 )
 
 part_options = _together(

@@ -28,6 +28,7 @@ class OptionArguments(TypedDict, total=False):
     scale: float | None
     rtol: float | None
     rank: int | None
+    null_space: Any
     timeout: float | None
     progress: bool
     out: str | os.PathLike[str] | None
@@ -44,6 +45,7 @@ class Options:
     scale: float | None = None
     rtol: float | None = None
     rank: int | None = None
+    null_space: Any = None
     timeout: float | None = None
     progress: bool = False
     out: Path | None = None
@@ -80,17 +82,20 @@ class Options:
         if len(given) > 1:
             raise InputError(f"`{given[0]}` and `{given[1]}` both decide the rank. Give one.")
         if given and not pseudo:
-            raise InputError(f"`{given[0]}` is for a pseudoinverse. Use pinv or lstsq.")
+            raise InputError(
+                f"`{given[0]}` is for a pseudoinverse or a pseudo-determinant. {_PSEUDO}"
+            )
         if given and self.solver in _ITERATIVE:
             raise InputError(
                 f"solver={self.solver!r} knows no rank, so it cannot apply `{given[0]}`. Use "
                 "solver='direct', or leave that out."
             )
-        shared = {item.name for item in fields(Settings)} & vars(self).keys()
+        shared = {item.name for item in fields(Settings)} & vars(self).keys() - {"null_space"}
         return Settings(pseudo=pseudo, epsilon=epsilon, **{n: getattr(self, n) for n in shared})
 
 
-_RANK_OPTIONS = ("rtol", "rank")
+_RANK_OPTIONS = ("rtol", "rank", "null_space")
+_PSEUDO = "Use pinv or lstsq, or give slogdet pseudo=True."
 _ITERATIVE = ("sd", "cg", "block-cg", "lsmr")
 _RESIDUAL_ONLY = ("auto", "direct", "block-cg", "lsmr")
 

@@ -11,7 +11,14 @@ from codedinv.labels import data_arrays, frames
 from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import Container, ResultAxes, container_for
 from codedinv.labels.square_block import square_block
-from codedinv.request import entries, inputs, inverse_pattern, selected_inversion, selection
+from codedinv.request import (
+    entries,
+    inputs,
+    inverse_pattern,
+    null_space,
+    selected_inversion,
+    selection,
+)
 from codedinv.request.options import Options, choose, true_or_false
 from codedinv.result import forms
 from codedinv.result.sinks import require_room
@@ -57,6 +64,9 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
             raise InputError("pattern is for inv_entries and pinv_entries, in the place of B.")
         b = pattern
     sparse = _wants_sparse(operation, arguments.pop("sparse", None), rows, columns)
+    is_pseudo_determinant = true_or_false("pseudo", arguments.pop("pseudo", False))
+    if is_pseudo_determinant and operation != "slogdet":
+        raise InputError(f"`pseudo` is for slogdet. Use {PSEUDO_TWINS.get(operation, operation)}.")
     options = Options.parse(arguments)
     picks, is_quad = operation.endswith("entries"), operation.endswith("quad")
     solves = is_quad or operation in ("solve", "lstsq")
@@ -77,7 +87,14 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
         )
     if options.out and (sparse or (picks and not isinstance(b, tuple))):
         forms.refuse_npy()
+    if is_pseudo_determinant:
+        null_space.require_hermitian(table, "`pseudo`")
+    pseudo = pseudo or is_pseudo_determinant
     settings = options.settings(pseudo=pseudo, epsilon=inputs.epsilon(table.values))
+    if (settings.rank or 0) > min(height, width):
+        raise InputError(f"rank={settings.rank} is too high for a {height}×{width} matrix.")
+    if options.null_space is not None:
+        settings = replace(settings, null_space=null_space.packed(table, options.null_space))
     settings = _factorising(settings) if kept else settings
     container = container_for(a, b, known=kept.container if kept else "array")
     matrix, rhs = table.values if kept else inputs.compacted(table.values), None

@@ -25,6 +25,8 @@ FEATURES: tuple[str, ...] = (
     "quad",
     "caches",
     "rank",
+    "null-space",
+    "pseudo-slogdet",
 )
 """Additions to the format that a reader must not pass over.
 
