@@ -29,6 +29,8 @@ DISSECTION_ENTRY_SECONDS = 1e-7
 """Nested dissection takes so long for each node, and for each edge, of its graph."""
 STEP_SECONDS = 5e-5
 """Python's own part in one step of conjugate gradients. A step of LSMR takes four times that."""
+MATCHING_SECONDS = 0.012
+"""To match and analyse an unsymmetric sparse matrix, however small."""
 LOAD_SECONDS = 0.3
 """To import numba and load the compiled kernels."""
 

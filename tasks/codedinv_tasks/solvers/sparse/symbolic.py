@@ -43,7 +43,8 @@ class SupernodalFill(FillEstimate):
         """Group the columns as suits the number of solves."""
         from codedinv_tasks.solvers.sparse.supernodal.supernodes import Supernodes
 
-        return Supernodes.of(self.graph, self.tree, 0 if problem.selected else problem.columns)
+        real_solves = problem.columns * (4 if problem.matrix.dtype.kind == "c" else 1)
+        return Supernodes.of(self.graph, self.tree, 0 if problem.selected else real_solves)
 
     def factorise(self, problem: Problem, scaled: csc_array) -> "SupernodalFactors | None":
         """Factorise the matrix, once scaled, by supernodal LU. Return None if that gives up."""
@@ -117,6 +118,8 @@ def _first_prediction(problem: Problem) -> FillEstimate:
         if costs.factor_seconds(problem, estimate) + solves < rates.LOAD_SECONDS:
             return estimate
     symmetry = structure.symmetry_of(matrix)
+    if not symmetry and costs.dense_seconds(problem) < rates.MATCHING_SECONDS:
+        return costs.predict_fill(problem)
     # A symmetric matrix seldom hides a triangle, unless half of its diagonal is zero.
     may_hide = not symmetry or 2 * np.count_nonzero(matrix.diagonal()) <= matrix.shape[0]
     if may_hide and (blocks := block_triangular.worthwhile(matrix)):

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers import engine
+from codedinv_tasks.solvers.analysis import rates
 from codedinv_tasks.solvers.checked_solver import CheckedSolver
 from codedinv_tasks.solvers.checks import selected_entries
 from codedinv_tasks.solvers.sparse import sparse_direct, superlu, symbolic
@@ -45,6 +46,7 @@ KINDS = {
 def _as_for_a_large_matrix(monkeypatch):
     monkeypatch.setattr(schedule, "_LEAST_BATCH_FLOPS", 1.0)
     monkeypatch.setattr(symbolic, "_SMALL_NONZEROS", 0)
+    monkeypatch.setattr(rates, "MATCHING_SECONDS", 0)
 
 
 @pytest.fixture
