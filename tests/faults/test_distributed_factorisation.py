@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import codedinv
-from codedinv.cli.cluster import status
+from codedinv.cli.status import status
 from codedinv.run import distributed_planning
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.matrices import InputLost
@@ -61,6 +61,11 @@ def release(rig):
 
 def published(rig):
     return sorted(map(int, (rig.folder / "steps.log").read_text().split()))
+
+
+def shown(rig):
+    """Return what `status` says of the latest job."""
+    return json.loads(CliRunner().invoke(status, ["--url", rig.url, "--json"]).output)["jobs"][-1]
 
 
 def assert_each_step_counted_once(rig):
@@ -124,12 +129,38 @@ def test_a_late_copy_of_a_step_does_not_count(rig, client, matrix):
     assert published(rig) == list(range(STEPS)), "the later job factorised again"
 
 
+def test_status_names_a_worker_whose_solving_process_stalls(rig, client, matrix):
+    job, victim = submit_with_fault(rig, client, matrix, "before", "hold")
+    name = rig.heartbeat(victim).name
+
+    def lagging():
+        return [worker["name"] for worker in shown(rig)["workers"] if worker["lagging"]]
+
+    solving = rig.child(victim)
+    solving.suspend()
+    wait_until(lambda: name in lagging())
+    solving.resume()
+    wait_until(lambda: not lagging())
+    release(rig)
+    assert_right(matrix, job)
+
+
+def test_status_shows_no_steps_once_the_job_has_given_up_distributing(rig, matrix):
+    matrix[:, 5] *= 1e-310  # Too small for its scale to be a double.
+    with rig.paused(), codedinv.Client(rig.url) as client:
+        job = client.submit("pinv", matrix)
+        assert job._runner.spec.shared
+        wait_until(lambda: "steps" not in shown(rig))
+        assert "step" not in CliRunner().invoke(status, ["--url", rig.url]).output
+    assert shown(rig)["state"] == "paused"
+    assert "steps" not in shown(rig)
+
+
 def test_a_resume_goes_on_from_the_last_step(rig, client, matrix):
     with codedinv.Client(rig.url) as first:
         job, _ = submit_with_fault(rig, first, matrix, "before", "hold")
-        wait_until(lambda: job._runner.progress.steps == (3, STEPS))
-        shown = json.loads(CliRunner().invoke(status, ["--url", rig.url, "--json"]).output)
-        assert [(j["steps_done"], j["steps"]) for j in shown["jobs"]] == [(3, STEPS)]
+        wait_until(lambda: (shown(rig).get("steps_done"), shown(rig).get("steps")) == (3, STEPS))
+    assert (shown(rig)["state"], shown(rig)["steps_done"]) == ("paused", 3)
     release(rig)
     assert_right(matrix, client.job(job.id))
     assert_each_step_counted_once(rig)

@@ -8,7 +8,6 @@ from scipy import sparse
 
 import codedinv
 from codedinv.collector import few_factorisers
-from codedinv.report.progress import Caption
 from codedinv.run import distributed_planning, sparse_factorisers
 from codedinv.run.history import History
 from codedinv_tasks.solvers import engine
@@ -156,7 +155,7 @@ def test_the_factorisation_shows_its_progress_and_is_cancelled(rig, client, monk
     job = None
     job = client.submit("slogdet", unseen(poisson(44, 3)))
     progress = wait_until(lambda: (now := job._runner.progress).factorised and now)
-    assert f"factorising, {progress.bar[0]}%" in Caption()(progress, 0.0)
+    assert f"factorising, {progress.bar[0]}%" in progress.caption()
     assert job.cancel()
     with pytest.raises(codedinv.JobCancelled):
         job.result()

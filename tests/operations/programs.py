@@ -131,6 +131,18 @@ class Flower:
     def json(self, path, login=None):
         return json.loads(self.text(path, login))
 
+    def rendered(self, path, profile):
+        """Return a page as Chromium has it once its scripts have run."""
+        flags = [
+            *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+            *("--disable-background-networking", "--disable-component-update"),
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+            *(["--no-sandbox"] if os.geteuid() == 0 else []),
+            *(f"--user-data-dir={profile}", "--window-size=1400,700", "--virtual-time-budget=3000"),
+        ]
+        command = [require("chromium"), *flags, "--dump-dom", self.url + path]
+        return subprocess.check_output(command, stderr=subprocess.DEVNULL, text=True, timeout=120)
+
     def await_workers(self, count, login=None):
         """Wait until Flower hears that many workers, and so will miss no event from now on."""
         wait_until(lambda: sum(self.json("/api/workers?status=1", login).values()) >= count)

@@ -1,9 +1,7 @@
 """What `codedinv flower` shows, and to whom."""
 
-import os
 import re
 import socket
-import subprocess
 import sys
 
 import numpy as np
@@ -11,7 +9,7 @@ import psutil
 import pytest
 
 import codedinv
-from operations.programs import Programs, invoke, require
+from operations.programs import Programs, invoke
 from rig import Rig, assert_inverse, banded, wait_until
 
 
@@ -62,15 +60,7 @@ def test_each_replica_shows_its_place_and_outcome(flower, job):
 
 def test_a_browser_shows_the_replicas(flower, job, tmp_path):
     ended_replicas(flower, job, 2)
-    flags = [
-        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-        *("--disable-background-networking", "--disable-component-update"),
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        *(["--no-sandbox"] if os.geteuid() == 0 else []),
-        *(f"--user-data-dir={tmp_path}", "--window-size=1400,700", "--virtual-time-budget=3000"),
-    ]
-    command = [require("chromium"), *flags, "--dump-dom", f"{flower.url}/tasks"]
-    page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    page = flower.rendered("/tasks", tmp_path)
     rows = [row for row in re.findall(r"<tr.*?</tr>", page, re.DOTALL) if job.id in row]
     assert len(rows) == 2
     assert all(f"inv job {job.id}, block 0, class" in row and "SUCCESS" in row for row in rows)

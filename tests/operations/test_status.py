@@ -39,6 +39,8 @@ def test_a_job_shows_its_progress_until_it_is_cancelled(rig, client):
     [row] = status(rig)["jobs"]
     assert 0 < row.pop("columns_done") < 2000
     assert row.pop("age_seconds") >= 0
+    assert {part["name"] for part in row.pop("workers")} == {w.name for w in client.workers()}
+    assert (row.pop("seconds_left") or 0) >= 0
     assert row == {
         "id": job.id,
         "operation": "inv",
@@ -46,6 +48,9 @@ def test_a_job_shows_its_progress_until_it_is_cancelled(rig, client):
         "scheme": "shared",
         "state": "running",
         "columns": 2000,
+        "columns_solving": 0,
+        "factorised": None,
+        "remark": "",
     }
     text = invoke("status", "--url", rig.url).output
     assert re.search(rf"{job.id} +inv +2000×2000 +running +[\d,]+/2,000 columns", text)

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from codedinv.cli import cluster, compute, demo, flower, paper, server
+from codedinv.cli import cluster, compute, demo, flower, paper, server, status
 from codedinv.cli.wording import reworded
 from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
 
@@ -72,6 +72,6 @@ def main(ctx: click.Context) -> None:
         logging.getLogger("codedinv.files").setLevel(logging.INFO)
 
 
-_OTHERS = (server.server, flower.flower, demo.demo, paper.paper)
+_OTHERS = (status.status, server.server, flower.flower, demo.demo, paper.paper)
 for _command in (*compute.COMMANDS, *cluster.COMMANDS, *_OTHERS):
     main.add_command(_command)

@@ -1,33 +1,26 @@
 """The commands that run a cluster and look after it."""
 
 import contextlib
-import json
 import logging
 import os
 import re
 import signal
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import click
 
 from codedinv._client import Client
 from codedinv.cli.options import data_url_option, url_option
-from codedinv.cli.tables import print_table
 from codedinv.local.cache_server import running_cache, split_bind
 from codedinv.result.file_sink import partial_path, remove_partial
-from codedinv.run.distributed_factors import DistributedFactors
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.broker.environment import drop_stray_variables
-from codedinv_tasks.store import jobs, roster
+from codedinv_tasks.store import jobs
 from codedinv_tasks.store.address import Address
-from codedinv_tasks.store.connection import Store, uses_tls
+from codedinv_tasks.store.connection import uses_tls
 from codedinv_tasks.store.data.location import Location
 from codedinv_tasks.store.records import CacheAddress
-
-_STATUS_FORMAT = 1
 
 
 @click.command()
@@ -113,42 +106,6 @@ def _cache(
 
 
 @click.command()
-@url_option
-@click.option("--json", "as_json", is_flag=True, help="For programs.")
-def status(url: str | None, as_json: bool) -> None:
-    """List the workers, and the jobs with their progress."""
-    with Client(url) as client:
-        workers = [asdict(worker) for worker in client.workers()]
-        summaries = jobs.summaries(client._store)
-        listed = [_job_row(client._store, job) for job in summaries]
-    if as_json:
-        content = {"format": _STATUS_FORMAT, "workers": workers, "jobs": listed}
-        click.echo(json.dumps(content, indent=2))
-        return
-    print_table(
-        f"{len(workers)} worker(s)",
-        ("name", "pid", "threads", "state"),
-        [(w["name"], w["pid"], w["threads"], "busy" if w["busy"] else "idle") for w in workers],
-    )
-    print_table(
-        f"{len(listed)} job(s)",
-        ("id", "operation", "matrix", "state", "done", "age"),
-        [
-            (
-                job["id"],
-                job["operation"],
-                "×".join(map(str, job["shape"])),
-                (roster.describe_wait(summary.waits_for) if "waits_for" in job else job["state"])
-                + ("" if "steps" not in job else ", step {steps_done}/{steps}".format(**job)),
-                f"{job['columns_done']:,}/{job['columns']:,} {summary.spec.work.unit}",
-                f"{job['age_seconds']} s",
-            )
-            for job, summary in zip(listed, summaries, strict=True)
-        ],
-    )
-
-
-@click.command()
 @click.argument("job_id", metavar="ID")
 @url_option
 @data_url_option
@@ -164,22 +121,4 @@ def cancel(job_id: str, url: str | None, data_url: str | None) -> None:
             remove_partial(partial_path(Path(known[0].out), job_id))
 
 
-def _job_row(store: Store, job: jobs.JobSummary) -> dict[str, Any]:
-    factors = DistributedFactors(store, job.spec, None)
-    factors.look()
-    steps = factors.progress
-    return {
-        "id": job.spec.id,
-        "operation": job.spec.operation,
-        "shape": job.spec.matrix.shape,
-        "scheme": job.spec.scheme,
-        "state": job.state,
-        "columns_done": job.columns_done,
-        "columns": job.spec.work.count,
-        "age_seconds": job.age,
-        **({"waits_for": job.waits_for} if job.state == "queued" else {}),
-        **({"steps_done": steps[0], "steps": steps[1]} if steps else {}),
-    }
-
-
-COMMANDS = (worker, status, cancel)
+COMMANDS = (worker, cancel)

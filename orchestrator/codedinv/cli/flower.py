@@ -28,7 +28,7 @@ _PASSWORD = "CODEDINV_FLOWER_PASSWORD"
 )
 @click.option("--user", default="admin", show_default=True, help="Who logs in with the password.")
 def flower(url: str | None, port: int, address: str, user: str) -> None:
-    """Watch the workers and their replicas in a browser."""
+    """Watch the jobs, the workers and their tasks in a browser."""
     password = os.environ.get(_PASSWORD)
     if not password and not _is_loopback(address):
         raise InputError(

@@ -4,19 +4,30 @@ import asyncio
 import contextlib
 import logging
 import signal
+from pathlib import Path
 from typing import Any
 
 import click
 from flower import urls
 from flower.app import Flower
 from flower.options import options
+from flower.views import BaseHandler
 from flower.views.broker import BrokerView
 from flower.views.monitor import Metrics
+from tornado.ioloop import PeriodicCallback
+from tornado.template import DictLoader
 
-from codedinv_tasks._errors import InputError
+from codedinv.cli import overview
+from codedinv.cli.flower_tasks import TaskStates
+from codedinv_tasks._errors import ClusterError, InputError
 from codedinv_tasks.broker.celery_app import App
 from codedinv_tasks.store import keys, roster
 from codedinv_tasks.store.connection import Store
+
+_TABS = '<ul class="app-nav navbar-nav">'
+_JOBS_TAB = """<li class="nav-item">
+<a class="nav-link{% if active_tab == 'jobs' %} active{% end %}" href="/jobs">Jobs</a></li>"""
+_LOOK_MILLISECONDS = 1000
 
 
 class _Queues:
@@ -36,7 +47,7 @@ class _Queues:
 
 
 class _Handler:
-    """Goes before Flower's handlers of the API, the Broker tab and the metrics."""
+    """Goes before Flower's handlers of the API, the Broker tab and the metrics, and before ours."""
 
     def prepare(self: Any) -> None:
         """Ask for the password if there is one, and for nothing otherwise.
@@ -47,6 +58,36 @@ class _Handler:
 
     def get_broker(self: Any) -> _Queues:
         return _Queues(self.settings["store"])
+
+
+class _JobsView(BaseHandler):  # type: ignore[misc]
+    """The Jobs tab, which shows what `codedinv status` prints."""
+
+    async def get(self) -> None:
+        try:
+            now = await asyncio.to_thread(overview.read, self.settings["store"])
+            self.render("jobs.html", trouble="", tables=now.tables[::-1])
+        except ClusterError as error:
+            self.render("jobs.html", trouble=str(error), tables=[])
+
+
+def _templates() -> DictLoader:
+    """Return Flower's templates, with our page and a tab that leads to it."""
+    folder = Path(urls.settings["template_path"])
+    texts = {path.name: path.read_text("utf-8") for path in folder.glob("*.html")}
+    texts["navbar.html"] = texts["navbar.html"].replace(_TABS, _TABS + _JOBS_TAB)
+    texts["jobs.html"] = Path(__file__).with_name("flower_jobs.html").read_text("utf-8")
+    return DictLoader(texts)
+
+
+def _follow_heartbeats(server: Any, store: Store) -> None:
+    states = TaskStates(server)
+
+    async def look() -> None:
+        with contextlib.suppress(ClusterError):
+            states.update(await asyncio.to_thread(overview.read, store))
+
+    PeriodicCallback(look, _LOOK_MILLISECONDS).start()
 
 
 def serve(store: Store, address: str, port: int, login: str | None) -> None:
@@ -63,10 +104,11 @@ def serve(store: Store, address: str, port: int, login: str | None) -> None:
     # Revoking can kill the next replica, and a larger pool breaks "one replica at a time".
     options.read_only = True
 
-    server = Flower(capp=App(store.address), options=options, store=store, **urls.settings)
+    settings = {**urls.settings, "store": store, "template_loader": _templates()}
+    server = Flower(capp=App(store.address), options=options, **settings)
     server.broker_uri = str(store.address)
     api = [route for route in urls.handlers if isinstance(route, tuple) and "/api/" in route[0]]
-    routes = [*api, ("/broker", BrokerView), ("/metrics", Metrics)]
+    routes = [*api, ("/(?:jobs)?", _JobsView), ("/broker", BrokerView), ("/metrics", Metrics)]
     server.add_handlers(
         ".*", [(path, type(view.__name__, (_Handler, view), {})) for path, view in routes]
     )
@@ -78,6 +120,7 @@ def serve(store: Store, address: str, port: int, login: str | None) -> None:
             "Choose another --port or --address."
         ) from error
 
+    _follow_heartbeats(server, store)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
         host = f"[{address}]" if ":" in address else address

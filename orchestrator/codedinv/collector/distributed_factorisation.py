@@ -82,7 +82,7 @@ class DistributedCollector(Collector):
         self._resting: set[str] = set()
         self._solved: dict[int, float] = {}
         self._holdings = Holdings([*workload.step_costs, *workload.panel_costs])
-        self._monitor = PaceMonitor(plan.workers, workload.silence)
+        self.monitor = PaceMonitor(plan.workers, workload.silence)
         self._brief_absence = _BRIEF_SILENCES * workload.silence
         self._unstarted: dict[str, set[int]] = {}
         self._untouched: dict[str, set[int]] = {}
@@ -97,14 +97,14 @@ class DistributedCollector(Collector):
     @property
     def seconds_left(self) -> float | None:
         """The time that the remaining work takes at the active workers' present speeds."""
-        costs, speed = self._holdings.costs, self._monitor.total_speed(self._active())
+        costs, speed = self._holdings.costs, self.monitor.total_speed(self._active())
         left = sum(costs[piece] for piece in range(len(costs)) if self._is_wanted(piece))
         left -= sum(share * costs[self._steps + panel] for panel, share in self.solved.items())
         return left / speed if speed else None
 
     def start(self, now: float) -> list[Action]:
         """Deal the first steps to the encoding's groups in turn, and within each to its members."""
-        self._monitor.start(now)
+        self.monitor.start(now)
         dispatches = super().start(now)
         code, workers = self._plan.code, self._plan.workers
         turns = sorted(range(len(workers)), key=lambda w: (code.class_of(w), code.block_of(w)))
@@ -138,7 +138,7 @@ class DistributedCollector(Collector):
             self._close(self._steps + panel)
 
     def _on_free(self, worker: str) -> None:
-        self._monitor.restart(worker, self._now)
+        self.monitor.restart(worker, self._now)
         self._needs_dealing = True
         if worker in self._index:
             self._dispatch_own(worker)
@@ -147,7 +147,7 @@ class DistributedCollector(Collector):
 
     def _on_retired(self, replica: ReplicaState) -> None:
         worker = replica.order.worker
-        self._monitor.forget(worker)
+        self.monitor.forget(worker)
         self._resting.discard(worker)
         self._take_all(worker)
 
@@ -157,9 +157,9 @@ class DistributedCollector(Collector):
         self._needs_dealing = True
 
     def _on_paced(self, paces: Mapping[str, Pace]) -> None:
-        holdings, before = self._holdings, set(self._monitor.stragglers)
-        recovered = self._monitor.observe(paces, self._now)
-        self._needs_dealing |= before != self._monitor.stragglers.keys()
+        holdings, before = self._holdings, set(self.monitor.stragglers)
+        recovered = self.monitor.observe(paces, self._now)
+        self._needs_dealing |= before != self.monitor.stragglers.keys()
         for worker, absence in sorted(recovered.items()):
             for piece in list(holdings.pieces(worker)):
                 if others := {w for w in holdings.holders(piece) - {worker} if self._is_active(w)}:
@@ -189,26 +189,26 @@ class DistributedCollector(Collector):
         if not (self._bytes_a_worker and 2 <= len(self._published) < self._steps / 2):
             return
         active, flops_a_byte = self._active(), sum(self._holdings.costs) / self._bytes_a_worker
-        if paying := self._monitor.paying_workers(active, flops_a_byte):
+        if paying := self.monitor.paying_workers(active, flops_a_byte):
             most = self._most_active
             if paying > most * _WORTH_A_CHANGE if most else paying * _WORTH_A_CHANGE < len(active):
                 self._most_active, self._needs_dealing = max(2, int(paying)), True
 
     def _spare_store(self, most: int) -> None:
         """Have `most` workers active, and let no others read: they would slow those down."""
-        able = [worker for worker in self._running if worker not in self._monitor.stragglers]
+        able = [worker for worker in self._running if worker not in self.monitor.stragglers]
         # Those whose steps come soonest stay active, and those without any piece are chosen last.
         able.sort(key=lambda worker: min(self._holdings.pieces(worker), default=math.inf))
         self._resting = set(able[most:])
         for worker in (
             *self._resting,
-            *filter(self._monitor.is_slow, self._running if able else ()),
+            *filter(self.monitor.is_slow, self._running if able else ()),
         ):
             self._take_all(worker)
 
     def _are_panels_uneven(self) -> bool:
         """Say whether, at the present speeds, a worker has far more panels than its share."""
-        holdings, panels, weight = self._holdings, self._all_panels, self._monitor.weight
+        holdings, panels, weight = self._holdings, self._all_panels, self.monitor.weight
         if not (active := self._active()):
             return False
         even = sum(holdings.load(worker, panels) for worker in active) / sum(map(weight, active))
@@ -271,12 +271,12 @@ class DistributedCollector(Collector):
         for piece in pieces:
             seconds, worker = queue[0]
             self._holdings.give(worker, piece)
-            seconds += self._holdings.costs[piece] / self._monitor.weight(worker)
+            seconds += self._holdings.costs[piece] / self.monitor.weight(worker)
             heapq.heapreplace(queue, (seconds, worker))
 
     def _deal_in_runs(self, pieces: Sequence[int], workers: Sequence[str]) -> None:
         """Give each worker a run of consecutive result panels, so that all finish together."""
-        costs, weight = self._holdings.costs, self._monitor.weight
+        costs, weight = self._holdings.costs, self.monitor.weight
         loads = {worker: self._holdings.load(worker, self._all_panels) for worker in workers}
         seconds = {worker: load / weight(worker) for worker, load in loads.items()}
         takers = sorted(workers, key=seconds.__getitem__)
@@ -307,15 +307,15 @@ class DistributedCollector(Collector):
             movable = [piece for piece in pieces[1:] if piece in untouched or piece in far]
             for piece in movable[::2] + movable[1::2]:
                 after = holdings.load(taker, kind) + holdings.costs[piece]
-                if after / self._monitor.weight(taker) < self._seconds(giver, kind):
+                if after / self.monitor.weight(taker) < self._seconds(giver, kind):
                     holdings.take(giver, piece)
                     holdings.give(taker, piece)
 
     def _seconds(self, worker: str, kind: range) -> float:
-        return self._holdings.load(worker, kind) / self._monitor.weight(worker)
+        return self._holdings.load(worker, kind) / self.monitor.weight(worker)
 
     def _is_active(self, worker: str) -> bool:
-        is_left_out = worker in self._monitor.stragglers or worker in self._resting
+        is_left_out = worker in self.monitor.stragglers or worker in self._resting
         return worker in self._running and not is_left_out
 
     def _active(self) -> list[str]:

@@ -34,7 +34,7 @@ class PaceMonitor:
         self._heard = dict.fromkeys(workers, 0.0)
         self._gaps: dict[str, float] = {}
         self._steady_since: dict[str, float] = {}
-        self._paces: dict[str, Pace] = {}
+        self.paces: dict[str, Pace] = {}
         self._usual_speed = self._usual_bandwidth = self._start = 0.0
         self._alike = _ALIKE
         self.stragglers: dict[str, float] = {}
@@ -49,25 +49,25 @@ class PaceMonitor:
         self._heard[worker] = self.stragglers[worker] = now
 
     def forget(self, worker: str) -> None:
-        for table in (self._heard, self._gaps, self._steady_since, self._paces, self.stragglers):
+        for table in (self._heard, self._gaps, self._steady_since, self.paces, self.stragglers):
             table.pop(worker, None)
 
     def weight(self, worker: str) -> float:
         """Return the speed of a worker's arithmetic over the median."""
-        speed = self._paces[worker].speed if worker in self._paces else None
+        speed = self.paces[worker].speed if worker in self.paces else None
         ratio = speed / self._usual_speed if speed else 1.0
         return 1.0 if 1 / self._alike < ratio < self._alike else ratio
 
     def is_slow(self, worker: str) -> bool:
         """Say whether a worker's own processor or link is far slower than the others'."""
-        pace = self._paces.get(worker, Pace(None))
+        pace = self.paces.get(worker, Pace(None))
         mostly_reads = 2 * (pace.overall_speed or math.inf) < (pace.speed or 0.0)
         reads_slowly = _SLOW_LINK * (pace.bandwidth or math.inf) < self._usual_bandwidth
         return self.weight(worker) < 1 / _SLOW or (mostly_reads and reads_slowly)
 
     def total_speed(self, workers: Iterable[str]) -> float:
         """Return the flops a second of some workers together, their waits for reading included."""
-        paces = (self._paces[worker] for worker in workers if worker in self._paces)
+        paces = (self.paces[worker] for worker in workers if worker in self.paces)
         return sum(pace.overall_speed or pace.speed or 0.0 for pace in paces)
 
     def paying_workers(self, workers: Collection[str], flops_a_byte: float) -> float | None:
@@ -77,7 +77,7 @@ class PaceMonitor:
         flops at speed v. If the store's bandwidth B is the limit, N workers read for N D / B
         seconds and compute for F / (N v). The job is quickest where those are equal.
         """
-        paces = [self._paces.get(worker, Pace(None)) for worker in workers]
+        paces = [self.paces.get(worker, Pace(None)) for worker in workers]
         rates = [pace.bandwidth for pace in paces if pace.bandwidth and pace.speed]
         if not rates or 4 * len(rates) < 3 * len(workers):
             return None
@@ -88,7 +88,7 @@ class PaceMonitor:
         for worker in paces.keys() & self._heard.keys():
             self._gaps[worker], self._heard[worker] = now - self._heard[worker], now
             self._steady_since.setdefault(worker, now)
-            self._paces[worker] = paces[worker]
+            self.paces[worker] = paces[worker]
         self._measure(now - self._start)
         recovered = {}
         for worker, heard in self._heard.items():
@@ -103,7 +103,7 @@ class PaceMonitor:
         return recovered
 
     def _measure(self, age: float) -> None:
-        paces = self._paces.values()
+        paces = self.paces.values()
         self._usual_speed = median_high([p.speed for p in paces if p.speed] or [0.0])
         self._usual_bandwidth = median_high([p.bandwidth for p in paces if p.bandwidth] or [0.0])
         self._alike = _ALIKE + _SETTLING_SECONDS / max(age, _SETTLING_SECONDS)

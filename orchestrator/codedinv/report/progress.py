@@ -1,22 +1,48 @@
-"""The progress bar: columns done, time left and who lags."""
+"""How far a job has come, and the progress bar that shows it."""
 
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+_NAMES_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class WorkerProgress:
+    """One worker's part in a job."""
+
+    id: str
+    name: str
+    unit: str
+    done: int
+    per_second: float | None
+    """Over its last few result panels."""
+    flops_per_second: float | None
+    """As it reports them, in a distributed factorisation."""
+    lagging: bool
+    """Whether it is lost, or far slower than the others."""
+    lost: bool
+
+    @property
+    def speed(self) -> str:
+        flops = self.flops_per_second
+        rate, unit = (flops / 1e9, "Gflop") if flops else (self.per_second, self.unit)
+        return f"{rate:{',.0f' if rate >= 100 else '.3g'}} {unit}/s" if rate else ""
 
 
 @dataclass(frozen=True)
 class Progress:
+    """An orchestrator also stores this in Redis, for `codedinv status` and Flower."""
+
     done: int
     total: int
-    lagging: tuple[str, ...] = ()
-    """The names of the workers that are lost or far slower than the others."""
+    workers: tuple[WorkerProgress, ...] = ()
     unit: str = "columns"
     steps: tuple[int, int] | None = None
-    """Those done and those in all, where the workers share the factorisation."""
+    """Those done and those in all, where the factorisation is distributed."""
     factorised: float | None = None
     """The share that is done of a sparse factorisation."""
     solving: int = 0
@@ -25,6 +51,8 @@ class Progress:
     """An estimate from the workers' speeds, where they report those."""
     queued: str = ""
     """If no worker is running the job, what it waits for, such as "queued for a worker"."""
+    remark: str = ""
+    """Why the job gave up distributing its factorisation, if it did."""
 
     @property
     def factorising(self) -> tuple[int, int] | None:
@@ -36,10 +64,46 @@ class Progress:
             return round(100 * self.factorised), 100
         return self.factorising or (min(self.done + self.solving, self.total), self.total)
 
+    def caption(self, *, under_way: bool = True) -> str:
+        """Put it into words. Unless the job is `under_way`, they say only what is done."""
+        parts = [f"{self.done:,}/{self.total:,} {self.unit}"]
+        if self.factorising and not self.queued:
+            parts.append("factorising, step {:,}/{:,}".format(*self.factorising))
+        if self.queued or not under_way:
+            return " · ".join(filter(None, [*parts, self.queued]))
+        if self.factorised is not None and not self.done:
+            parts.append(f"factorising, {self.factorised:.0%}")
+        elif self.steps and not self.factorising and self.done < self.total:
+            parts.append(f"solving, {self.bar[0] / self.total:.0%}")
+        elif not (self.done or self.steps):
+            parts.append("preparing")
+        if self.seconds_left is not None and self.done < self.total:
+            parts.append("{}:{:02} left".format(*divmod(round(self.seconds_left), 60)))
+        if lagging := sorted(worker.name for worker in self.workers if worker.lagging):
+            names, more = ", ".join(lagging[:_NAMES_SHOWN]), len(lagging) - _NAMES_SHOWN
+            parts.append(f"lagging: {names}" + (f" and {more} more" if more > 0 else ""))
+        return " · ".join(parts)
+
+
+class Forecast:
+    """Estimates the time left where the workers report no speeds, from the pace of the columns.
+
+    The pace is taken from the first columns on, so that the time of preparing does not count.
+    """
+
+    def __init__(self) -> None:
+        self._first: tuple[float, int] | None = None
+
+    def __call__(self, progress: Progress) -> Progress:
+        if self._first is None and progress.done:
+            self._first = time.monotonic(), progress.done
+        if progress.steps or self._first is None or progress.done <= self._first[1]:
+            return progress
+        pace = (time.monotonic() - self._first[0]) / (progress.done - self._first[1])
+        return replace(progress, seconds_left=pace * (progress.total - progress.done))
+
 
 Show = Callable[[Progress], None]
-
-_NAMES_SHOWN = 3
 
 
 @contextmanager
@@ -54,39 +118,6 @@ def progress_display(wanted: bool) -> Iterator[Show]:
         yield lambda progress: None
 
 
-class Caption:
-    """Words for a job's progress. The pace is taken from the first columns on, after preparing."""
-
-    def __init__(self) -> None:
-        self._first: tuple[float, int] | None = None
-
-    def __call__(self, progress: Progress, now: float) -> str:
-        parts = [f"{progress.done:,}/{progress.total:,} {progress.unit}"]
-        left = progress.seconds_left
-        if self._first is None and progress.done:
-            self._first = now, progress.done
-        if progress.queued:
-            return f"{parts[0]} · {progress.queued}"
-        if progress.factorising:
-            parts.append("factorising, step {:,}/{:,}".format(*progress.factorising))
-        elif self._first is None and progress.factorised is not None:
-            parts.append(f"factorising, {progress.factorised:.0%}")
-        elif progress.steps and progress.done < progress.total:
-            parts.append(f"solving, {progress.bar[0] / progress.total:.0%}")
-        elif self._first is None:
-            parts.append("preparing")
-        elif self._first[1] < progress.done:
-            pace = (now - self._first[0]) / (progress.done - self._first[1])
-            left = pace * (progress.total - progress.done)
-        if left is not None and progress.done < progress.total:
-            parts.append("{}:{:02} left".format(*divmod(round(left), 60)))
-        if progress.lagging:
-            names = ", ".join(progress.lagging[:_NAMES_SHOWN])
-            more = len(progress.lagging) - _NAMES_SHOWN
-            parts.append(f"lagging: {names}" + (f" and {more} more" if more > 0 else ""))
-        return " · ".join(parts)
-
-
 @contextmanager
 def _terminal_bar() -> Iterator[Show]:
     from rich import console
@@ -94,12 +125,12 @@ def _terminal_bar() -> Iterator[Show]:
 
     columns = bars.BarColumn(24), bars.TextColumn("{task.description}", markup=False)
     screen = console.Console(stderr=True)
-    caption = Caption()
+    forecast = Forecast()
     with bars.Progress(*columns, console=screen, auto_refresh=False, redirect_stdout=False) as bar:
         task = bar.add_task("")
 
         def show(progress: Progress) -> None:
-            text = caption(progress, time.monotonic())
+            text = forecast(progress).caption()
             done, total = progress.bar
             bar.update(task, description=text, completed=done, total=total, refresh=True)
 
@@ -117,10 +148,10 @@ def _notebook_bar() -> Show:
 
     display: Any = importlib.import_module("IPython.display")
     handle = display.display({"text/plain": ""}, raw=True, display_id=True)
-    caption = Caption()
+    forecast = Forecast()
 
     def show(progress: Progress) -> None:
-        text = caption(progress, time.monotonic())
+        text = forecast(progress).caption()
         bar = '<progress value="{}" max="{}"></progress>'.format(*progress.bar)
         handle.update({"text/plain": text, "text/html": f"{bar} {html.escape(text)}"}, raw=True)
 

@@ -77,7 +77,9 @@ class DistributedRound(Round):
         history, width = self._job.history, self._job.spec.width
         shares = self._dealer.solved | {receipt.panel: 1.0 for receipt, _ in self._unfetched}
         history.solving = {panel: share * width(panel) for panel, share in shares.items()}
-        history.seconds_left = self._dealer.seconds_left
+        history.seconds_left, monitor = self._dealer.seconds_left, self._dealer.monitor
+        history.stragglers = set(monitor.stragglers)
+        history.flop_rates = {worker: pace.speed for worker, pace in monitor.paces.items()}
 
     def _bytes_to_come(self) -> int:
         plan, job = self._factor_plan, self._job

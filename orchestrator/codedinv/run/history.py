@@ -1,10 +1,12 @@
 """Keeping track of who did what, for the progress bar and the report."""
 
 import statistics
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from codedinv.collector.messages import Decode, Dispatch
 from codedinv.report import bottleneck
+from codedinv.report.progress import WorkerProgress
 from codedinv.report.report import Report
 from codedinv.report.timeline import Span, SpanKind, WorkerReport
 from codedinv_tasks._work import require_one_rank
@@ -16,6 +18,7 @@ _SENT = -2
 _LAGGING = 4.0
 """Work that takes this many times as long as usual is lagging."""
 _LEAST_LAG_SECONDS = 0.1
+_RECENT_PANELS = 8
 _STRAGGLING = 0.25
 """A worker whose finished work was overdue for this part of the job is slow, not just unlucky."""
 
@@ -61,6 +64,9 @@ class History:
         self.waits_for: tuple[str, ...] | None = None
         """What `roster.waits_for` last said of the job."""
         self._factorised: dict[str, float] = {}
+        self.flop_rates: Mapping[str, float | None] = {}
+        self.stragglers: Collection[str] = ()
+        """In a distributed round, the workers that are silent or slow just now."""
         self.distributed = False
         """Whether this round distributes a factorisation. Its collector then names stragglers."""
 
@@ -150,9 +156,9 @@ class History:
             self._durations[0].append(receipt.seconds)
             self._attempted += 0 if earlier else width
 
-    def lagging(self, elapsed: float) -> tuple[str, ...]:
+    def workers(self, elapsed: float) -> tuple[WorkerProgress, ...]:
         self._measure()
-        return tuple(sorted(w.name for w in self._workers.values() if self._lags(w, elapsed)))
+        return tuple(self._worker_progress(key, elapsed) for key in self._workers)
 
     def report(self, decode: Decode, shape: tuple[int, ...], elapsed: float) -> Report:
         spec, receipts = self._spec, self._receipts.values()
@@ -175,6 +181,25 @@ class History:
             upload_seconds=self.upload_seconds or 0.0,
             work_ratio=self._attempted / spec.work.count,
             bottleneck=bottleneck.describe(workers),
+        )
+
+    def _worker_progress(self, key: str, elapsed: float) -> WorkerProgress:
+        worker = self._workers[key]
+        solved = [span for _, span in worker.spans if span.kind in ("panel", "spare")]
+        recent = solved[-_RECENT_PANELS:]
+        lags = key in self.stragglers if self.distributed else self._lags(worker, elapsed)
+        # The panel that a lagging worker has not finished counts against its speed.
+        end = elapsed if lags else max((span.end for span in recent), default=0.0)
+        seconds = end - min((span.start for span in recent), default=end)
+        return WorkerProgress(
+            id=key,
+            name=worker.name,
+            unit=self._spec.work.unit,
+            done=sum(span.columns for span in solved),
+            per_second=sum(span.columns for span in recent) / seconds if seconds else None,
+            flops_per_second=self.flop_rates.get(key) if self.distributed else None,
+            lagging=lags or worker.lost,
+            lost=worker.lost,
         )
 
     def _worker_report(self, key: str, decode: Decode, elapsed: float) -> WorkerReport:

@@ -13,7 +13,7 @@ from concurrent.futures import Future
 
 from codedinv.collector.messages import Decode
 from codedinv.labels.result_axes import ResultAxes
-from codedinv.report.progress import Progress
+from codedinv.report.progress import Forecast, Progress, WorkerProgress
 from codedinv.report.report import Report
 from codedinv.result.file_sink import OutputError
 from codedinv.result.sinks import Sink
@@ -28,7 +28,7 @@ from codedinv.run.round import JobContext, OutOfStep, Round
 from codedinv_tasks._errors import ClusterError, JobTimeout
 from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.store import keys, matrices, roster
+from codedinv_tasks.store import codec, keys, matrices, roster
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
 from codedinv_tasks.store.jobs import JobRecord, JobState, PanelLost
 from codedinv_tasks.store.matrices import InputLost, Upload
@@ -61,7 +61,8 @@ class Orchestrator:
         self.spec = spec
         self.axes = axes
         self.clock = clock
-        self._lagging: tuple[str, ...] = ()
+        self._workers: tuple[WorkerProgress, ...] = ()
+        self._forecast = Forecast()
         self._store = store
         self._dispatcher = dispatcher
         self._uploads = uploads
@@ -86,13 +87,14 @@ class Orchestrator:
         return Progress(
             self._history.columns_done,
             work.count,
-            self._lagging,
+            self._workers,
             work.unit,
             self._factors.progress,
             self._history.factorised,
             int(sum(self._history.solving.copy().values())),
             self._history.seconds_left,
             queued="" if ahead is None else roster.describe_wait(ahead),
+            remark=self._factors.remark.strip(),
         )
 
     def begin(self, workers: Sequence[Heartbeat], *, resumable: bool) -> None:
@@ -139,7 +141,7 @@ class Orchestrator:
         except BaseException:
             self._wind_up(keep=False)
             raise
-        self._lagging = ()
+        self._workers = ()
         self._uploads = ()
         shape = self.axes.reported_shape(self.spec.work)
         report = self._history.report(decode, shape, self.clock.elapsed())
@@ -314,12 +316,15 @@ class Orchestrator:
         self._troubled_since = None
 
     def _tend(self) -> JobState:
-        state = self._record.note_progress(self._history.columns_done, self._fetcher.capped)
+        self._workers = self._history.workers(self.clock.elapsed())
+        progress = codec.encode(self._forecast(self.progress))
+        state = self._record.note_progress(
+            self._history.columns_done, self._fetcher.capped, progress
+        )
         if state.owner not in ("", self._record.owner):
             raise _Displaced
         self._fetcher.watch_memory()
         if time.monotonic() - self._renewed > min(5.0, self._store.timings.keep / 4):
             self._record.renew()
             self._renewed = time.monotonic()
-        self._lagging = self._history.lagging(self.clock.elapsed())
         return state

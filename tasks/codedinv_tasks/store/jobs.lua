@@ -1,6 +1,6 @@
 -- The orchestrator's side of a job. JOBS is a set of IDs, and under JOB..id are:
 --   (itself)    hash: spec, labels, status, owner, round, events, window, capped, keep,
---               done, created
+--               done, created, progress
 --   :lease      there while an orchestrator is collecting
 --   :followed   there while a displaced orchestrator waits for the result
 --   :events     stream: the log of this round
@@ -62,7 +62,7 @@ end
 --- progress
 -- Note how far the job is, and return its state.
 if owned() and not cancelled() then
-  redis.call('HSET', job, 'done', ARGV[5], 'capped', ARGV[6])
+  redis.call('HSET', job, 'done', ARGV[5], 'capped', ARGV[6], 'progress', ARGV[7])
 end
 return redis.call('HMGET', job, 'status', 'owner', 'round', 'events')
 
@@ -114,11 +114,11 @@ local jobs = {}
 local now = redis.call('TIME')[1]
 for _, other in ipairs(redis.call('SMEMBERS', JOBS)) do
   local key = JOB .. other
-  local state = redis.call('HMGET', key, 'spec', 'status', 'done', 'created')
+  local state = redis.call('HMGET', key, 'spec', 'status', 'done', 'created', 'progress')
   if state[1] then
     table.insert(jobs, {state[1], state[2], state[3] or 0, now - math.floor(state[4]),
                         redis.call('EXISTS', key .. ':lease'),
-                        redis.call('HKEYS', key .. ':receipts')})
+                        redis.call('HKEYS', key .. ':receipts'), state[5]})
   else
     redis.call('SREM', JOBS, other)
   end

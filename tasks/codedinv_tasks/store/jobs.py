@@ -42,6 +42,8 @@ class JobSummary:
     state: str
     columns_done: int
     age: int
+    progress: bytes | None
+    """The encoded `Progress` that its orchestrator last noted. Release 0.1.0 notes none."""
     waits_for: tuple[str, ...] = ()
     """For a ``queued`` job, the IDs of those that are ahead. With none, there is no worker."""
 
@@ -113,9 +115,9 @@ class JobRecord:
         """Tell the workers that somebody still waits for the job. Any thread may call this."""
         self._call("lease")
 
-    def note_progress(self, columns_done: int, capped: bool) -> JobState:
+    def note_progress(self, columns_done: int, capped: bool, progress: bytes) -> JobState:
         """Record how far the job is, and learn whether it was cancelled or taken over."""
-        reply = self._call("progress", columns_done, int(capped))
+        reply = self._call("progress", columns_done, int(capped), progress)
         status, owner, round_id, events = ((item or b"").decode() for item in reply)
         if status == "cancelled":
             raise _cancelled(self._spec.id)
@@ -204,7 +206,7 @@ def cancel(store: Store, job_id: str) -> None:
 def summaries(store: Store) -> list[JobSummary]:
     """List the jobs of this format, oldest first."""
     found, workers = [], roster.read(store).workers
-    for stored, status, done, age, leased, delivered in store.script("list", "", ""):
+    for stored, status, done, age, leased, delivered, progress in store.script("list", "", ""):
         state = "abandoned" if status == b"running" and not leased else status.decode()
         with contextlib.suppress(codec.FormatError):
             spec = codec.decode(JobSpec, stored)
@@ -212,7 +214,7 @@ def summaries(store: Store) -> list[JobSummary]:
             columns = max(int(done), sum(spec.width(int(panel)) for panel in delivered))
             ahead = roster.waits_for(workers, spec.id) if state == "running" else None
             state = state if ahead is None else "queued"
-            found.append(JobSummary(spec, state, columns, age, ahead or ()))
+            found.append(JobSummary(spec, state, columns, age, progress, ahead or ()))
     return sorted(found, key=lambda job: -job.age)
 
 
