@@ -146,9 +146,9 @@ def test_status_names_a_worker_whose_solving_process_stalls(rig, client, matrix)
 
 
 def test_status_shows_no_steps_once_the_job_has_given_up_distributing(rig, matrix):
-    matrix[:, 5] *= 1e-310  # Too small for its scale to be a double.
+    matrix *= 1e-200  # Entries of such a size are left to one worker.
     with rig.paused(), codedinv.Client(rig.url) as client:
-        job = client.submit("pinv", matrix)
+        job = client.submit("inv", matrix)
         assert job._runner.spec.shared
         wait_until(lambda: "steps" not in shown(rig))
         assert "step" not in CliRunner().invoke(status, ["--url", rig.url]).output

@@ -36,7 +36,7 @@ def flower(cluster):
 def job(cluster, flower):
     """The healthy worker goes on at a steady pace, which outlasts these tests."""
     with codedinv.Client(cluster.url) as client:
-        cluster.order({"healthy": {"pace": 0.1}}, hold_from=0)
+        cluster.order({"healthy": {"pace": 0.06, "hold_from": 2000}}, hold_from=0)
         submitted = client.submit("inv", A, solver="paced")
         wait_until(lambda: all(map(cluster.solved, STATES)))
         wait_until(lambda: all(worker["active"] for worker in flower_workers(flower).values()))
@@ -76,7 +76,7 @@ def test_status(cluster, job):
     assert live["frozen"]["heartbeat_age_seconds"] >= 2
     parts = {part["name"].partition("@")[0]: part for part in listed["jobs"][0]["workers"]}
     assert [name for name in STATES if parts[name]["lost"]] == ["killed"]
-    assert 0 < parts["healthy"]["per_second"] <= 10.1
+    assert 0 < parts["healthy"]["per_second"] < 20
 
 
 def test_the_jobs_tab(flower, job, tmp_path):
