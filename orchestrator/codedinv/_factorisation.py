@@ -59,6 +59,10 @@ class Factorisation:
         self._kept = KeptFactors()
         # One solve makes the factors, and shows now whether they can be had.
         request = self._request("solve", np.ones(self.shape[0]), {})
+        # That request has converted A as `dtype` asks, which later ones need not repeat.
+        self._matrix = replace(
+            self._matrix, table=replace(self._matrix.table, values=request.matrix)
+        )
         self._start = starter_for(request)
         try:
             (job := self._start(request, Clock(), kept=self._kept)).result()

@@ -60,6 +60,9 @@ def inv(
     max_iterations : int, optional
     scale : float, optional
         The paper's scalar preconditioner d.
+    dtype : data-type, optional
+        ``np.float32`` or ``np.complex64`` gives the result in single precision. A dense matrix is
+        then factorised in it too, in about half the time and memory.
     timeout : float, optional
         A deadline, in seconds.
     progress : bool
@@ -70,7 +73,8 @@ def inv(
     Returns
     -------
     numpy.ndarray or pandas.DataFrame
-        In double precision. A DataFrame's labels are kept, with the axes swapped.
+        In double precision, unless `dtype` says otherwise. A DataFrame's labels are kept, with the
+        axes swapped.
 
     Raises
     ------

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +20,13 @@ from codedinv_tasks.solvers.interface import (
     Settings,
     UnitColumns,
 )
-from codedinv_tasks.solvers.primitives.magnitudes import widened
+from codedinv_tasks.solvers.primitives.float_range import require_single_range
+from codedinv_tasks.solvers.primitives.magnitudes import (
+    is_single,
+    single_precision,
+    widened,
+    working_type,
+)
 
 if TYPE_CHECKING:
     from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver
@@ -75,7 +81,8 @@ class Work:
     @property
     def needs(self) -> tuple[str, ...]:
         """The features without which a worker would take this for other work."""
-        return () if self.kind == "columns" else (self.kind,)
+        kind = () if self.kind == "columns" else (self.kind,)
+        return (*kind, "single-precision") if self.settings.single else kind
 
     @property
     def selected(self) -> bool:
@@ -95,8 +102,10 @@ class Work:
         return units.get(self.kind, "entries")
 
     @property
-    def dtype(self) -> np.dtype[np.float64] | np.dtype[np.complex128]:
-        return np.dtype(np.complex128) if self.is_complex else np.dtype(np.float64)
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the result."""
+        double = np.dtype(np.complex128 if self.is_complex else np.float64)
+        return single_precision(double) if self.settings.single else double
 
     @property
     def column_bytes(self) -> int:
@@ -122,7 +131,8 @@ def prepare(
     """
     from codedinv_tasks.solvers import engine
 
-    matrix = widened(matrix.T if work.transposed else matrix)
+    dtype = working_type(matrix.dtype, work.settings, dense=not sparse.issparse(matrix))
+    matrix = (matrix.T if work.transposed else matrix).astype(dtype, copy=False)
     if sparse.issparse(matrix):
         matrix = sparse.csc_array(matrix)
     elif not matrix.flags.forc:
@@ -169,7 +179,17 @@ def solve_panel(
         panel = _entries(work, prepared, np.asarray(rhs(start, stop), np.intp), checkpoint)
     else:
         panel = prepared.solve(_dense(widened(rhs(start, stop))), checkpoint)
-    values = panel.values if work.keep is None else panel.values[list(work.keep)]
+    return finished(work, panel)
+
+
+def finished(work: Work, panel: CheckedPanel) -> CheckedPanel:
+    """Keep the wanted entries of a solved panel, in the type of the result."""
+    values = panel.values
+    if work.settings.single and not is_single(values.dtype):
+        # Entries far from the diagonal may underflow, as they would within a column.
+        are_entries = work.kind in ("entries", "sparse")
+        require_single_range(np.abs(values).max(axis=None if are_entries else 0), "The answer")
+    values = values if work.keep is None else values[list(work.keep)]
     return replace(panel, values=values.astype(work.dtype, copy=False))
 
 

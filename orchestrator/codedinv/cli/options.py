@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import click
 
 from codedinv.cli.file_options import null_space_file_options
+from codedinv.request.options import DTYPES
 from codedinv.request.selection import Words
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -92,5 +93,6 @@ job_options = _together(
     click.option("--tol", type=float, help="The relative residual to reach, or the paper's ε."),
     click.option("--stop", type=click.Choice(["residual", "gradient", "step"])),
     click.option("--max-iterations", type=int),
+    click.option("--dtype", type=click.Choice(DTYPES), help="Of the result. Default: double."),
     click.option("--scale", type=float, help="The paper's scalar preconditioner d."),
 )

@@ -29,8 +29,8 @@ _COMMANDS = {
     "pinv_entries": "entries --pinv",
 }
 _KEYWORDS = (
-    "columns|max_iterations|null_space|out|pseudo|rank|rows|rtol|scale|scheme|solver|sparse|stop|"
-    "stragglers|timeout|tol|workers"
+    "columns|dtype|max_iterations|null_space|out|pseudo|rank|rows|rtol|scale|scheme|solver|sparse|"
+    "stop|stragglers|timeout|tol|workers"
 )
 _NAME = re.compile(
     rf"""(?<!\S)(?:

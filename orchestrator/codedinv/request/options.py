@@ -5,11 +5,13 @@ import numbers
 import os
 import sys
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Settings, StopRule
@@ -29,6 +31,7 @@ class OptionArguments(TypedDict, total=False):
     rtol: float | None
     rank: int | None
     null_space: Any
+    dtype: DTypeLike
     timeout: float | None
     progress: bool
     out: str | os.PathLike[str] | None
@@ -46,6 +49,7 @@ class Options:
     rtol: float | None = None
     rank: int | None = None
     null_space: Any = None
+    dtype: np.dtype[Any] | None = None
     timeout: float | None = None
     progress: bool = False
     out: Path | None = None
@@ -72,8 +76,13 @@ class Options:
         values["rank"] = whole_number("rank", values["rank"], 1)
         if values["progress"] not in (True, False):
             raise InputError(f"progress is {values['progress']!r}. Give True or False.")
+        values["dtype"] = _floating_type(values["dtype"])
         values["out"] = npy_path(values["out"])
         return cls(**values)
+
+    @property
+    def single(self) -> bool:
+        return self.dtype in (np.float32, np.complex64)
 
     def settings(self, *, pseudo: bool, epsilon: float) -> Settings:
         if self.rtol is not None and not pseudo:
@@ -90,12 +99,13 @@ class Options:
                 f"solver={self.solver!r} knows no rank, so it cannot apply `{given[0]}`. Use "
                 "solver='direct', or leave that out."
             )
-        shared = {item.name for item in fields(Settings)} & vars(self).keys() - {"null_space"}
+        shared = {item.name for item in fields(Settings)} & {*vars(self), "single"} - {"null_space"}
         return Settings(pseudo=pseudo, epsilon=epsilon, **{n: getattr(self, n) for n in shared})
 
 
 _RANK_OPTIONS = ("rtol", "rank", "null_space")
 _PSEUDO = "Use pinv or lstsq, or give slogdet pseudo=True."
+DTYPES = ("float32", "float64", "complex64", "complex128")
 _ITERATIVE = ("sd", "cg", "block-cg", "lsmr")
 _RESIDUAL_ONLY = ("auto", "direct", "block-cg", "lsmr")
 
@@ -129,6 +139,13 @@ def positive_number(name: str, value: Any, below: float = sys.float_info.max) ->
         limit = " below 1" if below == 1 else ""
         raise InputError(f"{name} is {value!r:.40}. Give a finite, positive number{limit}.")
     return float(value)
+
+
+def _floating_type(given: Any) -> np.dtype[Any] | None:
+    with suppress(TypeError, ValueError, SyntaxError):
+        if given is None or np.dtype(given).name in DTYPES:
+            return None if given is None else np.dtype(np.dtype(given).name)
+    raise InputError(f"dtype is {given!r:.40}. Choose from: {', '.join(DTYPES)}.")
 
 
 def npy_path(out: Any) -> Path | None:

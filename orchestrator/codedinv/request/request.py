@@ -16,6 +16,7 @@ from codedinv.request import (
     inputs,
     inverse_pattern,
     null_space,
+    precision,
     selected_inversion,
     selection,
 )
@@ -93,12 +94,13 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
     settings = options.settings(pseudo=pseudo, epsilon=inputs.epsilon(table.values))
     if (settings.rank or 0) > min(height, width):
         raise InputError(f"rank={settings.rank} is too high for a {height}×{width} matrix.")
+    matrix, rhs = table.values if kept else inputs.compacted(table.values), None
+    matrix, settings = precision.of_matrix(options, matrix, settings)
+    table = replace(table, values=matrix)
     if options.null_space is not None:
         settings = replace(settings, null_space=null_space.packed(table, options.null_space))
     settings = _factorising(settings) if kept else settings
     container = container_for(a, b, known=kept.container if kept else "array")
-    matrix, rhs = table.values if kept else inputs.compacted(table.values), None
-    table = replace(table, values=matrix)
     if picks or sparse:
         work, rhs = entries.chosen(table, b, settings) if picks else _sparse(matrix, settings)
         axes = ResultAxes(isinstance(b, tuple), table.columns, table.rows, container)
@@ -112,6 +114,8 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
         work, axes = _diagonal(table, settings, container)
     else:
         work, axes = _inverting(table, rows, columns, settings, container)
+    if rhs is not None:
+        rhs = precision.of_rhs(options, rhs, matrix, settings)
     require_room(work, options.out)
     axes = forms.shaped(axes, work, (height, width), rhs)
     return Request(operation, options, replace(work, kept=bool(kept)), matrix, rhs, axes)

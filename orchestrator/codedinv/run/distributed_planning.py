@@ -12,9 +12,10 @@ from codedinv.conversion.slabs import is_mapped
 from codedinv.request.request import Request
 from codedinv_tasks.solvers.analysis import rates, structure
 from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE
-from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
+from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan, Precision
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.layout import natural_layout
+from codedinv_tasks.solvers.primitives.magnitudes import is_single, working_type
 from codedinv_tasks.store.records import Heartbeat
 
 _LEAST_FLOPS = 4e10
@@ -61,7 +62,8 @@ def plan_distribution(request: Request, workers: Sequence[Heartbeat]) -> Distrib
         return None
     hosts = Counter(worker.host for worker in workers)
     budgets = [worker.memory_budget(hosts[worker.host]) or 0 for worker in workers]
-    budget, itemsize = median_low(budgets), 16 if matrix.dtype.kind == "c" else 8
+    dtype = working_type(matrix.dtype, settings, dense=True)
+    budget, itemsize = median_low(budgets), dtype.itemsize
     columns = budget // (order * itemsize)
     layout: Literal["C", "F"]
     if settings.pseudo:
@@ -75,8 +77,9 @@ def plan_distribution(request: Request, workers: Sequence[Heartbeat]) -> Distrib
             width //= 2
     edges = (*range(0, length, width), length)
     plan = FactorPlan("gram" if settings.pseudo else "lu", order, edges, itemsize)
-    plan = replace(plan, optional=plan.whole_bytes <= max(budgets))
-    flops = order**2 * length * (itemsize // 8) ** 2 * (1 if settings.pseudo else 2 / 3)
+    precision: Precision = "single" if is_single(dtype) else "double"
+    plan = replace(plan, optional=plan.whole_bytes <= max(budgets), precision=precision)
+    flops = order**2 * length * (4 if dtype.kind == "c" else 1) * (1 if settings.pseudo else 2 / 3)
     # Only a distributed factorisation is in the store, where kept factors outlive their workers.
     repeats = _MOST_REPEATS if request.work.kept else min(len(workers) - 1, _MOST_REPEATS)
     pays = flops * repeats > _LEAST_FLOPS
@@ -88,7 +91,7 @@ def plan_distribution(request: Request, workers: Sequence[Heartbeat]) -> Distrib
         return None
     if not settings.pseudo:
         plan = _with_symmetry(plan, matrix.T if layout == "C" else matrix)
-        if _refining_pays(request, plan, workers):
+        if precision == "double" and _refining_pays(request, plan, workers):
             plan = replace(plan, precision="mixed")
         # Sweeps with an adjoint LU take a fifth longer, which is far more than transposing does.
         # A file is left as it is, since its columns would be gathered from all over the disk.

@@ -157,6 +157,7 @@ class InProcess:
         rhs = _work.columns_of(work, request.matrix.shape, request.rhs)
         start = clock.elapsed()
         whole = prepared.invert(self._inverted) if self._in_one_piece else None
+        whole = whole and _work.finished(work, whole)
         if whole and isinstance(self._sink, MemorySink):
             self._sink.adopt(whole.values.T)
         for number, span in self._missing.items():

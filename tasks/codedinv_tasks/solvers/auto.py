@@ -13,7 +13,7 @@ from codedinv_tasks.solvers.analysis import costs, structure
 from codedinv_tasks.solvers.analysis.tolerances import iteration_cap, krylov_cap, tolerance
 from codedinv_tasks.solvers.interface import Problem, Solver, SolverFactory
 from codedinv_tasks.solvers.least_squares import null_space, route_costs
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, is_single
 from codedinv_tasks.solvers.sparse import symbolic
 
 _TYPICAL_ITERATIONS = 100
@@ -75,6 +75,9 @@ def _choices(problem: Problem, failures: list[Exception]) -> Iterator[Attempt]:
             # Iterating gives way to factorising once it has cost as much as that would.
             cap = min(int(break_even), 10 * matrix.shape[0])
 
+    if is_single(matrix.dtype):  # Iterations need double precision, and so more memory than this.
+        yield from _factorisations(factorise, failures)
+        return
     if (
         not settings.pseudo
         and mixed_precision.suits(matrix, problem.columns)

@@ -29,7 +29,7 @@ from codedinv_tasks.solvers.interface import (
 from codedinv_tasks.solvers.iterative import singularity_probe
 from codedinv_tasks.solvers.iterative.scaled_iteration import ScaledIteration
 from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
-from codedinv_tasks.solvers.primitives.magnitudes import stored_bytes
+from codedinv_tasks.solvers.primitives.magnitudes import is_single, stored_bytes
 from codedinv_tasks.solvers.square_solver import SquareSolver
 
 _PANEL_BYTES = 32 << 20
@@ -48,6 +48,8 @@ class CheckedSolver:
         self._check = ResidualCheck(
             problem, name, solver.solve, self.diagnostics, getattr(solver, "measure", None)
         )
+        if is_single(problem.matrix.dtype) and not problem.settings.pseudo:
+            self._check.require_nonsingular()
         built_in = name in registry.BUILT_IN
         self._may_be_singular = built_in and not (self.diagnostics or problem.settings.pseudo)
         self._any_rank = isinstance(solver, ScaledIteration) and solver.passed_trial

@@ -22,6 +22,7 @@ from codedinv_tasks.solvers.least_squares import (
     sparse_least_squares,
 )
 from codedinv_tasks.solvers.least_squares.normal_equations import Factorise
+from codedinv_tasks.solvers.primitives.magnitudes import is_single
 from codedinv_tasks.solvers.sparse import symbolic
 
 _SMALL_LEAST_SQUARES = 1e8
@@ -169,7 +170,7 @@ def _as_square(
     # In a dense Laplacian, a node with next to no weight is left to the rules for rounding noise.
     if has_noise and isinstance(matrix, np.ndarray):
         return None
-    if laplacian := deflation.of_laplacian(problem, factorise):
+    if not is_single(matrix.dtype) and (laplacian := deflation.of_laplacian(problem, factorise)):
         return laplacian
     may_be_regular = may_be_regular and settings.rank in (None, matrix.shape[0])
     with suppress(SingularMatrixError):

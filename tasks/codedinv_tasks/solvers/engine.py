@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from codedinv_tasks._errors import CodedInvError, InputError, NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers import auto, registry
+from codedinv_tasks.solvers.analysis import costs
 from codedinv_tasks.solvers.checked_solver import CheckedSolver
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -23,7 +24,7 @@ from codedinv_tasks.solvers.interface import (
     Solver,
 )
 from codedinv_tasks.solvers.primitives import float_range
-from codedinv_tasks.solvers.primitives.magnitudes import entries, stored_bytes
+from codedinv_tasks.solvers.primitives.magnitudes import entries, is_single, stored_bytes, widened
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 _Result = TypeVar("_Result")
@@ -43,6 +44,12 @@ def prepare(problem: Problem, exported: list[Array] | None = None) -> "Prepared"
     MemoryError
         If the solver does not fit in ``problem.memory``.
     """
+    if is_single(problem.matrix.dtype) and problem.settings.pseudo:
+        with suppress(NotConvergedError):
+            return Prepared(problem)
+        # Single precision serves only a matrix that is clearly of full rank.
+        costs.require_memory(problem, size := 2 * problem.matrix.nbytes)
+        problem = replace(problem, matrix=widened(problem.matrix), memory=problem.memory - size)
     return Prepared(problem, exported)
 
 

@@ -36,6 +36,8 @@ class Settings:
     """How many singular values of the scaled matrix to keep."""
     null_space: bytes | None = field(default=None, repr=False, metadata={"since": "0.2.0"})
     """Vectors that span the null space of a Hermitian matrix, one after another, in its type."""
+    single: bool = field(default=False, metadata={"since": "0.2.0"})
+    """Whether the result is wanted in single precision."""
 
     @property
     def fixes_rank(self) -> bool:
@@ -47,9 +49,10 @@ class Settings:
 class Problem:
     """A matrix to prepare, with the means at hand.
 
-    The matrix is float64 or complex128, finite, not empty, and must not be written to. It is
-    square unless ``settings.pseudo``. A dense one is contiguous in either order; a sparse one has
-    sorted indices and no duplicates.
+    The matrix is finite, not empty, and must not be written to. It is float64 or complex128, except
+    that the built-in dense factorisations may get single precision. It is square unless
+    ``settings.pseudo``. A dense one is contiguous in either order; a sparse one has sorted indices
+    and no duplicates.
     """
 
     matrix: Matrix

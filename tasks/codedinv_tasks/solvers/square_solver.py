@@ -10,7 +10,7 @@ import numpy as np
 
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers.analysis import condition
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.analysis.diagnostics import SINGULAR_IN_SINGLE, Diagnostics
 from codedinv_tasks.solvers.analysis.structure import is_hermitian
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -21,12 +21,24 @@ from codedinv_tasks.solvers.interface import (
     Symmetry,
 )
 from codedinv_tasks.solvers.primitives import determinants
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, column_norms, epsilon, spread
+from codedinv_tasks.solvers.primitives.magnitudes import (
+    EPSILON,
+    column_norms,
+    epsilon,
+    is_single,
+    spread,
+)
 from codedinv_tasks.solvers.primitives.products import gaussian
 from codedinv_tasks.solvers.scaling import equilibration
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 from codedinv_tasks.solvers.scaling.equilibration import Equilibrated
 
+SINGULAR_CONDITION = 0.1 / EPSILON
+"""The condition number that a singular matrix can have once its entries are rounded to double.
+
+The same rule would refuse most large matrices in single precision, since the 1-norm overstates
+their errors by up to a factor of n. They are judged by `ResidualCheck.require_nonsingular` too.
+"""
 _RESCALE_SPREAD = 1e6
 _HALF_THE_DIGITS = 1.5
 """Over √ε, the condition number from which a better scaling is sought, and nothing is mirrored."""
@@ -69,7 +81,7 @@ class SquareSolver:
             scaled.norm, factors.solve, factors.solve_adjoint, size, dtype
         )
         mirrored, lopsided = None, False
-        if symmetry and estimate < singular_condition(dtype):
+        if symmetry and estimate < SINGULAR_CONDITION:
             solved = factors.solve(mirror_probes(scaled.scaling, dtype))
             mirrored, lopsided = judge_symmetry(symmetry, solved, scaled.scaling, scaled.norm)
         symmetry = mirrored if _keeps_half_the_digits(estimate, dtype) else None
@@ -128,11 +140,11 @@ def best_scaled(
         del solver
         problem.checkpoint()
         solver = factorise(lambda: equilibration.by_geometric_means(problem.matrix))
-        tolerable = min(10 * first.condition, singular_condition(dtype))
+        tolerable = min(10 * first.condition, SINGULAR_CONDITION)
         if first.condition < tolerable <= solver.diagnostics.condition:
             del solver
             solver = factorise(equilibrate)
-    require_regular(solver.diagnostics.condition, singular_condition(dtype))
+    require_regular(solver.diagnostics.condition, dtype=dtype)
     return solver
 
 
@@ -142,16 +154,11 @@ def cholesky_suffices(problem: Problem, solver: SquareSolver) -> bool:
     Cholesky factorises a Hermitian neighbour of a matrix that is Hermitian only to rounding. Near
     the limit, one of the two may be singular while the other is not.
     """
-    estimate, limit = solver.diagnostics.condition, singular_condition(problem.matrix.dtype)
-    if not (256 * estimate < limit or is_hermitian(problem.matrix, exact=True)):
+    estimate = solver.diagnostics.condition
+    if not (256 * estimate < SINGULAR_CONDITION or is_hermitian(problem.matrix, exact=True)):
         return False
-    require_regular(estimate, limit)
+    require_regular(estimate, dtype=problem.matrix.dtype)
     return True
-
-
-def singular_condition(dtype: np.dtype[Any]) -> float:
-    """Return the condition number that a singular matrix can have once its entries are rounded."""
-    return 0.1 / epsilon(dtype)
 
 
 def scaling_may_be_to_blame(estimate: float, scaling: Scaling, dtype: np.dtype[Any]) -> bool:
@@ -160,9 +167,13 @@ def scaling_may_be_to_blame(estimate: float, scaling: Scaling, dtype: np.dtype[A
     return wild and not _keeps_half_the_digits(estimate, dtype)
 
 
-def require_regular(estimate: float, limit: float = 0.1 / EPSILON) -> None:
+def require_regular(
+    estimate: float, limit: float = SINGULAR_CONDITION, dtype: np.dtype[Any] | None = None
+) -> None:
     """Raise `SingularMatrixError` unless the condition estimate is below the limit."""
     if not estimate < limit:
+        if dtype is not None and is_single(dtype):
+            raise SingularMatrixError(SINGULAR_IN_SINGLE)
         size = f"about {estimate:.0e}" if np.isfinite(estimate) else "infinite"
         raise SingularMatrixError(
             "The matrix is singular in double precision: with its rows and columns scaled, its "

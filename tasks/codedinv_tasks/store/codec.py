@@ -26,6 +26,7 @@ FEATURES: tuple[str, ...] = (
     "caches",
     "rank",
     "null-space",
+    "single-precision",
     "pseudo-slogdet",
 )
 """Additions to the format that a reader must not pass over.

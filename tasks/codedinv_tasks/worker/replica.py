@@ -18,6 +18,7 @@ from codedinv_tasks.solvers import registry
 from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.engine import Prepared
 from codedinv_tasks.solvers.interface import CheckedPanel, Matrix
+from codedinv_tasks.solvers.primitives.magnitudes import working_type
 from codedinv_tasks.store import matrices
 from codedinv_tasks.store.caches import Caches
 from codedinv_tasks.store.connection import Store, StoreFull, StoreUnavailable
@@ -246,10 +247,10 @@ def _is_fetched_by_panel(rhs: MatrixHeader) -> bool:
 
 
 def _input_bytes(spec: JobSpec) -> int:
-    """Count what a replica holds before it factorises: the inputs, and A in double precision."""
+    """Count what a replica holds before it factorises: the inputs, and A in its working type."""
     name, entries = spec.matrix.parts[0]
     given = np.dtype(name)
-    double = np.dtype(np.complex128 if given.kind == "c" else np.float64)
-    widened = 0 if given == double else entries * double.itemsize
+    working = working_type(given, spec.work.settings, dense=spec.matrix.layout != "csc")
+    converted = 0 if given == working else entries * working.itemsize
     rhs = 0 if spec.rhs is None or _is_fetched_by_panel(spec.rhs) else spec.rhs.nbytes
-    return spec.matrix.nbytes + widened + rhs
+    return spec.matrix.nbytes + converted + rhs

@@ -6,6 +6,11 @@ from typing import Protocol
 from codedinv_tasks.solvers.interface import Array, Solver, Symmetry
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
+SINGULAR_IN_SINGLE = (
+    "The matrix is singular in single precision, or its inverse is out of that range. Leave out "
+    "`dtype` to compute in double."
+)
+
 
 @dataclass(frozen=True)
 class Diagnostics:

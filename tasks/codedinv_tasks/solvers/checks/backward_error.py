@@ -59,7 +59,7 @@ class ConsistentTest:
 
     def estimate(self, rhs: RightHandSides, values: Array) -> tuple[Array, Array]:
         """Return estimates of ‖R(b − M x)‖, and ‖R b‖."""
-        return self._probes(rhs, values).max(axis=0), _rhs_norms(rhs, self._scaling.rows)
+        return self._probes(rhs, values).max(axis=0), rhs_norms(rhs, self._scaling.rows)
 
     def __call__(self, rhs: RightHandSides, values: Array) -> tuple[bool, float]:
         rows, columns = self._scaling.rows[:, None], self._scaling.columns
@@ -119,7 +119,7 @@ class OptimalityTest:
         self._error = (allowed_error(matrix.dtype) + 2 * diagnostics.discarded) * self._norm
 
     def __call__(self, rhs: RightHandSides, values: Array) -> tuple[bool, float]:
-        measured, targets = self._probes(rhs, values), _rhs_norms(rhs, np.ones(rhs.shape[0]))
+        measured, targets = self._probes(rhs, values), rhs_norms(rhs, np.ones(rhs.shape[0]))
         overlaps, image_norms = measured[:4], self._probes.lengths[:4, None]
         residuals = measured[4:].max(axis=0) if len(measured) > 4 else targets
         reach = np.fmin(
@@ -189,5 +189,5 @@ def _scaled_norm(matrix: Matrix, scaling: Scaling, estimates: Array) -> float:
     return scaled_norm(matrix, scaling) if small or issparse(matrix) else float(estimates.max())
 
 
-def _rhs_norms(rhs: RightHandSides, weights: Array) -> Array:
+def rhs_norms(rhs: RightHandSides, weights: Array) -> Array:
     return weights[rhs.indices] if isinstance(rhs, UnitColumns) else weighted_norms(rhs, weights)

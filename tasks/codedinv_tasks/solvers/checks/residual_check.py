@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import issparse
 
-from codedinv_tasks._errors import NotConvergedError
+from codedinv_tasks._errors import NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers.analysis import rank, residuals
-from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.analysis.diagnostics import SINGULAR_IN_SINGLE, Diagnostics
 from codedinv_tasks.solvers.analysis.residuals import Residuals
 from codedinv_tasks.solvers.analysis.tolerances import tolerance
 from codedinv_tasks.solvers.checks.backward_error import (
@@ -20,6 +20,7 @@ from codedinv_tasks.solvers.checks.backward_error import (
     OptimalityTest,
     is_pseudoinverse,
     minimum_norm_test,
+    rhs_norms,
 )
 from codedinv_tasks.solvers.checks.probes import StreamedMatrix, in_parts, part_width
 from codedinv_tasks.solvers.interface import (
@@ -30,8 +31,8 @@ from codedinv_tasks.solvers.interface import (
     RightHandSides,
     Solution,
 )
-from codedinv_tasks.solvers.primitives.magnitudes import ratios
-from codedinv_tasks.solvers.primitives.products import times
+from codedinv_tasks.solvers.primitives.magnitudes import is_single, ratios
+from codedinv_tasks.solvers.primitives.products import gaussian, times
 from codedinv_tasks.solvers.scaling import equilibration
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
@@ -43,6 +44,9 @@ _MOST_REFINED_PARTS = 64
 """Each part reads a streamed matrix and its factors again, which must end in reasonable time."""
 _PROBES = 4
 _PROBE_MARGIN = 100.0
+_LEAST_SINGLE = 1e-35
+_CONTRACTED = 0.02
+"""A singular matrix leaves less than this in all 16 probed entries with a chance of about 1e-6."""
 _UNKNOWN_CONDITION = 1e6
 _UNKNOWN_CEILING = 1e-3
 """Without a condition estimate, a tiny backward error may belong to a huge, meaningless answer."""
@@ -129,6 +133,25 @@ class ResidualCheck:
                 values[:, some] += self._solve(errors, checkpoint).values
         return self.accept(rhs, solution)
 
+    def require_nonsingular(self, trials: tuple[Array, Array] | None = None) -> None:
+        """Refuse a square matrix that factors in single precision do not invert.
+
+        For the computed inverse Y of K, E = I − K Y has the eigenvalue 1 if K is singular, and so
+        has E². One of the two must be small on Gaussian columns G. `trials` is R⁻¹ G and its
+        solution, if those are known already.
+        """
+        matrix, rows = self._matrix, self._diagnostics.scaling.rows[:, None]
+        if trials is None:
+            rhs = (gaussian(len(rows), _PROBES, matrix.dtype) / rows).astype(matrix.dtype)
+            trials = rhs, self._solve_probes(rhs)
+        errors, lengths = self._consistent.estimate(*trials)
+        allowed = _CONTRACTED * lengths / len(rows) ** 0.5
+        if not (errors <= allowed).all():
+            residuals = trials[0] - times(matrix, trials[1])
+            errors = self._consistent.estimate(residuals, self._solve_probes(residuals))[0]
+        if not (errors <= allowed).all():
+            raise SingularMatrixError(SINGULAR_IN_SINGLE)
+
     @cached_property
     def measure(self) -> Residuals:
         """What computes exact residuals."""
@@ -153,6 +176,11 @@ class ResidualCheck:
         return float(np.concatenate(found).max())
 
     def _accept_direct(self, rhs: RightHandSides, values: Array) -> float:
+        if is_single(self._matrix.dtype):
+            # The residual of a right-hand side this small underflows, and would seem to be zero.
+            rows = self._diagnostics.scaling.rows.astype(float)
+            sizes = rhs_norms(rhs, rows) / max(_LEAST_SINGLE, _LEAST_SINGLE / 1e3 * rows.max())
+            self._require(not ((sizes > 0) & (sizes < 1)).any(), "it is at the end of the range")
         tol, (rows, columns) = tolerance(self._settings), self._matrix.shape
         pseudo, known_rank = self._settings.pseudo, self._known.rank if self._known else None
         if self._by_tol:
@@ -178,9 +206,14 @@ class ResidualCheck:
 
     def _require(self, passed: bool, reason: str) -> None:
         if not passed:
+            remedy = (
+                "Leave out `dtype` to compute in double precision."
+                if is_single(self._matrix.dtype)
+                else "Try another solver, or pinv or lstsq with a larger rtol."
+            )
             raise NotConvergedError(
                 f"The answer of the solver {self._name!r} failed the check: {reason}. The matrix "
-                "may be nearly singular. Try another solver, or pinv or lstsq with a larger rtol."
+                f"may be nearly singular. {remedy}"
             )
 
     def _solve_probes(self, probes: RightHandSides) -> Array:

@@ -20,7 +20,7 @@ from codedinv_tasks.solvers.interface import (
 )
 from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.blas import solve_triangle
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, ratios
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, is_single, ratios
 from codedinv_tasks.solvers.scaling import equilibration
 from codedinv_tasks.solvers.square_solver import require_regular
 
@@ -63,7 +63,7 @@ def prepare(problem: Problem) -> TriangularSolver | None:
     """Return None unless the matrix is triangular, and its inverse accurate and affordable."""
     matrix = problem.matrix
     dense = isinstance(matrix, np.ndarray)
-    if 4 * costs.dense_bytes(problem) > problem.memory:
+    if 4 * costs.dense_bytes(problem) > problem.memory or is_single(matrix.dtype):
         return None
     if (
         not dense

@@ -230,13 +230,17 @@ class StreamedSquareSolver(StreamedSolver):
         plan, inverse_norm = self._plan, float(column_norms(work[:, :_TRIALS]).max())
         # No entry of N is much above 1, so ‖N‖₁ ≤ n; and ‖N⁻¹‖₁ ≤ √n ‖N⁻¹‖_F.
         bound = _TRIAL_MARGIN * plan.height**1.5 * inverse_norm
-        if self._may_rescale(bound) or not bound < square_solver.singular_condition(plan.dtype):
+        if self._may_rescale(bound) or not bound < square_solver.SINGULAR_CONDITION:
             self._judge_closely()
         if plan.symmetry:
             self._symmetry, self._is_lopsided = square_solver.judge_symmetry(
                 plan.symmetry, work[:, _TRIALS:], self._scaling, self._norm
             )
         self._inverse_norm = inverse_norm
+        if plan.precision == "single":
+            rhs = gaussian(plan.height, _TRIALS, plan.dtype) / self._scaling.rows[:, None]
+            solved = self._unscaled(work[:, :_TRIALS].copy("F"), np.arange(_TRIALS))
+            self._check.require_nonsingular((rhs, solved))
 
     def _judge_closely(self) -> None:
         """Estimate the condition number as a single worker would, in four more passes."""
@@ -255,12 +259,12 @@ class StreamedSquareSolver(StreamedSolver):
         estimate = condition.of_factors(
             norm, self._sweeps.solve, other.solve, plan.height, plan.dtype
         )
-        limit = square_solver.singular_condition(plan.dtype)
+        limit = square_solver.SINGULAR_CONDITION
         if self._may_rescale(estimate) and (plan.optional or not estimate < limit):
             raise Unsuited("it needs a more careful scaling")
         if not (estimate < limit or (above and below)):
             raise Unsuited("it is triangular and ill-conditioned")
-        square_solver.require_regular(estimate, limit)
+        square_solver.require_regular(estimate, dtype=plan.dtype)
 
     def _may_rescale(self, estimate: float) -> bool:
         blamed = square_solver.scaling_may_be_to_blame(estimate, self._scaling, self._plan.dtype)

@@ -55,6 +55,9 @@ class StreamedTallSolver(StreamedSolver):
         if estimate > WIDE_SPREAD and longest > WIDE_SPREAD * shortest:
             raise Unsuited("it is ill-conditioned and its rows differ widely in size")
         self._prepared: engine.Prepared | None = None
+        is_full = rank.is_clearly_full(self._problem, estimate, Scaling(np.ones(1), self._scales))
+        if plan.precision == "single" and not is_full:
+            raise Unsuited("its rank must be decided in double precision, without `dtype`")
         if plan.method == "tsqr":
             meter(30.0 * plan.height**3)
             mixed = dct(self._small / self._scales, n=plan.height + 1, axis=0, norm="ortho")
@@ -63,7 +66,7 @@ class StreamedTallSolver(StreamedSolver):
             self._prepared = engine.prepare(
                 replace(self._problem, matrix=self._small, settings=settings, length=plan.edges[-1])
             )
-        elif not rank.is_clearly_full(self._problem, estimate, Scaling(np.ones(1), self._scales)):
+        elif not is_full:
             raise Unsuited("its rank may be deficient")
 
     def _solve(self, rhs: RightHandSides) -> CheckedPanel:

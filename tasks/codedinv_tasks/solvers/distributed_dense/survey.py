@@ -22,6 +22,7 @@ Columns: TypeAlias = Callable[[int, int], Array]
 
 _SLAB_ENTRIES = 2**16
 _LARGEST_SCALE = 1e100
+_LARGEST_SINGLE_SCALE = 1e25
 
 
 def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:
@@ -30,7 +31,7 @@ def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:
     Raises
     ------
     Unsuited
-        If they are so extreme that products could leave the range of double precision.
+        If they are so extreme that products could leave the range of the plan's precision.
     """
     found: tuple[Array, ...]
     with np.errstate(all="ignore"):
@@ -45,9 +46,10 @@ def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:
             for _, slab in _slabs(columns, plan.edges):
                 lengths = np.hypot(lengths, column_norms(slab.T))
             found = (reciprocal_power(np.minimum(lengths, 2 * _LARGEST_SCALE)),)
-    if not all(((part > 1 / _LARGEST_SCALE) & (part < _LARGEST_SCALE)).all() for part in found):
+    limit = _LARGEST_SINGLE_SCALE if plan.precision == "single" else _LARGEST_SCALE
+    if not all(((part > 1 / limit) & (part < limit)).all() for part in found):
         raise Unsuited("its entries are of extreme size")
-    return found
+    return tuple(part.astype(np.finfo(plan.dtype).dtype) for part in found)
 
 
 def _by_largest_entries(columns: Columns, edges: Sequence[int]) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers.analysis import condition, penrose, rank
 from codedinv_tasks.solvers.analysis.costs import require_memory
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics, DirectSolver
@@ -20,7 +21,7 @@ from codedinv_tasks.solvers.least_squares import gram, svd, weighted_qr
 from codedinv_tasks.solvers.least_squares.svd import TruncatedSolver
 from codedinv_tasks.solvers.least_squares.weighted_qr import Spectrum
 from codedinv_tasks.solvers.primitives.determinants import LogDeterminant
-from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, spread
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, is_single, spread
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 from codedinv_tasks.solvers.square_solver import unscaled_determinant
 
@@ -65,11 +66,15 @@ def prepare(problem: Problem, *, cautious: bool = False) -> DirectSolver:
     if wide and tall.dtype.kind == "c":
         require_memory(problem, 2 * tall.nbytes + tall.itemsize * len(scales) ** 2)
         tall = tall.conj()
-    factors = DenseQR(np.multiply(tall, scales, order="F"))
+    factors = DenseQR(np.multiply(tall, scales, out=np.empty_like(tall, order="F")))
     diagnostics = rank.tall_diagnostics(
         matrix.shape, scales, len(scales), condition.of_triangle(factors.triangle)
     )
     is_full = rank.is_clearly_full(problem, diagnostics.condition, diagnostics.scaling)
+    if is_single(tall.dtype):
+        if not is_full:
+            raise NotConvergedError("The rank must be decided in double precision.")
+        return FullRankSolver(factors, scales.astype(np.float32), diagnostics)
     # Scaled rows make an answer of full rank more accurate, but only another rank depends on them.
     may_scale = not cautious and (not is_full or weighted_qr.COPIES * tall.nbytes <= problem.memory)
     balanced = None

@@ -9,6 +9,7 @@ from codedinv_tasks.solvers.dense.cholesky import Cholesky
 from codedinv_tasks.solvers.dense.qr import coordinates
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem, RightHandSides, Solution
 from codedinv_tasks.solvers.primitives.blas import lower_gram
+from codedinv_tasks.solvers.primitives.magnitudes import has_squares
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
 
 SAFE_CONDITION = 400.0
@@ -36,7 +37,7 @@ class GramSolver:
 def prepare(problem: Problem, scales: Array) -> GramSolver | None:
     """Factorise the scaled Gram matrix. Return None if it is too ill-conditioned."""
     matrix = problem.matrix
-    if not ((scales > 1e-140) & (scales < 1e140)).all():
+    if not has_squares(scales, matrix.dtype).all():
         return None
     gram = _gram(matrix)
     gram *= scales

@@ -15,14 +15,15 @@ from codedinv_tasks.solvers.interface import (
     RightHandSides,
     UnitColumns,
 )
-from codedinv_tasks.solvers.primitives.magnitudes import entries, frobenius_norm
+from codedinv_tasks.solvers.primitives.magnitudes import entries, frobenius_norm, is_single
 
 _SAFE = 1e30
 
 
 def matrix_exponent(matrix: Matrix) -> int:
     """Return the e for which the entries of 2ᵉ M straddle 1, or 0 if M is safe as it is."""
-    if 1 / _SAFE < frobenius_norm(matrix) < _SAFE:
+    # In single precision a shift could lose entries, and equilibration copes without one.
+    if is_single(matrix.dtype) or 1 / _SAFE < frobenius_norm(matrix) < _SAFE:
         return 0
     magnitudes = np.abs(entries(matrix).view(np.float64))
     magnitudes = magnitudes[magnitudes > 0]
@@ -76,9 +77,25 @@ def solve_in_range(
         values = np.empty((len(panel.values), rhs.shape[1]), np.result_type(dtype, 1j), order="F")
         values.real, values.imag = np.hsplit(panel.values, 2)
         return replace(panel, values=values)
+    if is_single(dtype):  # A shift could lose small entries, so the check watches the range.
+        require_single_range(np.abs(rhs).max(axis=0), "B")
+        return solve(np.asarray(rhs, dtype))
     shifts = 0 if exponent is None else column_exponents(rhs)
     columns = np.asarray(shifted(rhs, shifts) if np.any(shifts) else rhs, dtype)
     return restored(solve(columns), (exponent or 0) - shifts, scale)
+
+
+def require_single_range(sizes: Array, name: str) -> None:
+    """Refuse rows or columns whose largest entries have these `sizes`, if float32 would spoil any.
+
+    Smaller entries may underflow, since that changes them by less than the largest is rounded.
+    """
+    limits = np.finfo(np.float32)
+    if ((sizes > limits.max) | ((sizes > 0) & (sizes < limits.tiny))).any():
+        raise InputError(
+            f"{name} has entries beyond the range of single precision, 1e-38 to 3e38. Scale the "
+            "input, or leave out `dtype` to compute in double."
+        )
 
 
 def restored(panel: CheckedPanel, exponents: Array | int, scale: float) -> CheckedPanel:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from codedinv_tasks.solvers.interface import Array, Matrix
+from codedinv_tasks.solvers.interface import Array, Matrix, Settings
 
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -17,6 +17,22 @@ def epsilon(dtype: np.dtype[Any]) -> float:
 def single_precision(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """Return complex64 for a complex type, and float32 for any other."""
     return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
+def is_single(dtype: np.dtype[Any]) -> bool:
+    """Return whether this is float32 or complex64."""
+    return dtype == single_precision(dtype)
+
+
+def working_type(dtype: np.dtype[Any], settings: Settings, *, dense: bool) -> np.dtype[Any]:
+    """Return the type in which a matrix with such entries is prepared.
+
+    Only dense factorisations have a form in single precision. Other methods compute in double, and
+    their results are rounded.
+    """
+    factorises = dense and settings.solver in ("auto", "direct")
+    single = settings.single and factorises and not (settings.scale or settings.fixes_rank)
+    return np.result_type(single_precision(dtype), np.float32 if single else np.float64)
 
 
 def reciprocal_power(sizes: Array | float) -> Array:
@@ -55,6 +71,12 @@ def spread(scales: Array) -> float:
     return float(used.max() / used.min()) if used.size else 1.0
 
 
+def has_squares(sizes: Array, dtype: np.dtype[Any] | None = None) -> Array:
+    """Return which sizes can be squared and summed in `dtype`, which is by default their own."""
+    limit = 1e15 if is_single(dtype or sizes.dtype) else 1e140
+    return (sizes > 1 / limit) & (sizes < limit)
+
+
 def column_norms(matrix: Matrix) -> Array:
     """Return the 2-norm of each column. One with a non-finite entry gets a non-finite norm."""
     if not isinstance(matrix, np.ndarray):
@@ -63,7 +85,7 @@ def column_norms(matrix: Matrix) -> Array:
         magnitudes.data *= np.repeat(scales, np.diff(magnitudes.indptr))
         return np.asarray(np.sqrt(magnitudes.power(2).sum(axis=0)) / scales)
     lengths = norms(matrix)
-    unsafe = ~((lengths > 1e-140) & (lengths < 1e140))
+    unsafe = ~has_squares(lengths)
     if unsafe.any():
         columns = matrix[:, unsafe]
         scales = reciprocal_power(np.abs(columns).max(axis=0))
@@ -74,9 +96,9 @@ def column_norms(matrix: Matrix) -> Array:
 def frobenius_norm(matrix: Matrix) -> float:
     """Return the root of the sum of the squared magnitudes of all entries."""
     flat = entries(matrix)
-    norm = float(np.sqrt(np.vdot(flat, flat).real))
-    if 1e-140 < norm < 1e140 or not flat.size:
-        return norm
+    norm = np.sqrt(np.vdot(flat, flat).real)
+    if has_squares(norm) or not flat.size:
+        return float(norm)
     return float(column_norms(flat[:, None])[0])
 
 

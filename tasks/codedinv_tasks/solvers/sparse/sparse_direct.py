@@ -19,13 +19,13 @@ from codedinv_tasks.solvers.sparse.sparse_solver import SparseSolver
 from codedinv_tasks.solvers.sparse.symbolic import SupernodalFill
 from codedinv_tasks.solvers.sparse.triangular_factors import TriangularFactors
 from codedinv_tasks.solvers.square_solver import (
+    SINGULAR_CONDITION,
     Factors,
     SquareSolver,
     best_scaled,
     cholesky_suffices,
     needs_symmetric_pivots,
     require_regular,
-    singular_condition,
 )
 
 _GOOD_ERROR = 32 * EPSILON
@@ -131,7 +131,7 @@ def _with_symmetric_pivots(problem: Problem, first: SparseSolver) -> SparseSolve
     fill = symbolic.analyse(problem)
     factors = fill.factorise(replace(problem, memory=problem.memory - first.nbytes), scaled.matrix)
     solver = factors and _if_trusted(problem, factors, scaled, fill.symmetry)
-    limit = singular_condition(problem.matrix.dtype)
+    limit = SINGULAR_CONDITION
     return solver if solver and solver.diagnostics.condition < limit else None
 
 
@@ -151,7 +151,7 @@ def _if_trusted(
         superlu.require_structural_rank(scaled.matrix)
     # The factors are those of a matrix within `error` of K, and the estimate is of that matrix.
     # It settles whether K is singular only if so small a change cannot reverse the verdict.
-    distance, limit = 1 / solver.diagnostics.condition, singular_condition(scaled.matrix.dtype)
+    distance, limit = 1 / solver.diagnostics.condition, SINGULAR_CONDITION
     settled = distance > 10 * error or distance + error <= 1 / limit
     return solver if settled or error <= 2 * EPSILON else None
 
