@@ -263,9 +263,10 @@ class Client(Operations):
         job = self._jobs[spec.id] = Job(run, progress=options.progress)
         try:
             run.finish_upload()
-        except BaseException:
-            job.cancel()
-            run.discard()  # The job may have ended by itself meanwhile, and have been kept.
+        except BaseException as error:
+            if isinstance(error, Exception) or not clock.keeps_work:
+                job.cancel()
+                run.discard()  # The job may have ended by itself meanwhile, and have been kept.
             raise
         return job
 

@@ -1,9 +1,9 @@
 """Where a job runs when the user has made no client."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Literal
 
 from codedinv._client import Client
@@ -23,21 +23,9 @@ _START_SECONDS = 1.0
 _CLUSTER_VARIABLES = ("CODEDINV_DATA_URL", "CODEDINV_MEMORY")
 
 
-@dataclass(frozen=True)
-class _Local:
-    cluster: LocalCluster
-    client: Client
-
-    def is_alive(self) -> bool:
-        try:
-            return bool(self.client.workers())
-        except ClusterError:
-            return False
-
-
 _lock = threading.Lock()
 _clients: dict[tuple[str, str | None], Client] = {}
-_clusters: dict[tuple[int | None, Storage], _Local] = {}
+_clusters: dict[tuple[int | None, Storage], tuple[LocalCluster, Client]] = {}
 
 
 def start(
@@ -109,16 +97,19 @@ def remote(url: str | None, data_url: str | None) -> Client:
 def _local(workers: int | None, storage: Storage) -> Client:
     """Return a client of a local cluster, which is kept until exit."""
     key = workers, storage
-    if key in _clusters and not _clusters[key].is_alive():
-        _clusters.pop(key).cluster.close()
-    if key not in _clusters:
-        cluster = LocalCluster._with_storage(workers, storage)
-        client = Client(cluster.url)
-        client._store.require_server = cluster._require_server
-        # This cluster dies with us, so a second copy of each result in it would serve no resume.
-        client._resumable = False
-        _clusters[key] = _Local(cluster, client)
-    return _clusters[key].client
+    if key in _clusters:
+        cluster, client = _clusters[key]
+        with contextlib.suppress(ClusterError):
+            if client.workers():
+                return client
+        cluster.close()
+    cluster = LocalCluster._with_storage(workers, storage)
+    client = Client(cluster.url)
+    client._store.require_server = cluster._require_server
+    # This cluster dies with us, so a second copy of each result in it would serve no resume.
+    client._resumable = False
+    _clusters[key] = cluster, client
+    return client
 
 
 def _forget_after_fork() -> None:

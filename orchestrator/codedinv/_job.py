@@ -66,14 +66,12 @@ class Job:
         self._progress = progress
         self._outcome: Future[tuple[Array, Report]] = Future()
         self._taken = False
-        self._cancel_on_interrupt = True
         self._process = os.getpid()
         try:
             threading.Thread(target=self._drive, name=f"codedinv-{self.id}", daemon=True).start()
         except BaseException:
             # What an earlier run has left is not this one's to discard.
-            steps_done, _ = runner.progress.steps or (0, 0)
-            runner.clock.stop(cancel=not (runner.recovered or steps_done))
+            runner.clock.stop(cancel=not (runner.recovered or runner.clock.keeps_work))
             raise
 
     def __repr__(self) -> str:
@@ -185,7 +183,7 @@ class Job:
                     wait([self._outcome], min(left, _REFRESH_SECONDS))
                 show(self._runner.progress)
         except KeyboardInterrupt:
-            if self._cancel_on_interrupt:
+            if not self._runner.clock.keeps_work:
                 self.cancel()
             raise
 

@@ -23,6 +23,7 @@ from codedinv.cli import rerun
 from codedinv.local import private_folders
 from codedinv.local.resume_folder import ResumeFolder
 from codedinv.result.file_sink import FileSink, OutputError
+from codedinv_tasks.store.matrices import Upload
 from operations.programs import CODEDINV, environment, invoke
 from rig import all_gone, assert_inverse, banded, wait_until
 
@@ -165,6 +166,18 @@ def test_on_a_cluster_ctrl_c_pauses_the_job_and_cancel_discards_it(rig):
     assert min(rig.solved()) >= 100
     invoke("cancel", job, "--url", rig.url)
     assert os.listdir() == ["a.npz"]
+
+
+def test_ctrl_c_keeps_a_job_that_began_during_its_upload(rig, monkeypatch):
+    rig.resize(2)
+    monkeypatch.setattr("codedinv.run.distributed_planning._LEAST_FLOPS", 0)
+    np.save("a.npy", matrix := np.random.default_rng(20).normal(size=(320, 320)))
+    command = ("inv", "a.npy", "-o", "x.npy", "--url", rig.url)
+    with monkeypatch.context() as patched:
+        patched.setattr(Upload, "write", Mock(side_effect=KeyboardInterrupt))
+        assert "Unfinished work is kept" in invoke(*command).output
+    assert "Going on" in invoke(*command).output
+    assert_inverse(matrix, np.load("x.npy"))
 
 
 def test_when_its_own_server_dies_it_says_so_at_once():

@@ -74,8 +74,8 @@ def test_a_matrix_too_large_for_memory_goes_to_a_disk(shared_memory, tmp_path, m
     monkeypatch.setattr(_machine, "free_memory", lambda: 2 * A.nbytes)
     monkeypatch.setattr(_default, "_clusters", {})
     inverse = codedinv.inv(A, workers=1, out=tmp_path / "x.npy")
-    (local,) = _default._clusters.values()
-    with local.cluster, local.client:
+    ((cluster, client),) = _default._clusters.values()
+    with cluster, client:
         assert_inverse(A, inverse)
         assert total_size(tmp_path.glob("*/*.piece")) > A.nbytes
         assert not list(shared_memory.iterdir())

@@ -41,7 +41,7 @@ def test_its_printed_commands_work_and_its_password_shows_nowhere(programs, monk
     monkeypatch.setenv("CODEDINV_PASSWORD", PASSWORD)
     with codedinv.Client() as client:
         assert client.inv([[2.0]]).tolist() == [[0.5]]
-        assert client._store.memory().limit == 64 * 10**6
+        assert client._store.data.memory().limit == 64 * 10**6
 
     started = psutil.Process(server.process.pid).children()
     listening = [c.laddr.ip for p in started for c in p.net_connections() if c.status == "LISTEN"]

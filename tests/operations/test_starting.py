@@ -71,6 +71,7 @@ def test_a_worker_solves_is_freed_and_stops_under_any_start_method(rig, client, 
     job = client.submit("inv", A, solver="paced")
     solving = rig.in_long_call()
     assert method in " ".join(solving.cmdline())
+    assert client.inv([[2.0]], timeout=60).item() == 0.5  # in a side process
     rig.order()
     job.cancel()
     assert_inverse(A, client.inv(A, solver="paced", timeout=60))

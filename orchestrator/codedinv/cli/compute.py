@@ -134,7 +134,8 @@ def resume(job_id: str, url: str | None, data_url: str | None, **options: Any) -
             outputs.check_shape(ResultAxes.restore(spec.vector, labels).shape(spec.work))
         elsewhere = spec.out is not None and not has_partial(spec)
         job = client.job(job_id, out=outputs.stream if elsewhere else None, **options)
-        with rerun.paused_if_interrupted(job, client):
+        job._runner.clock.keeps_work = True
+        with rerun.paused_if_interrupted(client):
             outputs.write(job)
 
 

@@ -34,11 +34,11 @@ def started(
     out = request.options.out
     earlier = partial_jobs(out) if out else []
     if place == "remote":
-        client = _default.remote(url, data_url)
-        job = client._go_on(request, clock) or client._start(request, clock)
-        _tell(job, request, earlier)
-        click.echo(f"Job {job.id} submitted.", err=True)
-        with paused_if_interrupted(job, client) if out else contextlib.nullcontext():
+        client, clock.keeps_work = _default.remote(url, data_url), out is not None
+        with paused_if_interrupted(client):
+            job = client._go_on(request, clock) or client._start(request, clock)
+            _tell(job, request, earlier)
+            click.echo(f"Job {job.id} submitted.", err=True)
             yield job
         return
     is_brief = request.is_empty or (place == "process" and workers is None)
@@ -46,20 +46,19 @@ def started(
     if folder is None:
         yield _default.start(request, clock, workers, url, data_url)
         return
-    finished, started_job = False, None
+    finished, started_job, clock.keeps_work = False, None, True
     try:
         with contextlib.ExitStack() as stack:
             if place == "process":
                 clock.timeout = request.options.timeout
                 runner = InProcess(request, clock, resumable=True)
                 folder.add(runner.id)
-                job = Job(runner, progress=request.options.progress)
+                started_job = Job(runner, progress=request.options.progress)
             else:
                 client = stack.enter_context(_local_client(request, workers, data_url, folder))
-                job = _start_locally(client, request, clock, folder)
-            started_job, job._cancel_on_interrupt = job, False
-            _tell(job, request, earlier)
-            yield job
+                started_job = _start_locally(client, request, clock, folder)
+            _tell(started_job, request, earlier)
+            yield started_job
         finished = True
     finally:
         if kept := folder.close(finished=finished):
@@ -72,18 +71,19 @@ def started(
 
 
 @contextlib.contextmanager
-def paused_if_interrupted(job: Job, client: Client) -> Iterator[None]:
-    """Have Ctrl-C and SIGTERM pause a job on the user's own cluster, and say how to go on."""
-    job._cancel_on_interrupt = False
+def paused_if_interrupted(client: Client) -> Iterator[None]:
+    """On Ctrl-C or SIGTERM, pause a job whose work is to be kept, and say how to go on."""
     try:
         yield
     except (KeyboardInterrupt, SystemExit):
-        job._stop(cancel=False)
-        click.echo(
-            f"Unfinished work is kept for {client._store.timings.keep:.10g} s. To go on, run the "
-            f"same command again. To give up: codedinv cancel {job.id}",
-            err=True,
-        )
+        for job in list(client._jobs.values()):
+            if job._runner.clock.keeps_work and not job.done():
+                job._stop(cancel=False)
+                click.echo(
+                    f"Unfinished work is kept for {client._store.timings.keep:.10g} s. To go on, "
+                    f"run the same command again. To give up: codedinv cancel {job.id}",
+                    err=True,
+                )
         raise
 
 

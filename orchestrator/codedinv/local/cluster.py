@@ -12,7 +12,7 @@ from typing import Self
 
 from codedinv.local.server import SNAPSHOT, Server
 from codedinv.local.storage import Storage, folder_url
-from codedinv.local.supervisor import Process, Supervisor
+from codedinv.local.supervisor import Process, Supervisor, inherited_environment
 from codedinv.request.options import whole_number
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import ClusterError
@@ -129,9 +129,8 @@ class LocalCluster:
             raise
 
     def _await(self, workers: int, processes: Mapping[str, Process]) -> None:
-        store = Store(Address.resolve(self.url), Timings())
         deadline = time.monotonic() + _START_SECONDS
-        try:
+        with contextlib.closing(Store(Address.resolve(self.url), Timings())) as store:
             while _count_workers(store) < workers:
                 for name, process in processes.items():
                     if process.poll() is not None:
@@ -143,8 +142,6 @@ class LocalCluster:
                         "workers, or pass workers=0."
                     )
                 time.sleep(0.02)
-        finally:
-            store.close()
 
 
 def start_worker(
@@ -160,7 +157,7 @@ def start_worker(
     `command` is the module to run, with the arguments that come before the worker's name.
     """
     environment = {
-        **_environment(),
+        **inherited_environment(),
         "PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path if path),
         "CODEDINV_URL": url,
         "CODEDINV_THREADS": str(threads),
@@ -186,10 +183,6 @@ def _start_server(supervisor: Supervisor, snapshots: Path | None) -> Server:
         with contextlib.closing(store), store.client() as client:
             client.delete(keys.WORKERS)
     return server
-
-
-def _environment() -> dict[str, str]:
-    return {name: value for name, value in os.environ.items() if name != "CODEDINV_PASSWORD"}
 
 
 def _count_workers(store: Store) -> int:

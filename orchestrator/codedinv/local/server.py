@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 from pathlib import Path
 
-from codedinv.local.supervisor import Supervisor, server_program
+from codedinv.local.supervisor import Supervisor, inherited_environment, server_program
 from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._timings import Timings
 from codedinv_tasks.store.address import Address
@@ -65,7 +65,9 @@ class Server:
             )
         )
         command = [server_program(), str(self._configuration)]
-        self.process = supervisor.start("redis", command, server_environment())
+        # Some servers exit if the user's locale is not installed, and ours has no use for one.
+        environment = {**inherited_environment(), "LC_ALL": "C"}
+        self.process = supervisor.start("redis", command, environment)
 
     def log(self) -> str:
         return self._supervisor.log("redis")
@@ -94,12 +96,6 @@ class Server:
                 self._supervisor.end(self.process)
             time.sleep(0.005)
         return self.process.returncode == 0
-
-
-def server_environment() -> dict[str, str]:
-    """Some servers exit if the user's locale is not installed, and ours has no use for one."""
-    inherited = {name: text for name, text in os.environ.items() if name != "CODEDINV_PASSWORD"}
-    return {**inherited, "LC_ALL": "C"}
 
 
 def _quoted(argument: object) -> str:

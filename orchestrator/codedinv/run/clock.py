@@ -15,6 +15,8 @@ class Clock:
         self._stopped = threading.Event()
         self.timeout: float | None = None
         self.cancelled = False
+        self.keeps_work = False
+        """Whether Ctrl-C leaves the job to be resumed. Otherwise it cancels the job."""
 
     def elapsed(self) -> float:
         return time.monotonic() - self._started

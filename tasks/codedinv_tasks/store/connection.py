@@ -16,9 +16,8 @@ from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._timings import Timings
 from codedinv_tasks.store import driver, keys
 from codedinv_tasks.store.address import Address
-from codedinv_tasks.store.data import redis_values
 from codedinv_tasks.store.data.broker import BrokerData
-from codedinv_tasks.store.data.interface import DataStore, Memory
+from codedinv_tasks.store.data.interface import DataStore
 from codedinv_tasks.store.data.location import Location
 from codedinv_tasks.store.errors import StoreFull as StoreFull
 from codedinv_tasks.store.errors import StoreRecovering, needs_new_sockets
@@ -113,11 +112,6 @@ class Store:
         lifetimes = (round(1000 * self.timings.keep), round(1000 * self.timings.silence))
         # The text goes with every call, since a restart empties the server's script cache.
         return ("EVAL", _SCRIPTS[name], 0, *lifetimes, *arguments)
-
-    def memory(self) -> Memory | None:
-        """Ask how full Redis is. Some access rules and hosted services do not tell."""
-        with self.client() as client:
-            return redis_values.memory(client)
 
 
 def uses_tls(broker: Address, data: Location | None) -> bool:
