@@ -4,15 +4,15 @@ Each worker takes 1 + Exp(mean 0.1) for a fair share and, with probability 0.05,
 limit is the total work over the total speed. A fair share is a minute in 24 panels, and a message
 takes 2 ms. Redis and the collector are taken to keep up; the last table says how far they do.
 
-The tables `model` and `sizing` are a distributed LU and inverse, from the upload to the download.
+The tables `model` and `sizing-N` are a distributed LU and inverse, from upload to download.
 `model` repeats the rows of benchmarks.scale_model, against which the simulation is calibrated.
-`sizing` is of order 100,000, on machines of up to 1.4 Tflop/s with 10 Gbit/s links and ample
-memory. With stragglers, one machine in sixteen is 20 times slower, or freezes midway.
+`sizing-N` is of order 100,000, on N machines of up to 1.4 Tflop/s with ample memory. They and the
+client have 10 Gbit/s links. A straggler is 20 times slower, or freezes midway.
 
 Name the tables to print, or none for all.
 """
 
-import itertools
+import functools
 import math
 import time
 
@@ -34,6 +34,7 @@ PANELS_A_WORKER = 24
 DRAWS = {32: 100, 256: 20, 1024: 6}
 METHODS = (("paper", 0), ("paper", 1), ("shared", 1))
 ORDER, FLOPS, LINK, FAST_STORE = 100_000, 1.4e12, 1.25e9, 2e10
+HASTE = 10
 MODEL_ORDER, MODEL_ALONE, TRANSFERS_AN_INVERSE = 6000, 106.0, 22
 FLOPS_A_BYTE, MODEL_LATENCY = 15.0, 0.05
 """Fitted to the scale model. Its latency comes from the throttle, and real machines have 1 ms."""
@@ -65,10 +66,10 @@ def invert(order, machines, network):
     return cluster
 
 
-def results(cluster, alone):
+def results(cluster, alone, haste=1):
     sent = cluster.links.sent["store"] / (8 * cluster.plan.height**2)
     used = sum(bool(worker.finished) for worker in cluster.workers.values())
-    return f"{cluster.now:.3g}", f"{alone / cluster.now:.2f}×", f"{sent:.1f}", used
+    return f"{haste * cluster.now:.3g}", f"{alone / cluster.now:.2f}×", f"{sent:.1f}", used
 
 
 def model_table():
@@ -86,25 +87,31 @@ def model_table():
         row(workers, name, "yes" if caches else "no", *results(cluster, MODEL_ALONE))
 
 
-def sizing_table():
-    alone = invert(ORDER, [Machine(FLOPS)], Network(flops_a_byte=FLOPS_A_BYTE)).now
-    print(f"One machine takes {alone:,.0f} s.")
-    header("SIMULATED machines", "Store (GB/s)", "Caches", *RESULT_COLUMNS, "With stragglers (s)")
-    for count, store, caches in itertools.product((8, 32, 128), (LINK, FAST_STORE), (False, True)):
-        rng, network = (
-            np.random.default_rng(count),
-            Network(LINK, store, caches, 1e-3, FLOPS_A_BYTE),
-        )
-        machines = [Machine(FLOPS / (1 + delay)) for delay in rng.exponential(0.05, count)]
-        healthy = invert(ORDER, machines, network)
-        for turn, number in enumerate(rng.choice(count, -(-count // 16), replace=False)):
-            if turn % 2:
-                machines[number].speed /= 20
-            else:
-                machines[number].stop = rng.uniform(0.2, 0.8) * healthy.now
-        troubled = invert(ORDER, machines, network).now
-        form = count, f"{store / 1e9:g}", "yes" if caches else "no"
-        row(*form, *results(healthy, alone), f"{troubled:.3g}")
+def sizing_table(count):
+    """Run on a clock that is `HASTE` times too fast, so that there are fewer reports of pace."""
+    flops, link = HASTE * FLOPS, HASTE * LINK
+    alone = invert(ORDER, [Machine(flops)], Network(flops_a_byte=FLOPS_A_BYTE)).now
+    print(f"One machine takes {HASTE * alone:,.0f} s.")
+    header("SIMULATED machines", "Store (GB/s)", "Caches", "Stragglers", *RESULT_COLUMNS)
+    rng = np.random.default_rng(count)
+    machines = [Machine(flops / (1 + delay)) for delay in rng.exponential(0.05, count)]
+
+    def run(store, caches, stragglers=0):
+        network = Network(link, HASTE * store, caches, 1e-3 / HASTE, FLOPS_A_BYTE)
+        cluster = invert(ORDER, machines, network)
+        form = count, f"{store / 1e9:g}", "yes" if caches else "no", stragglers
+        row(*form, *results(cluster, alone, HASTE))
+        return cluster.now
+
+    run(LINK, False)
+    run(FAST_STORE, False)
+    healthy, victims = run(LINK, True), rng.choice(count, -(-count // 16), replace=False)
+    for turn, number in enumerate(victims):
+        if turn % 2:
+            machines[number].speed /= 20
+        else:
+            machines[number].stop = rng.uniform(0.2, 0.8) * healthy
+    run(LINK, True, len(victims))
 
 
 def measure_redis():
@@ -143,7 +150,7 @@ def schemes_table():
 TABLES = {
     "schemes": schemes_table,
     "model": model_table,
-    "sizing": sizing_table,
+    **{f"sizing-{count}": functools.partial(sizing_table, count) for count in (8, 32, 128)},
     "redis": measure_redis,
 }
 
