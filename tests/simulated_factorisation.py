@@ -55,6 +55,9 @@ class Transfer:
         for call in self._waiting:
             call()
 
+    def done(self):
+        return self.is_done
+
     def then(self, call):
         call() if self.is_done else self._waiting.append(call)
 
@@ -73,6 +76,7 @@ class Worker(Elimination):
         )
         self.deal = messages.Deal(name, (), ())
         self.replica, self.idle, self.offered, self.finished = None, True, set(), set()
+        self._stocked = 0
         self.current = None
         """The pass in hand."""
         self._last_read = self._last_sent = Transfer(is_done=True)
@@ -109,24 +113,21 @@ class Worker(Elimination):
             self.arrays.set_room(
                 (self.memory - plan.spare_bytes - len(steps) * plan.held_bytes) // 2
             )
-        if self.advance(steps) or self._sweep():
-            return True
         is_next = any(step - 2 in log for step in steps)
         if self.deal.panels and not is_next and self.arrays.room >= plan.log_bytes:
             self._stock_up()
-        return bool(self.operations)
+        return self.advance(steps) or self._sweep() or bool(self.operations)
 
     def _stock_up(self):
-        """Use an idle link to read the oldest step that is not held."""
-        parts = itertools.product(self.cluster.log, (LOWER, UPPER))
-        if self._last_read.is_done and (
-            part := next(itertools.filterfalse(self.arrays.has, parts), None)
-        ):
-            self.arrays.get(part).then(partial(self.cluster.wake, self))
+        """While the log grows, read all that is in it."""
+        while self._stocked < len(self.cluster.log) < self._plan.steps:
+            for part in (LOWER, UPPER):
+                self.arrays.get((self._stocked, part))
+            self._stocked += 1
 
     def _expect(self, parts):
         large = (part for part in parts if part[1] in (PANEL, LOWER, UPPER))
-        self.arrays.read_ahead(
+        return self.arrays.read_ahead(
             itertools.takewhile(lambda part: part[1] == PANEL or self._log.has(part[0]), large)
         )
 
@@ -135,7 +136,9 @@ class Worker(Elimination):
         cluster, size, read = self.cluster, self._size(part), Transfer()
         self.operations.appendleft(partial(self._handle, size))
         if part[1] == PANEL:
-            return cluster.transfer(size, "store", self.name)
+            read = cluster.transfer(size, "store", self.name)
+            read.then(partial(cluster.wake, self))
+            return read
 
         def end(began):
             self._read_bytes = 0.7 * self._read_bytes + size
@@ -267,7 +270,7 @@ class SimulatedFactorisation:
         link = self.network.link
         speeds = {"store": self.network.store, "caches": len(names) * link, "client": link}
         self.links = Links(speeds | dict.fromkeys(names, link), self._at, lambda: self.now)
-        self.interval, quiet = report_times(len(names))
+        self.interval, quiet = report_times(len(names), plan)
         placed = make_plan(range(panels + 1), range(panels), dict.fromkeys(names, "h"), stragglers)
         workload = make_workload(plan, self.sizes.costs, (), quiet)
         workload = replace(workload, is_uploading=min(link, self.network.store) < math.inf)

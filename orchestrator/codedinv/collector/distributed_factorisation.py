@@ -34,8 +34,10 @@ _BRIEF_SILENCES = 5
 pieces than the workers that they were copied to. It keeps them, and the copies are dropped."""
 _UNEVEN = 1.2
 """Result panels are dealt anew if a worker has this multiple of its fair share of them."""
-_WORTH_A_CHANGE = 1.2
-"""The number of active workers changes only if the number that pays differs by this factor."""
+_SURPLUS = 1.3
+"""Some workers are rested if there are this many times as many as pay."""
+_REGROWTH = 2.0
+"""They are called back if this many times the active ones would pay: the congestion has passed."""
 
 
 @dataclass(frozen=True)
@@ -174,10 +176,8 @@ class DistributedCollector(Collector):
             self._untouched[worker] = unstarted & self._unstarted.get(worker, set())
             self._unstarted[worker] = unstarted
         self._judge_store()
-        if len(self._published) < self._steps and (recovered or self._are_panels_uneven()):
-            # These panels were swept only while their workers waited for steps, so little is lost.
-            for worker in self._running:
-                self._take_all(worker, self._all_panels)
+        if len(self._published) < self._steps:
+            self._even_out_panels(anyway=bool(recovered))
         for kind in (self._all_steps, self._all_panels):
             self._employ_idle(kind)
 
@@ -186,13 +186,14 @@ class DistributedCollector(Collector):
 
         That is decided in the first half of the steps. Later, moving work costs more than it saves.
         """
-        if not (self._bytes_a_worker and 2 <= len(self._published) < self._steps / 2):
+        if not (self._bytes_a_worker and len(self._published) < self._steps / 2):
             return
         active, flops_a_byte = self._active(), sum(self._holdings.costs) / self._bytes_a_worker
         if paying := self.monitor.paying_workers(active, flops_a_byte):
             most = self._most_active
-            if paying > most * _WORTH_A_CHANGE if most else paying * _WORTH_A_CHANGE < len(active):
-                self._most_active, self._needs_dealing = max(2, int(paying)), True
+            if paying > _REGROWTH * most if most else _SURPLUS * paying < len(active):
+                # Workers seldom all read at the same moment, so their rates overstate the store's.
+                self._most_active, self._needs_dealing = max(2, round(0.85 * paying)), True
 
     def _spare_store(self, most: int) -> None:
         """Have `most` workers active, and let no others read: they would slow those down."""
@@ -206,14 +207,26 @@ class DistributedCollector(Collector):
         ):
             self._take_all(worker)
 
-    def _are_panels_uneven(self) -> bool:
-        """Say whether, at the present speeds, a worker has far more panels than its share."""
+    def _even_out_panels(self, *, anyway: bool) -> None:
+        """Deal result panels anew if, at the present speeds, a worker has far more than its share.
+
+        A worker keeps the pass that it has begun, unless that alone is too much. Its panels were
+        swept only while the worker waited for steps, so little is lost even then.
+        """
         holdings, panels, weight = self._holdings, self._all_panels, self.monitor.weight
-        if not (active := self._active()):
-            return False
-        even = sum(holdings.load(worker, panels) for worker in active) / sum(map(weight, active))
-        one = max(holdings.costs[self._steps :])
-        return any(holdings.load(w, panels) - one > _UNEVEN * even * weight(w) for w in active)
+        active, one = self._active(), max(holdings.costs[self._steps :])
+        fair = sum(holdings.load(w, panels) for w in active) / (sum(map(weight, active)) or 1)
+
+        def has_too_many(worker: str) -> bool:
+            return holdings.load(worker, panels) - one > _UNEVEN * fair * weight(worker)
+
+        if anyway or any(map(has_too_many, active)):
+            for worker in self._running:
+                for piece in holdings.pieces(worker, panels) & self._unstarted.get(worker, set()):
+                    holdings.take(worker, piece)
+                if has_too_many(worker):
+                    self._take_all(worker, panels)
+            self._needs_dealing = True
 
     def _close(self, piece: int) -> None:
         self._open.discard(piece)

@@ -18,7 +18,7 @@ _ALIKE = 1.15
 """Speeds within this factor of the median count as equal to it, since noise explains as much."""
 _SETTLING_SECONDS = 2.0
 """Early speeds are noisier, so min(1, _SETTLING_SECONDS / the round's age) is added to `_ALIKE`."""
-_MISSED_REPORTS = 4.0
+_MISSED_REPORTS = 3.0
 """On a congested network all reports come late. A straggler misses so many at their usual gap."""
 _PATIENCE = 0.05
 """The longer a round has run, the more work copying a straggler's panels repeats. So this share

@@ -14,6 +14,7 @@ from codedinv.collector import messages
 from codedinv.collector.base import Collector
 from codedinv.collector.distributed_factorisation import DistributedCollector, Workload
 from codedinv.run.round import JobContext, Round
+from codedinv_tasks.solvers.analysis import rates
 from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.store.deals import Deals, PaceReport, Pieces
@@ -21,7 +22,9 @@ from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import Event, Heartbeat, ReplicaSpec
 from codedinv_tasks.worker.passes import panel_costs
 
-_INTERVAL = 0.1
+_INTERVAL, _LONGEST_INTERVAL = 0.1, 0.25
+_REPORTS_A_JOB = 25
+"""A longer job has its reports further apart, since each takes the worker from its arithmetic."""
 _REPORTS_A_SECOND = 2000
 """The most reports of pace from all workers together. This is no burden on Redis or on us."""
 _SILENCE = 0.2
@@ -41,7 +44,7 @@ class DistributedRound(Round):
         """`columns_stored` counts the uploaded columns of S. It gives None once all is there."""
         self._factor_plan, self._log, self._columns_stored = plan, log, columns_stored
         self._worker_count = len(workers)
-        self._interval, self._silence = report_times(len(workers))
+        self._interval, self._silence = report_times(len(workers), plan)
         self._deals = Deals(job.store, job.spec, round_id)
         self._told = set(log.steps)
         self._dealt: dict[str, Pieces] = {}
@@ -70,7 +73,7 @@ class DistributedRound(Round):
             self._tell(messages.Paced({worker: _pace(reports[worker]) for worker in reports}))
             self._show_progress()
             self._job.store.data.expect(self._bytes_to_come())
-            self._next_poll = self._job.elapsed() + self._interval
+            self._next_poll = self._job.elapsed() + self._interval / 2
         return super()._next_events(min(next_look, self._next_poll))
 
     def _show_progress(self) -> None:
@@ -129,19 +132,21 @@ def steps_at_hand(plan: FactorPlan, columns_stored: int | None, workers: int) ->
     """Return how many steps the workers may begin during the upload, or None for all.
 
     A panel of an elimination that comes late needs the log from its start. So beyond each worker's
-    first, panels are released in batches that double, and share that reading.
+    first four, panels are released in batches that double, and share that reading.
     """
     if columns_stored is None:
         return None
     panels = bisect_right(plan.edges, columns_stored) - 1
-    if not plan.is_square or panels <= workers or panels == plan.panels:
+    if not plan.is_square or panels <= 4 * workers or panels == plan.panels:
         return panels
     return workers << (panels // workers).bit_length() - 1
 
 
-def report_times(workers: int) -> tuple[float, float]:
+def report_times(workers: int, plan: FactorPlan) -> tuple[float, float]:
     """Return the seconds between a worker's reports, and the silence that makes it a straggler."""
-    interval = max(_INTERVAL, workers / _REPORTS_A_SECOND)
+    one_core_seconds = plan.height**2 * plan.edges[-1] / rates.DENSE
+    interval = min(max(_INTERVAL, one_core_seconds / _REPORTS_A_JOB), _LONGEST_INTERVAL)
+    interval = max(interval, workers / _REPORTS_A_SECOND)
     return interval, _SILENCE + 2 * interval
 
 

@@ -9,7 +9,7 @@ import logging
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
@@ -60,17 +60,20 @@ class _Cache:
         self.retry_at: float | None = None
         """When to ask whether it is back. None while it is in use."""
 
-    def get(self, wanted: Slice) -> bool:
+    def get(self, share: Sequence[Slice]) -> Iterator[Slice]:
+        """Fill slices, and yield those that were found."""
         with self.server.client() as client:
-            found = redis_values.receive(client, wanted.key, wanted.content)
-        if found and codec.checksum(wanted.content) != wanted.checksum:
-            raise ClusterError("it returned wrong bytes")
-        return found
+            for one in share:
+                if self.retry_at is None and redis_values.receive(client, one.key, one.content):
+                    if codec.checksum(one.content) != one.checksum:
+                        raise ClusterError("it returned wrong bytes")
+                    yield one
 
-    def put(self, given: Slice) -> bool:
+    def put(self, share: Sequence[Slice]) -> Sequence[Slice]:
+        values = {one.key: one.content for one in share}
         with self.server.client() as client:
-            redis_values.send(client, given.key, given.content, self.server.timings.keep)
-        return True
+            redis_values.send(client, values, self.server.timings.keep)
+        return share
 
     def fail(self, reason: object) -> None:
         """Leave it alone, for longer than the last time, and break off its transfers."""
@@ -150,7 +153,10 @@ class Caches:
         return [key for key in holders if hosts.get(key) != hosts.get(self.worker)]
 
     def _transfer(
-        self, slices: Sequence[Slice], move: Callable[[_Cache, Slice], bool], route: Route
+        self,
+        slices: Sequence[Slice],
+        move: Callable[[_Cache, Sequence[Slice]], Iterable[Slice]],
+        route: Route,
     ) -> list[Slice]:
         """Move slices to or from all of their holders at once, with a thread for each."""
         usable, known = set(self.usable() if slices else ()), self._known
@@ -162,7 +168,7 @@ class Caches:
 
         def move_share(cache: _Cache, share: Sequence[Slice]) -> bool:
             try:
-                moved.update(one for one in share if cache.retry_at is None and move(cache, one))
+                moved.update(move(cache, share))
             except Exception as error:  # redis-py raises all kinds if its socket is closed.
                 cache.fail(error.__cause__ or error)
             return moved.issuperset(share)

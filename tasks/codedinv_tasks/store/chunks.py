@@ -1,5 +1,9 @@
 """The unit in which bulk data are stored, checked and sent."""
 
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
 import numpy as np
 
 from codedinv_tasks.solvers.interface import Array
@@ -11,6 +15,9 @@ CHUNK_BYTES = 4 * 2**20 - 4096
 Matrices are cut by this size, so it is part of the stored format.
 """
 _TILE = 256
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def raw_bytes(array: Array) -> memoryview:
@@ -42,6 +49,16 @@ def flat_range(array: Array, start: int, stop: int) -> Array:
         _copy(source, flat[at - start : at - start + source.size].reshape(source.shape))
         at += source.size
     return flat
+
+
+def side_by_side(
+    call: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> list[Result]:
+    """Make a call for each of some chunks, in their order, on so many threads."""
+    if threads < 2:
+        return [call(item) for item in items]
+    with ThreadPoolExecutor(threads, "codedinv-chunks") as pool:
+        return list(pool.map(call, items))
 
 
 def _copy(source: Array, target: Array) -> None:

@@ -23,13 +23,14 @@ import numpy as np
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store import codec, keys, matrices
 from codedinv_tasks.store.caches import Caches, Slice
-from codedinv_tasks.store.chunks import CHUNK_BYTES, cut, flat_range, raw_bytes, spans
+from codedinv_tasks.store.chunks import CHUNK_BYTES, cut, flat_range, raw_bytes, side_by_side, spans
 from codedinv_tasks.store.connection import Store, StoreFull
 from codedinv_tasks.store.matrices import InputLost
 
 _LEAST_SLICE_BYTES = 2**18
 """A request for less would cost more than its bytes do."""
 _POLL_SECONDS = 0.02
+_CHUNKS_AT_ONCE = 3
 
 Placement: TypeAlias = tuple[str, int, int, int, bytes]
 """A slice's holder, the index of its chunk, its offset and size in bytes, and its checksum."""
@@ -149,12 +150,17 @@ class FactorLog:
     def _write(self, step: Step, arrays: Sequence[Array], *, is_listed: bool) -> None:
         """Put a step's chunks in the store."""
         store, names = self._store, self._names(step)
+
+        def put(named: tuple[str, memoryview]) -> None:
+            # A listed step may have been cut from the log meanwhile, or copied by another worker.
+            if not is_listed or store.script("log_copying", self._key, 0, step.attempt):
+                store.data.put(*named)
+                store.usage.count("to_store", len(named[1]))
+
+        chunks = zip(names, itertools.chain(*map(_chunks, arrays)), strict=True)
         try:
-            for name, chunk in zip(names, itertools.chain(*map(_chunks, arrays)), strict=True):
-                if is_listed and not store.script("log_copying", self._key, 0, step.attempt):
-                    return  # It was cut from the log, or another worker has copied it.
-                store.data.put(name, chunk)
-                store.usage.count("to_store", len(chunk))
+            # Nobody waits for a listed step, whose copy leaves the link to more urgent ones.
+            side_by_side(put, chunks, 1 if is_listed else _threads(sum(a.nbytes for a in arrays)))
         except StoreFull:
             if is_listed:
                 self.cut(step.number)
@@ -186,15 +192,19 @@ class FactorLog:
         ]
         whole = zip(names, chunks, checksums, itertools.repeat(None))
         requests += [request for request in whole if request[0] not in begun]
-        for name, content, checksum, offset in requests:
+
+        def get(request: tuple[str, memoryview, bytes, int | None]) -> bool:
+            (name, content, checksum, offset), is_coming = request, patient
             while not self._store.data.read_into(name, np.asarray(content), checksum, offset):
-                if not patient:
-                    self.cut(step.number)
-                    raise InputLost(
-                        f"A step of the factors in {self._store.data} is missing or corrupt."
-                    )
-                patient = self._await_copy(step)
+                if not is_coming:
+                    return False
+                is_coming = self._await_copy(step)
             self._store.usage.count("from_store", len(content))
+            return True
+
+        if not all(side_by_side(get, requests, _threads(sum(len(r[1]) for r in requests)))):
+            self.cut(step.number)
+            raise InputLost(f"A step of the factors in {self._store.data} is missing or corrupt.")
         return flat.reshape(shape, order="F")
 
     def _await_copy(self, step: Step) -> bool:
@@ -237,6 +247,11 @@ class FactorLog:
 
     def _name(self, attempt: str, part: int, index: int) -> str:
         return f"{self._key}:{attempt}:{part}-{index}"
+
+
+def _threads(size: int) -> int:
+    """Move a few chunks at once, so that the link does not stand idle between two of them."""
+    return min(_CHUNKS_AT_ONCE, -(-size // CHUNK_BYTES))
 
 
 def _chunks(array: Array) -> Iterator[memoryview]:

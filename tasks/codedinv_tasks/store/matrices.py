@@ -3,11 +3,10 @@
 import bisect
 import contextlib
 import functools
-from collections.abc import Callable, Collection, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -19,7 +18,7 @@ from codedinv_tasks.solvers.interface import Array, Checkpoint, Matrix
 from codedinv_tasks.solvers.primitives.layout import natural_layout
 from codedinv_tasks.store import broadcast, codec, keys
 from codedinv_tasks.store.caches import Caches
-from codedinv_tasks.store.chunks import CHUNK_BYTES, flat_range, raw_bytes
+from codedinv_tasks.store.chunks import CHUNK_BYTES, flat_range, raw_bytes, side_by_side
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.errors import StoreFull
 from codedinv_tasks.store.records import MatrixHeader
@@ -30,9 +29,6 @@ SPARE_MATRICES = 4
 _HELD_BYTES = 32 * 2**20
 """Up to this size, a resume keeps a copy of an input, in case the store loses it."""
 _MOST_THREADS = 4
-_CHUNKS_A_THREAD = 2
-
-Result = TypeVar("Result")
 
 
 class InputLost(ClusterError):
@@ -78,7 +74,9 @@ class Upload:
         )
         self._cuts = _cuts(self.header)
         self._unwritten: set[int] = set()
-        checksums = _each(lambda index: codec.checksum(self._chunk(index)), range(len(self._cuts)))
+        indices = range(len(self._cuts))
+        threads = min(_MOST_THREADS, _machine.cores(), self.header.nbytes // (2 * CHUNK_BYTES))
+        checksums = side_by_side(lambda index: codec.checksum(self._chunk(index)), indices, threads)
         header = replace(self.header, checksums=tuple(checksums))
         self.header = replace(header, digest=_digest(header, data_url))
 
@@ -146,13 +144,13 @@ class Upload:
             self._unwritten.discard(index)
 
         # One server takes one value at a time, and keeps a buffer for each connection.
-        threads = _MOST_THREADS if store.data.url else 1
+        threads = min(_MOST_THREADS, self.header.nbytes // CHUNK_BYTES) if store.data.url else 1
         try:
-            _each(write_one, sorted(self._unwritten), threads)
+            side_by_side(write_one, sorted(self._unwritten), threads)
         except StoreFull:
             # A quota does not show beforehand. Spare matrices may be what fills it.
             evict(store, spare=0)
-            _each(write_one, sorted(self._unwritten), threads)
+            side_by_side(write_one, sorted(self._unwritten), threads)
 
     def _chunk(self, index: int) -> memoryview:
         assert self._parts is not None
@@ -297,17 +295,6 @@ def _digest(header: MatrixHeader, data_url: str) -> str:
 
 def _marks(store: Store) -> str:
     return " ".join(store.data.marks())
-
-
-def _each(
-    call: Callable[[int], Result], chunks: Sequence[int], most_threads: int = _MOST_THREADS
-) -> list[Result]:
-    """Do something for each chunk, on a few threads if there are many."""
-    threads = min(most_threads, len(chunks) // _CHUNKS_A_THREAD)
-    if threads < 2 or (threads := min(threads, _machine.cores())) < 2:
-        return [call(index) for index in chunks]
-    with ThreadPoolExecutor(threads, "codedinv-upload") as pool:
-        return list(pool.map(call, chunks))
 
 
 def _lost(store: Store, index: int) -> InputLost:

@@ -24,6 +24,7 @@ from codedinv_tasks.store.deals import Deals, PaceReport, Pieces
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import JobSpec, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim
+from codedinv_tasks.worker.held_arrays import Arena
 from codedinv_tasks.worker.pace import Gauges, PaceReporter, Stopped
 from codedinv_tasks.worker.passes import PassSizes, solves_transposed
 from codedinv_tasks.worker.replica import Replica, SolvingProcess
@@ -87,6 +88,7 @@ class DistributedReplica(Replica):
     def published(self, step: int) -> None:
         self._steps += 1
         self.persist(self._record.published, step)
+        self._log.offered.discard(step)
         self._reporter.wake()
 
     def _serve(self, spec: JobSpec) -> Outcome:
@@ -113,7 +115,7 @@ class DistributedReplica(Replica):
         )
         deals = Deals(store, spec, self._order.round)
         self._reporter = PaceReporter(
-            self._order, deals, factors, self._pace, log.notice_steps, store.timings.silence
+            self._order, deals, factors, self._pace, self._on_steps, store.timings.silence
         )
         self._reporter.start()
         try:
@@ -207,8 +209,13 @@ class DistributedReplica(Replica):
         """
         if self._factoriser:
             self._factoriser.memory = self._memory - self._pass_bytes
-        if self._log.held.room or self._gauges.flops_a_byte > FLOPS_A_BYTE:
-            self._log.held.set_room((self._memory - self._step_bytes()) // 2 - self._pass_bytes)
+        log, plan = self._log, self._plan
+        if not log.arena.size and (log.held.room or self._gauges.flops_a_byte > FLOPS_A_BYTE):
+            log.held.set_room((self._memory - self._step_bytes()) // 2 - self._pass_bytes)
+            if plan.is_square and log.held.room >= plan.log_bytes:
+                log.arena = Arena(plan.log_bytes)
+                log.held.set_room(min(log.held.room, 9 * plan.log_bytes // 8))  # with the sketches
+                self._memory -= log.held.room  # This is settled now, so the steps cannot have it.
 
     def _solve_pass(
         self, spec: JobSpec, solver: StreamedSolver, rhs: _work.ColumnSource | int, current: _Pass
@@ -244,6 +251,9 @@ class DistributedReplica(Replica):
     def _meter_pass(self, flops: float) -> None:
         assert self._pass is not None
         self._tend_pass()
+        while self._log.offered:  # Everyone waits for that step, so its writing gets the processor.
+            self._await_news()
+            self._tend_pass()
         self._pass.flops_done += flops
         self._gauges.compute(flops)
 
@@ -271,13 +281,17 @@ class DistributedReplica(Replica):
 
     def _await_news(self) -> None:
         self._reporter.check()
-        # The holder of the next step keeps its link free for the step that it is waiting for.
-        is_next = any(self._log.has(step - 2) for step in self._steps_dealt())
-        if self._plan.is_square and self._reporter.deal.panels and not is_next:
-            self._log.stock_up()
         with self._gauges.idle("waiting" if self._sending.done() else "reading"):
+            while self._factoriser and not self._reporter.news.is_set() and self._log.arena.touch():
+                pass
             self._reporter.news.wait()
         self._reporter.news.clear()
+
+    def _on_steps(self) -> None:
+        """Read ahead. A link is mostly idle between steps, so it fetches what passes will need."""
+        will_solve = bool(self._reporter.deal.panels)
+        is_next = any(self._log.has(step - 2) for step in self._steps_dealt())
+        self._log.notice_steps(stock_up=will_solve and not is_next and bool(self._factoriser))
 
     def _pace(self) -> PaceReport:
         gauges, current = self._gauges, self._pass

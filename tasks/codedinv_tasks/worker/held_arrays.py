@@ -1,11 +1,17 @@
 """The arrays that a worker has read ahead, has just used, or keeps in order to read them once."""
 
+import mmap
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 
+import numpy as np
+
 from codedinv_tasks.solvers.distributed_dense.log import Part
 from codedinv_tasks.solvers.interface import Array
+
+_ALIGNMENT = 64
+_TOUCH_BYTES = 2**21
 
 
 class HeldArrays:
@@ -30,9 +36,6 @@ class HeldArrays:
         with self._lock:
             return self._kept_bytes + sum(map(self._size, self._recent))
 
-    def has(self, part: Part) -> bool:
-        return part in self._recent or part in self._kept
-
     def set_room(self, room: int) -> None:
         """Allow so many bytes of kept arrays, beside the window."""
         with self._lock:
@@ -40,13 +43,14 @@ class HeldArrays:
             while self._kept_bytes > self.room:
                 self._kept_bytes -= self._size(self._kept.popitem()[0])
 
-    def read_ahead(self, parts: Iterable[Part]) -> None:
-        """Begin to fetch the first few of these. Half the window is left to what was just used."""
-        total = 0
+    def read_ahead(self, parts: Iterable[Part]) -> bool:
+        """Begin to fetch the first few of these. Return whether the first is still on its way."""
+        total, futures = 0, []
         for part in parts:
             if 2 * (total := total + self._size(part)) > self._window:
-                return
-            self.get(part)
+                break  # Half the window is left to what was just used.
+            futures.append(self.get(part))
+        return any(future and not future.done() for future in futures[:1])
 
     def get(self, part: Part) -> Future[Array] | None:
         """Return an array, fetching it if need be. Return None if the window is too small."""
@@ -76,3 +80,32 @@ class HeldArrays:
         """Hand over an array that was read ahead and will not be wanted again."""
         with self._lock:
             return self._recent.pop(part, None) or self._kept.get(part)
+
+
+class Arena:
+    """Memory for a log that is kept whole. Threads may share it.
+
+    A fresh page can cost more than the bytes that are read into it. So a worker touches these pages
+    while it is idle, and not when everyone is waiting for it.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._bytes, self.size = np.empty(size, np.uint8), size
+        self._lock, self._used, self._touched = threading.Lock(), 0, 0
+
+    def allocate(self, size: int) -> Array:
+        """Return so many bytes, which come from elsewhere once the arena is full."""
+        with self._lock:
+            start = self._used
+            if start + size > self.size:
+                return np.empty(size, np.uint8)
+            self._used += size + -size % _ALIGNMENT
+            return self._bytes[start : start + size]
+
+    def touch(self) -> bool:
+        """Touch the next few unused pages. Return False if none was left."""
+        with self._lock:
+            start = max(self._used, self._touched)
+            self._touched = start + _TOUCH_BYTES
+            self._bytes[start : self._touched : mmap.PAGESIZE] = 0
+            return start < self.size

@@ -51,7 +51,10 @@ class PassSizes:
 
         `held` bytes of the log are in memory now, and there is `room` to keep so many.
         """
-        count, plan = _even_part(len(dealt), self._usual_panels), self._plan
+        plan, passes = self._plan, max(1, round(len(dealt) / self._usual_panels))
+        count = -(-len(dealt) // passes)
+        if passes == 2 and room:
+            count = -(-2 * len(dealt) // 3)  # Nothing hides the last pass's results on a slow link.
         if plan.is_square and dealt:
             flops = list(accumulate(self.costs[panel] for panel in dealt))
             later_bytes = plan.height**2 * plan.itemsize * max(0.0, 1 - room / plan.log_bytes)

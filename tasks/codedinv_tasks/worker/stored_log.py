@@ -19,7 +19,7 @@ from codedinv_tasks.store import matrices
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import MatrixHeader
-from codedinv_tasks.worker.held_arrays import HeldArrays
+from codedinv_tasks.worker.held_arrays import Arena, HeldArrays
 from codedinv_tasks.worker.pace import Gauges
 
 TRANSFER_PANELS = 10
@@ -63,7 +63,8 @@ class StoredLog:
         self.held = HeldArrays(self._begin_read, self._size, 3 * memory // 5)
         self._most_writes = memory // (5 * plan.panel_bytes)
         self._writes: deque[Future[bool]] = deque()
-        self._stocking: list[Future[Array] | None] = []
+        self._stocked = 0
+        self.arena = Arena(0)
         self._awaited: deque[Part] = deque(maxlen=2 * _SIDE_THREADS)
         # Large arrays of steps come one at a time, so that the first one needed has the whole link.
         self._main_reader = ThreadPoolExecutor(1, "codedinv-read")
@@ -74,6 +75,7 @@ class StoredLog:
     def close(self) -> None:
         """Stop reading, and free the arrays now: a cycle of references would keep them."""
         self.held.clear()
+        self.arena = Arena(0)
         for pool in (self._main_reader, self._side_readers):
             pool.shutdown(wait=False, cancel_futures=True)
 
@@ -88,20 +90,19 @@ class StoredLog:
     def has(self, step: int) -> bool:
         return step in self._factors.steps and step not in self.offered
 
-    def expect(self, parts: Iterable[Part]) -> None:
-        self.held.read_ahead(part for part in parts if self._is_readable(part))
+    def expect(self, parts: Iterable[Part]) -> bool:
+        return self.held.read_ahead(part for part in parts if self._is_readable(part))
 
-    def notice_steps(self) -> None:
-        """Begin to read what was expected before it was published. Any thread may call this."""
+    def notice_steps(self, *, stock_up: bool) -> None:
+        """Begin to read what was expected before it was published. Any thread may call this.
+
+        To `stock_up` is to read all else in the log after that, provided that it can all be kept.
+        """
         self.expect([self._awaited.popleft() for _ in range(len(self._awaited))])
-
-    def stock_up(self) -> None:
-        """Use an idle link to read the oldest step that is not held, if all of them can be kept."""
-        if self.held.room >= self._plan.log_bytes and all(f and f.done() for f in self._stocking):
-            steps = [self._factors.steps[n] for n in range(self._plan.steps) if self.has(n)]
-            parts = ([(step.number, part) for part in range(len(step.parts))] for step in steps)
-            lacking = next((some for some in parts if not all(map(self.held.has, some))), [])
-            self._stocking = [self.held.get(part) for part in lacking]
+        while stock_up and self.arena.size and self.has(self._stocked):
+            for part in range(len(self._factors.steps[self._stocked].parts)):
+                self.held.get((self._stocked, part))
+            self._stocked += 1
 
     def read(self, step: int, part: int, buffer: Array | None = None) -> Array:
         if not self.has(step):
@@ -114,6 +115,8 @@ class StoredLog:
 
     def publish(self, step: int, parts: Sequence[Array]) -> None:
         self.offered.add(step)
+        # Copying is quicker here than on the writing thread, which competes with further updates.
+        parts = [self._contiguous(part) for part in parts]
         self._writes.append(self._owner.write_behind(self._write, step, parts))
         with self._gauges.reading():
             while len(self._writes) > self._most_writes:
@@ -126,10 +129,16 @@ class StoredLog:
                 future.set_result(array)
                 self.held.put((step, number), future)
             self._owner.published(step)
-            self.offered.discard(step)
 
         self._owner.persist(self._factors.publish, step, parts, listed)
         self.offered.discard(step)
+
+    def _contiguous(self, array: Array) -> Array:
+        if array.flags.f_contiguous:
+            return array
+        copy = self.arena.allocate(array.nbytes).view(array.dtype).reshape(array.shape, order="F")
+        copy[:] = array
+        return copy
 
     def _is_readable(self, part: Part) -> bool:
         """Say whether a part can be read now. If not, remember it if it is among the next few."""
@@ -144,8 +153,11 @@ class StoredLog:
             start, stop = self._plan.span(part[0])
             out = np.empty((self._plan.height, stop - start), self._plan.dtype, order="F")
             return self._side_readers.submit(self._read_columns, start, out)
-        pool = self._main_reader if self._is_large(part) else self._side_readers
-        return pool.submit(self._read_part, part)
+        if not self._is_large(part):
+            return self._side_readers.submit(self._read_part, part)
+        dtype = self._factors.steps[part[0]].parts[part[1]][0]
+        buffer = self.arena.allocate(self._size(part)).view(dtype)
+        return self._main_reader.submit(self._read_part, part, buffer)
 
     def _read_columns(self, start: int, out: Array) -> Array:
         stop = start + out.shape[1]

@@ -128,5 +128,5 @@ def test_caches_let_more_workers_pay_than_one_store_can_feed():
 
     (four, _), (eight, _), (cached, sent) = invert(4, False), invert(8, False), invert(8, True)
     assert cached < 0.75 * four
-    assert eight < 1.1 * four
+    assert eight < 1.15 * four  # The four that are rested have read some of A and L by then.
     assert sent == pytest.approx(2)

@@ -102,9 +102,10 @@ class Elimination:
         if wanted and wanted[0] in held and self._is_urgent(wanted[0]):
             oldest = held[wanted[0]].applied
         elif absent and (oldest == 0 or enough or absent[0] < min(held)):
-            self._log.expect((step, PANEL) for step in absent[:2])
-            held[absent[0]] = self._load(absent[0])
-            return True
+            is_on_its_way = self._log.expect((step, PANEL) for step in absent[:2])
+            if absent[0] == wanted[0] or not is_on_its_way:
+                held[absent[0]] = self._load(absent[0])
+                return True
         if not held:
             return False
         parts = (StepPart.LOWER, StepPart.PIVOTS)[: 1 + (self._plan.method == "lu")]

@@ -30,8 +30,11 @@ class Log(Protocol):
     def has(self, step: int) -> bool:
         """Say whether a step is published."""
 
-    def expect(self, parts: Iterable[Part]) -> None:
-        """Name the next reads in their order, so that they can run beside the arithmetic."""
+    def expect(self, parts: Iterable[Part]) -> bool:
+        """Name the next reads in their order, so that they can run beside the arithmetic.
+
+        Return whether the first is still on its way, so that reading it now would mean waiting.
+        """
 
     def read(self, step: int, part: int, buffer: Array | None = None) -> Array:
         """Return one of a step's arrays, which may live in the flat `buffer`. Never write to it.

@@ -26,7 +26,7 @@ class BrokerData(DataStore):
 
     def put(self, name: str, piece: memoryview) -> None:
         with self._broker.client() as client:
-            redis_values.send(client, name, piece, self.lifetime)
+            redis_values.send(client, {name: piece}, self.lifetime)
 
     def read_into(
         self, name: str, target: Array, checksum: bytes, offset: int | None = None

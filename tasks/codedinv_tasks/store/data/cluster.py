@@ -47,7 +47,7 @@ class ClusterData(DataStore):
     def put(self, name: str, piece: memoryview) -> None:
         with self._client() as cluster:
             try:
-                redis_values.send(_owner(cluster, name), name, piece, self.lifetime)
+                redis_values.send(_owner(cluster, name), {name: piece}, self.lifetime)
             except exceptions.AskError:  # The slot has moved, or is moving.
                 cluster.set(name, piece, px=round(1000 * self.lifetime))
 

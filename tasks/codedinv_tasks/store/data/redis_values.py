@@ -1,6 +1,7 @@
 """Moving a value between an array and one Redis server. redis-py would copy it three times."""
 
 import socket
+from collections.abc import Mapping
 from typing import Any
 
 from redis import exceptions
@@ -9,15 +10,20 @@ from codedinv_tasks.store import error_replies
 from codedinv_tasks.store.data.interface import Memory
 
 
-def send(client: Any, key: str, value: memoryview, seconds: float) -> None:
-    """Set a key, with a lifetime."""
-    name, lifetime = key.encode(), b"%d" % max(1, round(1000 * seconds))
-    head = b"*5\r\n$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n" % (len(name), name, value.nbytes)
+def send(client: Any, values: Mapping[str, memoryview], seconds: float) -> None:
+    """Set keys, with a lifetime. All are sent before any reply is awaited."""
+    lifetime = b"%d" % max(1, round(1000 * seconds))
     tail = b"\r\n$2\r\nPX\r\n$%d\r\n%b\r\n" % (len(lifetime), lifetime)
     connection = client.connection_pool.get_connection()
     try:
-        connection.send_packed_command([head, value, tail])
-        connection.read_response()
+        for name, value in zip(map(str.encode, values), values.values(), strict=True):
+            head = b"*5\r\n$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n" % (len(name), name, value.nbytes)
+            connection.send_packed_command([head, value, tail])
+        for _ in values:
+            connection.read_response()
+    except BaseException:
+        connection.disconnect()  # Further replies may still be on their way.
+        raise
     finally:
         client.connection_pool.release(connection)
 
