@@ -172,6 +172,8 @@ class Case:
 
     family: str
     matrix: np.ndarray
+    meant: np.ndarray
+    """The matrix whose answer is right. For a singular one, it is not yet rounded to float32."""
     null: np.ndarray | None
     operation: str
     is_sparse: bool
@@ -185,6 +187,7 @@ class Case:
             random.choice(4, p=[0.3, 0.57, 0.08, 0.05])
         ]
         matrix, null = family(random, random.integers(low, high))
+        unrounded = matrix
         if random.random() < 0.08:
             matrix = matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32)
         operations = ["pinv", "lstsq", "pinv_diagonal"]
@@ -197,7 +200,8 @@ class Case:
         is_sparse = random.random() < (0.7 if np.mean(matrix == 0) > 0.4 else 0.05)
         named = high < 200 and random.random() < 0.06
         solver = str(random.choice(["direct", "lsmr", "block-cg", "cg"])) if named else "auto"
-        return cls(family.__name__, matrix, null, operation, is_sparse, solver, vectors)
+        meant = matrix.astype(unrounded.dtype) if null is None else unrounded
+        return cls(family.__name__, matrix, meant, null, operation, is_sparse, solver, vectors)
 
     def __str__(self):
         shape, layout = "×".join(map(str, self.matrix.shape)), ("dense", "sparse")[self.is_sparse]
@@ -215,7 +219,7 @@ class Case:
 
     def reference(self):
         """Return the summary of the true answer."""
-        matrix, vectors = self.matrix.astype(np.result_type(self.matrix, float)), self.vectors
+        matrix, vectors = self.meant, self.vectors
         if self.null is not None:
             # The solution of least norm is the one that is orthogonal to the null space.
             null = self.null / np.linalg.norm(self.null, axis=0)

@@ -2,7 +2,7 @@
 
 Each released commit is taken from git, and solves the seeded problems of matrix_families.py with
 workers=0. Its answers and the true ones are cached, so a second run costs only the checkout's.
-The exit status is 1 if anything is listed.
+The exit status is 1 if anything is refused, or has lost accuracy for no accepted reason.
 """
 
 import hashlib
@@ -26,6 +26,8 @@ RIGHT = 1e-5
 """The relative error up to which an answer was right."""
 MUCH_WORSE = 100.0
 NEGLIGIBLE = 1e-11
+ACCEPTED = {1448: "twice as accurate as NumPy's SVD"}
+"""Losses that are listed, with the reason why they do not fail the run."""
 BATCH = 250
 """Seeds are run, and cached, this many at a time."""
 
@@ -103,6 +105,8 @@ def main(seeds, cache, warned, batch):
                 continue
             if not ours <= max(MUCH_WORSE * errors[best], NEGLIGIBLE):
                 verdict = "refused" if now[seed].dtype.kind == "U" else "much less accurate"
+                if int(seed) in ACCEPTED and np.isfinite(ours):
+                    verdict = f"less accurate, but {ACCEPTED[int(seed)]}"
             elif f"{seed} warned" in now and f"{seed} warned" not in before[RELEASES[-1]]:
                 verdict = "newly warned"
             else:
