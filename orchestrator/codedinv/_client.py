@@ -216,7 +216,7 @@ class Client(Operations):
         run = Orchestrator(self._store, self._dispatcher, spec, request.axes, uploads, sink, clock)
         run.reachable = self._reachable
         run.count_steps()
-        job = self._jobs[spec.id] = Job(run, progress=options.progress)
+        job = self._jobs[spec.id] = Job(run, progress=options.progress, table=request.table)
         return job
 
     def _start(
@@ -260,7 +260,7 @@ class Client(Operations):
                 with contextlib.suppress(OSError):
                     partial_path(options.out, spec.id).unlink()
             raise
-        job = self._jobs[spec.id] = Job(run, progress=options.progress)
+        job = self._jobs[spec.id] = Job(run, progress=options.progress, table=request.table)
         try:
             run.finish_upload()
         except BaseException as error:

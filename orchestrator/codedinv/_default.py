@@ -54,7 +54,9 @@ def starter_for(
 
 def _start_here(request: Request, clock: Clock, kept: KeptFactors | None = None) -> Job:
     clock.timeout = request.options.timeout
-    return Job(InProcess(request, clock, kept=kept), progress=request.options.progress)
+    return Job(
+        InProcess(request, clock, kept=kept), progress=request.options.progress, table=request.table
+    )
 
 
 def choose_place(

@@ -7,6 +7,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from typing import Any, Protocol
 
 from numpy.exceptions import RankWarning
@@ -15,10 +16,11 @@ from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import ResultAxes
 from codedinv.report.progress import Progress, progress_display
 from codedinv.report.report import Report
+from codedinv.request import singular_parts
 from codedinv.request.options import positive_number
 from codedinv.run.clock import Clock
 from codedinv.run.in_process import InProcess
-from codedinv_tasks._errors import ClusterError, JobTimeout
+from codedinv_tasks._errors import ClusterError, JobTimeout, SingularMatrixError
 from codedinv_tasks.solvers.interface import Array
 
 _REFRESH_SECONDS = 0.1
@@ -60,7 +62,7 @@ class Job:
         Identifies the job to `Client.job`, ``codedinv resume`` and ``codedinv cancel``.
     """
 
-    def __init__(self, runner: Runner, *, progress: bool) -> None:
+    def __init__(self, runner: Runner, *, progress: bool, table: Labelled | None = None) -> None:
         self.id = runner.id
         self._runner = runner
         self._progress = progress
@@ -68,7 +70,8 @@ class Job:
         self._taken = False
         self._process = os.getpid()
         try:
-            threading.Thread(target=self._drive, name=f"codedinv-{self.id}", daemon=True).start()
+            name = f"codedinv-{self.id}"
+            threading.Thread(target=self._drive, args=[table], name=name, daemon=True).start()
         except BaseException:
             # What an earlier run has left is not this one's to discard.
             runner.clock.stop(cancel=not (runner.recovered or runner.clock.keeps_work))
@@ -147,10 +150,13 @@ class Job:
         is_here = isinstance(self._runner, InProcess)
         wait([self._outcome], _GRACE_SECONDS if is_here else _STOP_SECONDS)
 
-    def _drive(self) -> None:
+    def _drive(self, table: Labelled | None) -> None:
         try:
             self._outcome.set_result(self._runner.drive())
         except BaseException as error:
+            if table and isinstance(error, SingularMatrixError):
+                with suppress(Exception):  # The verdict stands, even if its place is not found.
+                    error = singular_parts.located(error, table)
             self._outcome.set_exception(error)
 
     def _check_not_stuck(self) -> None:

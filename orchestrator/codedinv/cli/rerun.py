@@ -53,7 +53,7 @@ def started(
                 clock.timeout = request.options.timeout
                 runner = InProcess(request, clock, resumable=True)
                 folder.add(runner.id)
-                started_job = Job(runner, progress=request.options.progress)
+                started_job = Job(runner, progress=request.options.progress, table=request.table)
             else:
                 client = stack.enter_context(_local_client(request, workers, data_url, folder))
                 started_job = _start_locally(client, request, clock, folder)

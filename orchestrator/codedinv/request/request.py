@@ -19,11 +19,12 @@ from codedinv.request import (
     precision,
     selected_inversion,
     selection,
+    singular_parts,
 )
 from codedinv.request.options import Options, choose, true_or_false
 from codedinv.result import forms
 from codedinv.result.sinks import require_room
-from codedinv_tasks._errors import InputError
+from codedinv_tasks._errors import InputError, SingularMatrixError
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Matrix, Settings
 
@@ -46,6 +47,8 @@ class Request:
     matrix: Matrix
     rhs: Matrix | None
     axes: ResultAxes
+    table: Labelled
+    """A with its labels, by which an error can name a row."""
 
     @property
     def is_empty(self) -> bool:
@@ -102,7 +105,7 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
     settings = _factorising(settings) if kept else settings
     container = container_for(a, b, known=kept.container if kept else "array")
     if picks or sparse:
-        work, rhs = entries.chosen(table, b, settings) if picks else _sparse(matrix, settings)
+        work, rhs = entries.chosen(table, b, settings) if picks else _sparse(table, settings)
         axes = ResultAxes(isinstance(b, tuple), table.columns, table.rows, container)
     elif operation == "slogdet":
         work, axes = _determinant(table, settings), ResultAxes(True, None, None, container)
@@ -118,7 +121,7 @@ def make_request(operation: str, a: Any, b: Any, arguments: Mapping[str, Any]) -
         rhs = precision.of_rhs(options, rhs, matrix, settings)
     require_room(work, options.out)
     axes = forms.shaped(axes, work, (height, width), rhs)
-    return Request(operation, options, replace(work, kept=bool(kept)), matrix, rhs, axes)
+    return Request(operation, options, replace(work, kept=bool(kept)), matrix, rhs, axes, table)
 
 
 def _wants_sparse(operation: str, sparse: Any, rows: Any, columns: Any) -> bool:
@@ -132,13 +135,16 @@ def _wants_sparse(operation: str, sparse: Any, rows: Any, columns: Any) -> bool:
     return bool(sparse)
 
 
-def _sparse(matrix: Matrix, settings: Settings) -> tuple[Work, Matrix]:
-    pattern = inverse_pattern.of(matrix)
+def _sparse(table: Labelled, settings: Settings) -> tuple[Work, Matrix]:
+    try:
+        pattern = inverse_pattern.of(table.values)
+    except SingularMatrixError as error:
+        raise singular_parts.located(error, table) from None
     work = Work(
         _factorising(settings),
         count=pattern.table.shape[1],
         height=1,
-        is_complex=np.iscomplexobj(matrix),
+        is_complex=np.iscomplexobj(table.values),
         transposed=pattern.transposed,
         kind="sparse",
         solves=int(pattern.table[2].max(initial=0)) + 1,
