@@ -11,6 +11,7 @@ import signal
 import subprocess
 import tempfile
 import threading
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -182,6 +183,24 @@ def plain_cases(order, repeats):
         print(f"Memory for {work}, with its result: {memory.above[0] / given.nbytes:.2f}× A")
 
 
+def mixed_cases(order, repeats):
+    """One right-hand side on workers. Two of them use single precision only for a larger matrix."""
+    header("One right-hand side", "Peer", "Ours (s)", "Peer (s)", "Ours over the peer")
+    for workers, size in (1, order), (2, 5 * order // 2):
+        matrix = gaussian(size, size)
+        matrix[np.diag_indices(size)] += 2 * size**0.5
+        rhs = matrix[0].copy()
+        with cluster_of(workers) as client:
+            runners = (partial(solve_by, client, name, rhs) for name in ("auto", "direct"))
+            times = race(matrix, solved(rhs), repeats, *runners)
+        work = f"Well-conditioned, order {size:,}, workers: {workers}"
+        compare(work, '`solver="direct"`, in double', *times)
+
+
+def solve_by(client, solver, rhs, matrix):
+    return client.solve(matrix, rhs, solver=solver)
+
+
 def use_of(client, compute, matrix, check):
     """Return a job's CPU seconds in the workers, and in all processes."""
     with client._store.client() as server:
@@ -261,7 +280,13 @@ def throttled_cases(order, repeats):
             row(f"One {fault}", f"{seconds:.3g}", f"{seconds / healthy:.2f}× the healthy time")
 
 
-CASES = {"plain": plain_cases, "peers": peer_cases, "cpu": cpu_cases, "throttled": throttled_cases}
+CASES = {
+    "plain": plain_cases,
+    "mixed": mixed_cases,
+    "peers": peer_cases,
+    "cpu": cpu_cases,
+    "throttled": throttled_cases,
+}
 
 
 @click.command(help=__doc__)

@@ -24,8 +24,8 @@ _MOST_REPEATS = 3
 """More workers than this save no more time on a small matrix: they wait for each other."""
 _WIDTHS = ((12_288, 384), (4096, 256), (0, 192))
 """A panel's width from each order on. Wider ones multiply faster, but everyone waits longer."""
-_REFINING_READS = 6
-"""Refinement from single precision reads about so many times the size of the matrix."""
+_REFINING_READS = 15
+"""Ten steps of refinement from single precision read so many times the size of the matrix."""
 _LEAST_WIDTH = 16
 _PANELS_IN_MEMORY = 8
 _LEAVES_A_WORKER = 2

@@ -39,8 +39,8 @@ from codedinv_tasks.solvers.scaling.diagonals import Scaling
 _LEAST_ORDER = 2000
 _ORDER_A_COLUMN = 200
 """Refining one column costs what single precision saves on so much of the order, at most."""
-_MOST_STEPS = 10
-_SLOW = 0.05
+_MOST_STEPS = 24
+_SLOW = 0.2
 """A step that leaves more than this share of the residual is the last."""
 _TRIAL_RESIDUAL = 1e-9
 _WIDEST_RANGE = 1e20
@@ -119,7 +119,7 @@ def refined(
         rates = ratios(column_norms(residuals), sizes)
         # The next correction should reduce each residual at the same rate as the last one did.
         sizes, expected = rates * sizes, rates**2 * sizes
-        done |= ~(rates <= _SLOW)
+        done = ~(rates <= _SLOW)
     magnitudes = np.abs(solutions)
     in_range = (magnitudes.min(axis=0) * _WIDEST_RANGE >= magnitudes.max(axis=0)).all()
     if not (done.all() and in_range and expected[0] <= _TRIAL_RESIDUAL * len(rows) ** 0.5):

@@ -146,6 +146,7 @@ def test_a_fallback_that_fails_blames_the_memory_and_not_the_matrix():
         (3e-8, {"epsilon": 2.0**-23, "solver": "cg"}, NotConvergedError),
         (1e-11, {}, MemoryError),
         (0, {}, None),
+        (1e-11, {"epsilon": 2.0**-23, "solver": "lsmr"}, None),
         (1e-3, {"epsilon": 2.0**-23}, None),
     ],
 )
@@ -155,6 +156,8 @@ def test_an_iteration_has_the_rank_of_a_factorisation_or_refuses(noise, options,
     with pytest.raises(error) if error else nullcontext():
         found = prepared(matrix, pseudo=True, memory=5000, **options).solve(rhs, carry_on)
     if not error:
-        wanted = prepared(matrix, pseudo=True, **options).solve(rhs, carry_on)
+        wanted = prepared(matrix, pseudo=True, **options | {"solver": "direct"}).solve(
+            rhs, carry_on
+        )
         assert (found.solver, wanted.solver) == ("lsmr", "direct")
         assert distance(found.values, wanted.values) < 1e-6

@@ -9,7 +9,12 @@ import numpy as np
 
 from codedinv_tasks._errors import NotConvergedError
 from codedinv_tasks.solvers.analysis import rank
-from codedinv_tasks.solvers.analysis.tolerances import DEFAULT_TOL, STATIONARY, krylov_cap
+from codedinv_tasks.solvers.analysis.tolerances import (
+    DEFAULT_TOL,
+    STATIONARY,
+    krylov_cap,
+    tolerance,
+)
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Problem
 from codedinv_tasks.solvers.iterative import golub_kahan
 from codedinv_tasks.solvers.iterative.operators import Operator, magnitude_times
@@ -49,7 +54,10 @@ def scaling(problem: Problem, balanced: Scaling, trial: int | None = None) -> tu
     doubtful = 0.0 if trial else _doubtful_level(problem)
     if trial or doubtful or spread(short) > 1 or spread(long) > 1:
         system = Operator(tall, Scaling(long, short))
-        vector, condition = _null_vector(system, cap, problem.checkpoint, doubtful)
+        vector, gains = _null_vector(system, cap, problem.checkpoint, doubtful)
+        # An iteration that the user named drops the singular values below its tolerance.
+        dropped = tolerance(problem.settings) * system.norm * (problem.settings.solver != "auto")
+        condition = max((gain for gain in gains if gain * dropped < 1 or trial), default=0.0)
         if condition * doubtful >= 1:
             raise NotConvergedError(
                 f"The balanced matrix has a singular value of {1 / condition:.0e} "
@@ -89,28 +97,28 @@ def _doubtful_level(problem: Problem) -> float:
 
 def _null_vector(
     system: Operator, cap: int, checkpoint: Checkpoint, level: float = 0.0
-) -> tuple[Array | None, float]:
-    """Return z − K⁺K z for a Gaussian z, and a lower bound on 1 over K's least singular value.
+) -> tuple[Array | None, list[float]]:
+    """Return z − K⁺K z for a Gaussian z, and lower bounds on 1 over K's small singular values.
 
     The first is None if `cap` iterations do not suffice. Each pass takes K⁺K z out of z, up to its
-    tolerance, and the bound is the largest ‖K⁺K z‖ / ‖K z‖. Once ‖K z‖ is below `level`, a pass
+    tolerance, and gives the bound ‖K⁺K z‖ / ‖K z‖. Once ‖K z‖ is below `level`, a pass
     reduces it only tenfold, so that the bound is right to that factor.
     """
     vector = gaussian(system.unknowns, 1, system.matrix.dtype, stream=8).copy()
-    gain = 0.0
+    gains: list[float] = []
     for _ in range(_PASSES + (_FINE_PASSES if level else 0)):
         image = system.apply(vector)
         length = norms(image)
         if length[0] <= _NULL * system.norm:
-            return vector[:, 0], gain
+            return vector[:, 0], gains
         goals = np.maximum(_NULL * system.norm, np.clip(level, _REDUCTION * length, length / 10))
         step = golub_kahan.run(system, STATIONARY, checkpoint, image, goals, cap)
-        gain = max(gain, float(norms(step.values)[0] / length[0]))
+        gains.append(float(norms(step.values)[0] / length[0]))
         if step.reason != "converged":
             break
         vector -= step.values
         cap -= step.iterations
-    return None, gain
+    return None, gains
 
 
 def _groups(system: Operator, null: Array | None, scales: Array) -> Array:
