@@ -115,8 +115,8 @@ def test_waiting_for_a_result_too_briefly_leaves_the_job_running(rig, client):
     assert_inverse(A, job.result(timeout=60))
 
 
-def test_ctrl_c_cancels(rig, command, tmp_path):
-    process, _ = command("-o", "x.npy")
+def test_ctrl_c_cancels_a_command_that_streams_to_no_file(rig, command, tmp_path):
+    process, _ = command("-o", "x.csv")
     process.send_signal(signal.SIGINT)
     assert process.wait(30) == 130
     assert_workers_freed(rig)
