@@ -36,6 +36,7 @@ lint: .venv/installed-lint
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.pseudoinverse
 	$(BIN)/python -m benchmarks.dense
+	$(BIN)/python -m benchmarks.precision
 	$(BIN)/python -m benchmarks.sparse
 	$(BIN)/python -m benchmarks.least_squares
 	$(BIN)/python -m benchmarks.null_spaces

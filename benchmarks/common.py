@@ -42,7 +42,7 @@ def timed(call, *arguments):
 
 def verify(matrix, inverse, tolerance=1e-7):
     """Check an inverse, or the pseudoinverse of a tall matrix, on random vectors."""
-    vectors = np.random.default_rng(1).normal(size=(matrix.shape[1], 4))
+    vectors = np.random.default_rng(1).normal(size=(matrix.shape[1], 4)).astype(inverse.dtype)
     error = np.linalg.norm(inverse @ (matrix @ vectors) - vectors) / np.linalg.norm(vectors)
     assert error < tolerance, f"wrong answer: {error:.1e}"
 

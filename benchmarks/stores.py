@@ -5,7 +5,6 @@ on. Memory is read from /proc, so this needs Linux.
 """
 
 import contextlib
-import math
 import os
 import re
 import subprocess
@@ -18,7 +17,8 @@ from pathlib import Path
 import click
 import numpy as np
 import psutil
-import scipy.linalg
+from scipy import sparse
+from scipy.linalg import lapack
 
 import codedinv
 from benchmarks.common import describe_machine, header, row, timed, verify
@@ -50,6 +50,21 @@ def save_matrix(path, order):
     return path
 
 
+def save_gram_matrix(path, items):
+    """Save XᵀX + 100 I in float32, for the clicks X of users who favour the popular items."""
+    rng, users, each = np.random.default_rng(0), 2 * items, 60
+    popularity = 1 / (50 + np.arange(items))
+    chosen = rng.choice(items, users * each, p=popularity / popularity.sum())
+    entries = np.ones(len(chosen), np.float32), (np.repeat(np.arange(users), each), chosen)
+    clicks = sparse.csc_array(entries, (users, items)).sign()
+    gram = np.lib.format.open_memmap(path, "w+", np.float32, (items, items))
+    for start in range(0, items, 1000):
+        gram[start : start + 1000] = (clicks[:, start : start + 1000].T @ clicks).toarray()
+    gram[np.diag_indices(items)] += 100
+    gram.flush()
+    return path
+
+
 def status_bytes(pid, field):
     with contextlib.suppress(OSError, TypeError):
         return 1024 * int(
@@ -76,30 +91,23 @@ def workers_on(data_url, count, memory):
         yield rig
 
 
-def invert(rig, source, kill_after=math.inf):
-    """Run the command and verify its result. After so many seconds, replace a worker."""
+def invert(rig, source, *flags, tolerance=1e-7):
+    """Run the command and verify its result."""
     out = source.with_name("x.npy")
     command = [sys.executable, "-m", "codedinv", "inv", source, "-o", out, "--url", rig.url]
+    command += flags
     children = [rig.child(name).pid for name in rig.workers]
-    idle = max(status_bytes(pid, "VmRSS") for pid in children)
     before = dict(zip(children, (status_bytes(pid, "VmRSS") for pid in children), strict=True))
-    growth = own = cpu = 0
+    own = cpu = 0
     began = time.perf_counter()
     with psutil.Popen(command, env={**os.environ, **rig.settings}, stderr=subprocess.PIPE) as job:
         while job.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.02)
             own, cpu = max(own, status_bytes(job.pid, "RssAnon")), sum(job.cpu_times()[:2])
-            if time.perf_counter() - began > kill_after:
-                name, kill_after = next(iter(rig.workers)), math.inf
-                growth = status_bytes(children[0], "VmHWM") - before[children[0]]
-                rig.kill(name)
-                rig.add_worker(wait=False)
         seconds = time.perf_counter() - began
         assert job.wait() == 0, job.stderr.read().decode()
-    assert kill_after == math.inf, "the job ended before the kill"
-    for pid in (rig.child(name).pid for name in rig.workers):
-        growth = max(growth, status_bytes(pid, "VmHWM") - before.get(pid, idle))
-    verify(np.load(source, mmap_mode="r"), np.load(out, mmap_mode="r"))
+    growth = max(status_bytes(pid, "VmHWM") - before[pid] for pid in children)
+    verify(np.load(source, mmap_mode="r"), np.load(out, mmap_mode="r"), tolerance)
     out.unlink()
     return Run(seconds, growth, own, cpu)
 
@@ -156,27 +164,27 @@ def capped(folder, order, memory):
 
 @main.command()
 @click.option("--order", default=20_000)
-@click.option("--memory", default="1G")
+@click.option("--memory", default="500M")
 @click.pass_obj
-def large(folder, order, memory):
-    """Two workers through a folder, one killed and replaced, against SciPy."""
-    source = save_matrix(folder / "a.npy", order)
-    header("Method", "Time (s)", "Over SciPy's", "Growth of a process (MB)", "Orchestrator (MB)")
-    before = status_bytes(os.getpid(), "VmRSS")
-    matrix = np.load(source)
-    peer, inverse = timed(scipy.linalg.inv, matrix)
-    growth = status_bytes(os.getpid(), "VmHWM") - before
-    verify(matrix, inverse)
-    del matrix, inverse
-    row("`scipy.linalg.inv`, in memory", f"{peer:.1f}", "", megabytes(growth), "")
+def ease(folder, order, memory):
+    """The inverse of an EASE recommender in single precision, on two workers, against LAPACK."""
+    source = save_gram_matrix(folder / "a.npy", order)
+    header("Method", "Time (s)", "Over LAPACK's", "Growth of a process (MB)", "Orchestrator (MB)")
+    matrix = np.load(source).T
+
+    def in_place():
+        lower = lapack.spotrf(matrix, lower=True, overwrite_a=True, clean=False)[0]
+        return lapack.spotri(lower, lower=True, overwrite_c=True)[0]
+
+    peer, lower = timed(in_place)
+    assert np.shares_memory(lower, matrix)
+    assert abs(np.load(source, mmap_mode="r")[0] @ lower[:, 0] - 1) < 1e-3, "wrong answer"
+    row("`spotrf` and `spotri`, in place", f"{peer:.1f}", "", megabytes(matrix.nbytes), "")
+    matrix = lower = None
     with workers_on(f"file://{folder}/data", 2, memory) as rig:
-        run = invert(rig, source, kill_after=peer / 4)
-    row(
-        f"File to file, one worker killed after {peer / 4:.0f} s",
-        f"{run.seconds:.1f}",
-        f"{run.seconds / peer:.2f}",
-        *map(megabytes, (run.worker, run.orchestrator)),
-    )
+        run = invert(rig, source, "--dtype", "float32", tolerance=1e-3)
+    sizes = map(megabytes, (run.worker, run.orchestrator))
+    row("File to file", f"{run.seconds:.1f}", f"{run.seconds / peer:.2f}", *sizes)
 
 
 if __name__ == "__main__":
