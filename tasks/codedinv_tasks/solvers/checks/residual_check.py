@@ -47,6 +47,8 @@ _PROBE_MARGIN = 100.0
 _LEAST_SINGLE = 1e-35
 _CONTRACTED = 0.02
 """A singular matrix leaves less than this in all 16 probed entries with a chance of about 1e-6."""
+_SLOWEST_CONTRACTION = 0.05
+"""The factor by which E shrinks a vector is about the relative error of the inverse."""
 _UNKNOWN_CONDITION = 1e6
 _UNKNOWN_CEILING = 1e-3
 """Without a condition estimate, a tiny backward error may belong to a huge, meaningless answer."""
@@ -137,20 +139,23 @@ class ResidualCheck:
         """Refuse a square matrix that factors in single precision do not invert.
 
         For the computed inverse Y of K, E = I − K Y has the eigenvalue 1 if K is singular, and so
-        has E². One of the two must be small on Gaussian columns G. `trials` is R⁻¹ G and its
-        solution, if those are known already.
+        has every power of E. So E is applied to Gaussian columns G until they are small, and must
+        shrink them quickly on the way. `trials` is R⁻¹ G and its solution, if those are known.
         """
         matrix, rows = self._matrix, self._diagnostics.scaling.rows[:, None]
         if trials is None:
             rhs = (gaussian(len(rows), _PROBES, matrix.dtype) / rows).astype(matrix.dtype)
             trials = rhs, self._solve_probes(rhs)
-        errors, lengths = self._consistent.estimate(*trials)
-        allowed = _CONTRACTED * lengths / len(rows) ** 0.5
-        if not (errors <= allowed).all():
-            residuals = trials[0] - times(matrix, trials[1])
-            errors = self._consistent.estimate(residuals, self._solve_probes(residuals))[0]
-        if not (errors <= allowed).all():
-            raise SingularMatrixError(SINGULAR_IN_SINGLE)
+        rhs, values = trials
+        errors, lengths = self._consistent.estimate(rhs, values)
+        allowed, contracts = _CONTRACTED * lengths / len(rows) ** 0.5, True
+        while not (errors <= allowed).all():
+            if not contracts:
+                raise SingularMatrixError(SINGULAR_IN_SINGLE)
+            rhs = rhs - times(matrix, values)
+            values, before = self._solve_probes(rhs), errors.max()
+            errors = self._consistent.estimate(rhs, values)[0]
+            contracts = bool(errors.max() < _SLOWEST_CONTRACTION * before)
 
     @cached_property
     def measure(self) -> Residuals:
