@@ -12,6 +12,8 @@ from click.testing import CliRunner
 import codedinv
 from codedinv.cli.status import status
 from codedinv.run import distributed_planning
+from codedinv_tasks.store.connection import StoreUnavailable
+from codedinv_tasks.store.data.broker import BrokerData
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.matrices import InputLost
 from rig import Rig, wait_until
@@ -105,6 +107,48 @@ def test_passes_begin_while_a_step_is_awaited(rig, client, matrix, kind, event):
     inverse = np.linalg.inv(matrix)
     wanted = inverse.diagonal() if kind == "diagonal" else inverse
     np.testing.assert_allclose(job.result(timeout=60), wanted, atol=1e-9)
+
+
+@pytest.mark.parametrize("trouble", [None, StoreUnavailable, KeyboardInterrupt])
+def test_steps_are_published_during_the_upload(rig, client, matrix, monkeypatch, trouble):
+    put, seen = BrokerData.put, []
+
+    def stall_halfway(data, name, piece):
+        if name.endswith(f":{STEPS // 2}") and not seen:
+            wait_until((rig.folder / "steps.log").exists)
+            seen.extend(wait_until(lambda: len(published(rig)) == STEPS // 2 and published(rig)))
+            if trouble:
+                raise trouble("The link is down.")
+        put(data, name, piece)
+
+    monkeypatch.setattr(BrokerData, "put", stall_halfway)
+    given = matrix.copy()
+    if trouble is KeyboardInterrupt:
+        with pytest.raises(KeyboardInterrupt):
+            client.submit("inv", given)
+        rig.await_no_jobs()
+    else:
+        job = client.submit("inv", given)
+        if not trouble:
+            given[:] = 0
+        assert_right(matrix, job)
+    assert seen == list(range(STEPS // 2))
+
+
+@pytest.mark.parametrize("event", ["second pass", "newcomer"])
+def test_a_worker_solves_its_share_in_several_passes(rig, client, event):
+    rig.resize(2)
+    matrix = np.random.default_rng(len(event)).normal(size=(1600, 1600))
+    sweep = 2 if event == "second pass" else 1
+    job, _ = submit_with_fault(rig, client, matrix, "backward", "hold", step=sweep)
+    if event == "newcomer":
+        wait_until(lambda: job._runner.progress.factorising is None)
+        wait_until((rig.folder / f"victim.{rig.add_worker()}").exists)
+    else:
+        wait_until(lambda: (now := job._runner.progress).done and now.solving and now.seconds_left)
+    assert not job.done()
+    release(rig)
+    np.testing.assert_allclose(job.result(timeout=60) @ matrix[:, :4], np.eye(1600, 4), atol=1e-8)
 
 
 def test_a_leaf_of_the_tree_is_done_by_another(rig, client, matrix):

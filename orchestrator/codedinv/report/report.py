@@ -35,7 +35,7 @@ class Report:
     seconds : float
         From submitting or attaching to the result.
     upload_seconds : float
-        The part of that before the first replica was sent.
+        The part of that until the input was uploaded. A distributed factorisation begins sooner.
     work_ratio : float
         Columns that workers set out to solve, over columns needed.
     warning : str or None

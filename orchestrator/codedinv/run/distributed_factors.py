@@ -1,4 +1,4 @@
-"""The orchestrator's side of a distributed factorisation: which method is tried, and its scales."""
+"""The orchestrator's part in a distributed factorisation: trying methods, and equilibrating A."""
 
 import contextlib
 import logging
@@ -55,7 +55,11 @@ class DistributedFactors:
         return int(self.plan.log_bytes * (1 - self.steps_done / self.plan.steps))
 
     def begin(self, check: Callable[[], None], *, trust_matrix: bool) -> None:
-        """See that the log has its scales. Once a job is submitted, its matrix may be changed."""
+        """Publish the scales that equilibrate the matrix, unless the log has them already.
+
+        They come from the user's array only if `trust_matrix`, since that may be changed once the
+        job is submitted. Otherwise they come from the store's copy.
+        """
         stored, self._stored = self._stored if trust_matrix else None, None
 
         def columns(start: int, stop: int) -> Array:
@@ -83,7 +87,7 @@ class DistributedFactors:
         self.plan = self.plan.fallback
 
     def forgo(self) -> bool:
-        """Distribute nothing, for lack of room in the store. Return False if no worker has room."""
+        """Let each worker factorise all of the matrix. Return False if none has the memory."""
         if not (self.plan and self.plan.optional):
             return False
         self.plan = None

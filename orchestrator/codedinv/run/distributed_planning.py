@@ -23,7 +23,8 @@ _LEAST_FLOPS = 4e10
 _MOST_REPEATS = 3
 """More workers than this save no more time on a small matrix: they wait for each other."""
 _WIDTHS = ((12_288, 384), (4096, 256), (0, 192))
-"""A panel's width from each order on. Wider ones multiply faster, but everyone waits longer."""
+"""Pairs of a least order and a panel's width. Wider panels multiply faster, but each step that
+everyone waits for then takes longer."""
 _REFINING_READS = 15
 """Ten steps of refinement from single precision read so many times the size of the matrix."""
 _LEAST_WIDTH = 16
@@ -42,7 +43,7 @@ class Distribution:
     budget: int
     """The memory of a typical worker."""
     by_own_rows: bool
-    """Whether the result is cut as the tall form's rows are, so that a panel needs one block."""
+    """Whether each panel of a pseudoinverse matches one panel of S, and so needs no other."""
 
 
 def plan_distribution(request: Request, workers: Sequence[Heartbeat]) -> Distribution | None:
@@ -84,7 +85,7 @@ def plan_distribution(request: Request, workers: Sequence[Heartbeat]) -> Distrib
     repeats = _MOST_REPEATS if request.work.kept else min(len(workers) - 1, _MOST_REPEATS)
     pays = flops * repeats > _LEAST_FLOPS
     if plan.spare_bytes + 4 * plan.panel_bytes > budget:
-        # A tall form that is nearly square takes less memory whole.
+        # If a matrix is not much longer than wide, one worker needs less to factorise all of it.
         if plan.whole_bytes <= max(*budgets, plan.spare_bytes + 4 * plan.panel_bytes):
             return None
     elif plan.optional and (request.work.by_entries or not pays):
@@ -93,7 +94,8 @@ def plan_distribution(request: Request, workers: Sequence[Heartbeat]) -> Distrib
         plan = _with_symmetry(plan, matrix.T if layout == "C" else matrix)
         if precision == "double" and _refining_pays(request, plan, workers):
             plan = replace(plan, precision="mixed")
-        # Sweeps with an adjoint LU take a fifth longer, which is far more than transposing does.
+        # If A is stored by rows, the LU is that of Aᵀ, and solving with its adjoint takes a fifth
+        # longer. Transposing A on its way to the store costs far less than that.
         # A file is left as it is, since its columns would be gathered from all over the disk.
         layout = "F" if plan.method == "lu" and not is_mapped(matrix) else layout
     stored = matrix.T if layout == "C" else matrix
@@ -107,7 +109,7 @@ def panel_width(order: int) -> int:
 
 
 def turned(request: Request) -> Request:
-    """Ask for a whole pseudoinverse along its longer side."""
+    """Solve for the transpose of a whole pseudoinverse, whose columns are many and short."""
     work = request.work
     other = replace(work, count=work.height, height=work.count, transposed=not work.transposed)
     return replace(request, work=other)

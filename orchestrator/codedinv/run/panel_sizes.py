@@ -15,7 +15,7 @@ from codedinv_tasks.store.data.interface import Memory
 _PANELS_A_WORKER = 24
 """Enough that waiting for a straggler's last panel costs a few percent of the job."""
 _SELECTED_PANELS = 4
-"""Those of a worker in selected inversion, where checking a panel costs a few whole solves."""
+"""A worker's panels in selected inversion. They are few, since checking one costs a few solves."""
 _LEAST_SELECTED = 64
 _MOST_BYTES = 64 * 2**20
 _SPARSE_BYTES = 4 * 2**20
@@ -48,7 +48,7 @@ def cut(
         return panel_edges(code.edges, max(_LEAST_SELECTED, -(-request.work.count // panels)))
     if request.work.solves is None:
         return panel_edges(code.edges, _width(request, workers, most_bytes))
-    # Entries are cut where the right-hand sides that they lie in would be.
+    # Each entry lies in one column of the inverse. Cut those columns, and the entries with them.
     work = request.work
     solved = np.asarray(request.rhs)[2 if work.kind == "sparse" else 1]
     starts = np.flatnonzero(np.diff(solved, prepend=-1, append=-1))
@@ -74,7 +74,7 @@ def _for_passes(
         return panel_edges(plan.edges, most)
     room = max(0, distribution.budget - plan.spare_bytes) // 6
     solved_bytes = max(request.matrix.shape) * work.dtype.itemsize
-    # Where each worker gets several anyway, narrower ones even the shares out.
+    # If each worker gets only a few panels, narrower ones divide the work more evenly.
     width = RESULT_WIDTH // (2 if 2 <= work.count // (workers * RESULT_WIDTH) < 16 else 1)
     return panel_edges((0, work.count), max(1, min(width, most, room // solved_bytes)))
 
@@ -101,7 +101,7 @@ def _width(request: Request, workers: int, most_bytes: int) -> int:
     if work.settings.solver in BUILT_IN:
         least = max(_STRIP, _LEAST_BYTES // solved_bytes)
         if isinstance(request.matrix, np.ndarray):
-            # So few panels must be of one width, or the workers end far apart.
+            # With this few panels, their widths must be equal, or some workers finish far later.
             width = max(width, least, min(_DENSE_WIDTH, -(-share // 4)))
             width = -(-share // -(-share // width))
         else:

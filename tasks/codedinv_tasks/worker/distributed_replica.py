@@ -188,6 +188,7 @@ class DistributedReplica(Replica):
                 self.write_behind(self.persist, self._record.ready)
             elif not self._factoriser.advance(self._steps_dealt()):
                 return
+            self._share_memory()
 
     def _steps_dealt(self) -> list[int]:
         # In this order, a step that is being published meanwhile is in one set or the other.

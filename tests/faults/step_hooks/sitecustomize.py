@@ -4,6 +4,7 @@
 first worker to get there renames it to ``victim.NAME``. With "hold" for the signal, every worker
 that gets there waits until the file is gone. Each step that counts is added to ``steps.log``.
 
+With "backward" for the moment, the step is the number of a worker's back sweep, from 1.
 Passes of any width begin before the log is complete, and leave a file ``early.NAME`` if they do.
 """
 
@@ -22,7 +23,7 @@ from codedinv_tasks.worker import distributed_replica
 
 FAULT = Path("fault.json")
 publish, put, divide = FactorLog.publish, BrokerData.put, Substitution._divide
-writing = threading.local()
+backward, writing = Substitution.backward, threading.local()
 
 
 def reach(step, moment):
@@ -59,6 +60,12 @@ def watched_put(data, name, piece):
     reach(getattr(writing, "step", None), "during")
 
 
+def watched_backward(sweeps, *arguments):
+    sweeps.count = getattr(sweeps, "count", 0) + 1
+    reach(sweeps.count, "backward")
+    backward(sweeps, *arguments)
+
+
 def watched_divide(sweeps, *arguments, **form):
     if not sweeps._log.has(sweeps._plan.steps - 1):
         Path(f"early.{os.environ['RIG_WORKER']}").touch()
@@ -66,5 +73,5 @@ def watched_divide(sweeps, *arguments, **form):
 
 
 FactorLog.publish, BrokerData.put = watched_publish, watched_put
-Substitution._divide = watched_divide
+Substitution._divide, Substitution.backward = watched_divide, watched_backward
 distributed_replica.EARLY_COLUMNS = 0
