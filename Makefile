@@ -40,6 +40,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.sparse
 	$(BIN)/python -m benchmarks.least_squares
 	$(BIN)/python -m benchmarks.null_spaces
+	$(BIN)/python -m benchmarks.quantities
 	$(BIN)/python -m benchmarks.memory
 
 # Lists the seeded inputs that a released commit answered rightly, and the checkout does not.

@@ -116,11 +116,11 @@ class Factorisation:
             if not adjoint or self._is_hermitian:
                 return np.asarray(self.solve(np.asarray(columns)))
             # A⁻ᴴ b is the conjugate of A⁻ᵀ conj(b). Transposed work gives each solution as a row.
-            values = self._open().table.values
-            turned = inputs.KeptMatrix(Labelled(values.T), "array")
+            table = self._open().table
+            turned = inputs.KeptMatrix(Labelled(table.values.T, table.columns, table.rows), "array")
             request = self._request("solve", np.conj(np.asarray(columns)), {}, turned)
-            request = replace(request, matrix=values, work=replace(request.work, transposed=True))
-            return np.asarray(self._run(request).T.conj())
+            work = replace(request.work, transposed=True)
+            return np.asarray(self._run(replace(request, matrix=table.values, work=work)).T.conj())
 
         adjoint = partial(times, adjoint=True)
         dtype = complex if np.iscomplexobj(self._open().table.values) else float

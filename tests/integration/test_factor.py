@@ -104,6 +104,16 @@ def test_labels_are_kept(api):
         assert type(factors.operator() @ np.ones(3)) is np.ndarray
 
 
+def test_the_adjoint_matches_a_null_space_by_label_too():
+    null = pd.Series([1.0, 2, 3], list("abc"))
+    projector = np.eye(3) - np.outer(null, null) / 14
+    projector[0, 1] = np.nextafter(projector[0, 1], 0)  # It is symmetric only to rounding.
+    table = pd.DataFrame(projector, null.index, null.index)
+    with codedinv.factor(table, pseudo=True, null_space=null[::-1]) as factors:
+        assert_allclose(factors.operator().H @ np.eye(3), projector, atol=1e-12)
+        assert_allclose(factors.quad(np.eye(3)), projector.diagonal())
+
+
 def test_bad_input_is_refused_at_once_and_spoils_nothing(api):
     with pytest.raises(SingularMatrixError):
         api.factor(np.ones((3, 3)))
