@@ -21,7 +21,6 @@ from codedinv_tasks.solvers.interface import (
     RightHandSides,
     Solution,
     UnitColumns,
-    as_array,
 )
 from codedinv_tasks.solvers.least_squares import null_space, null_space_search, sparse_least_squares
 from codedinv_tasks.solvers.least_squares.normal_equations import Factorise
@@ -81,18 +80,14 @@ class DeflatedSolver:
     @property
     def nbytes(self) -> int:
         """The memory held beside the matrix."""
-        sides = (self._left, self._right)
-        return self.inner.nbytes + sum(
-            2 * side.basis.nbytes + 24 * len(side.basis) for side in sides
-        )
+        bases = self._left.basis, self._right.basis
+        return self.inner.nbytes + sum(2 * basis.nbytes + 24 * len(basis) for basis in bases)
 
     def solve(self, rhs: RightHandSides, checkpoint: Checkpoint) -> Solution:
         """Solve for a panel."""
-        is_fresh = isinstance(rhs, UnitColumns)
-        targets = np.array(
-            as_array(rhs), self._left.basis.dtype, order="F", copy=not is_fresh or None
-        )
-        self._left.project(targets)
+        dtype = self._left.basis.dtype
+        fresh = rhs.toarray(dtype) if isinstance(rhs, UnitColumns) else rhs.astype(dtype, "F")
+        targets = self._left.project(fresh)
         return Solution(self._right.project(self._solve_pinned(targets, checkpoint)))
 
     def slogdet(self) -> LogDeterminant:
@@ -131,7 +126,7 @@ class DeflatedSolver:
     def _correction(self) -> tuple[list[Array], list[Array]]:
         """The columns of N and W, and the conjugates of those of H and L."""
         left, right = self._left.basis, self._right.basis
-        if not right.size:
+        if not right.size:  # Only rows and columns of zeros were set aside.
             return [], []
         solved = self._right.project(self._solve_pinned(left, lambda: None))
         adjoint = np.zeros_like(right)

@@ -92,12 +92,12 @@ class NullSpace:
 
 
 def row_sum_error(problem: Problem) -> float | None:
-    """Return how far the rows of a square matrix are from summing to zero, over their diagonals.
+    """Return how far the rows of a square matrix are from summing to zero, over their lengths.
 
     Return None unless they do so to the precision of the entries, as a graph Laplacian's do.
     """
     matrix = problem.matrix
-    errors = ratios(np.abs(matrix.sum(axis=1)), np.abs(matrix.diagonal()))
+    errors = ratios(np.abs(matrix.sum(axis=1)), column_norms(matrix.T))
     if errors.max() > 2 * len(errors) ** 0.5 * problem.settings.epsilon:
         return None
     roundings = 1 + np.sqrt((matrix != 0).sum(axis=1))
