@@ -34,10 +34,9 @@ PANELS_A_WORKER = 24
 DRAWS = {32: 100, 256: 20, 1024: 6}
 METHODS = (("paper", 0), ("paper", 1), ("shared", 1))
 ORDER, FLOPS, LINK, FAST_STORE = 100_000, 1.4e12, 1.25e9, 2e10
-HASTE = 10
 MODEL_ORDER, MODEL_ALONE, TRANSFERS_AN_INVERSE = 6000, 106.0, 22
-FLOPS_A_BYTE, MODEL_LATENCY = 15.0, 0.05
-"""Fitted to the scale model. Its latency comes from the throttle, and real machines have 1 ms."""
+FLOPS_A_BYTE, MODEL_LATENCY = 15.0, 0.15
+"""The latency is fitted to the scale model, whose throttle causes it. Real machines get 1 ms."""
 RESULT_COLUMNS = "Time (s)", "Over one", "The store sends, over A", "Those that gave columns"
 
 
@@ -66,10 +65,10 @@ def invert(order, machines, network):
     return cluster
 
 
-def results(cluster, alone, haste=1):
+def results(cluster, alone):
     sent = cluster.links.sent["store"] / (8 * cluster.plan.height**2)
     used = sum(bool(worker.finished) for worker in cluster.workers.values())
-    return f"{haste * cluster.now:.3g}", f"{alone / cluster.now:.2f}×", f"{sent:.1f}", used
+    return f"{cluster.now:.4g}", f"{alone / cluster.now:.2f}×", f"{sent:.1f}", used
 
 
 def model_table():
@@ -88,19 +87,17 @@ def model_table():
 
 
 def sizing_table(count):
-    """Run on a clock that is `HASTE` times too fast, so that there are fewer reports of pace."""
-    flops, link = HASTE * FLOPS, HASTE * LINK
-    alone = invert(ORDER, [Machine(flops)], Network(flops_a_byte=FLOPS_A_BYTE)).now
-    print(f"One machine takes {HASTE * alone:,.0f} s.")
+    alone = invert(ORDER, [Machine(FLOPS)], Network(flops_a_byte=FLOPS_A_BYTE)).now
+    print(f"One machine takes {alone:,.0f} s.")
     header("SIMULATED machines", "Store (GB/s)", "Caches", "Stragglers", *RESULT_COLUMNS)
     rng = np.random.default_rng(count)
-    machines = [Machine(flops / (1 + delay)) for delay in rng.exponential(0.05, count)]
+    machines = [Machine(FLOPS / (1 + delay)) for delay in rng.exponential(0.05, count)]
 
     def run(store, caches, stragglers=0):
-        network = Network(link, HASTE * store, caches, 1e-3 / HASTE, FLOPS_A_BYTE)
+        network = Network(LINK, store, caches, 1e-3, FLOPS_A_BYTE)
         cluster = invert(ORDER, machines, network)
         form = count, f"{store / 1e9:g}", "yes" if caches else "no", stragglers
-        row(*form, *results(cluster, alone, HASTE))
+        row(*form, *results(cluster, alone))
         return cluster.now
 
     run(LINK, False)
