@@ -7,15 +7,13 @@ from collections.abc import Callable
 from typing import Literal
 
 from codedinv._client import Client
-from codedinv._job import Job
+from codedinv._job import Job, start_here
 from codedinv.local.cluster import LocalCluster
 from codedinv.local.storage import Storage
 from codedinv.request import estimates
 from codedinv.request.options import whole_number
 from codedinv.request.request import Request
 from codedinv.run.clock import Clock
-from codedinv.run.in_process import InProcess
-from codedinv.run.kept_factors import KeptFactors
 from codedinv_tasks._errors import ClusterError, InputError
 
 _START_SECONDS = 1.0
@@ -45,18 +43,11 @@ def starter_for(
     """Return the `Client._start` of the cluster for a request, or its like for this process."""
     place = choose_place(request, workers, url, data_url)
     if place == "process":
-        return _start_here
+        return start_here
     if place == "remote":
         return remote(url, data_url)._start
     with _lock:
         return _local(workers, Storage.for_request(request, data_url))._start
-
-
-def _start_here(request: Request, clock: Clock, kept: KeptFactors | None = None) -> Job:
-    clock.timeout = request.options.timeout
-    return Job(
-        InProcess(request, clock, kept=kept), progress=request.options.progress, table=request.table
-    )
 
 
 def choose_place(

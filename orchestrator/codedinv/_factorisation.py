@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 import numpy as np
 
 from codedinv import _types as t
-from codedinv._job import Job
+from codedinv._job import Job, start_here
 from codedinv.labels.labelled import Labelled
 from codedinv.request import inputs
 from codedinv.request.options import choose, true_or_false
@@ -59,11 +59,16 @@ class Factorisation:
         self._kept = KeptFactors()
         # One solve makes the factors, and shows now whether they can be had.
         request = self._request("solve", np.ones(self.shape[0]), {})
-        # That request has converted A as `dtype` asks, which later ones need not repeat.
-        self._matrix = replace(
-            self._matrix, table=replace(self._matrix.table, values=request.matrix)
-        )
+        table = self._matrix.table
+        if request.matrix.dtype.itemsize < table.values.dtype.itemsize:
+            # `dtype` has rounded A, which later requests need not repeat.
+            self._matrix = replace(self._matrix, table=replace(table, values=request.matrix))
         self._start = starter_for(request)
+        if self._matrix.is_borrowed and self._start is start_here:
+            raise InputError(
+                "This process lacks the memory for a copy of A beside its factors. Give workers=2, "
+                "or use a cluster."
+            )
         try:
             (job := self._start(request, Clock(), kept=self._kept)).result()
         except BaseException:
@@ -119,6 +124,8 @@ class Factorisation:
             table = self._open().table
             turned = inputs.KeptMatrix(Labelled(table.values.T, table.columns, table.rows), "array")
             request = self._request("solve", np.conj(np.asarray(columns)), {}, turned)
+            if not inputs.may_transpose(table.values, request.work.settings):
+                raise InputError("With `rank`, a square A has an adjoint only if it is Hermitian.")
             work = replace(request.work, transposed=True)
             return np.asarray(self._run(replace(request, matrix=table.values, work=work)).T.conj())
 

@@ -18,8 +18,10 @@ from codedinv.report.progress import Progress, progress_display
 from codedinv.report.report import Report
 from codedinv.request import singular_parts
 from codedinv.request.options import positive_number
+from codedinv.request.request import Request
 from codedinv.run.clock import Clock
 from codedinv.run.in_process import InProcess
+from codedinv.run.kept_factors import KeptFactors
 from codedinv_tasks._errors import ClusterError, JobTimeout, SingularMatrixError
 from codedinv_tasks.solvers.interface import Array
 
@@ -192,6 +194,14 @@ class Job:
             if not self._runner.clock.keeps_work:
                 self.cancel()
             raise
+
+
+def start_here(request: Request, clock: Clock, kept: KeptFactors | None = None) -> Job:
+    """Start a job in this process."""
+    clock.timeout = request.options.timeout
+    return Job(
+        InProcess(request, clock, kept=kept), progress=request.options.progress, table=request.table
+    )
 
 
 def _callers_level() -> int:

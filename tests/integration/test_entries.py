@@ -212,3 +212,8 @@ def test_a_worker_of_the_first_release_is_left_out(rig, client, caplog):
         assert "old@far is left out of this job" in caplog.text
     finally:
         rig.redis.delete("codedinv:worker:old")
+
+
+def test_a_sparse_inverse_of_a_dense_array_in_this_process():
+    inverse = codedinv.inv(2 * np.eye(250), sparse=True)
+    np.testing.assert_allclose(inverse.toarray(), np.eye(250) / 2, rtol=1e-15)

@@ -140,3 +140,16 @@ def test_a_forgotten_factorisation_lets_go_of_the_store(rig, client):
     del factors
     gc.collect()
     wait_until(lambda: matrices.evict(client._store, 0) or not rig.redis.keys("codedinv:matrix:*"))
+
+
+def test_a_matrix_too_large_to_copy_is_not_kept_in_this_process(monkeypatch):
+    matrix = np.eye(50) + 1
+    monkeypatch.setattr("codedinv_tasks._machine.free_memory", lambda: 1.9 * matrix.nbytes)
+    with pytest.raises(codedinv.InputError, match="a copy of A"):
+        codedinv.factor(matrix)
+
+
+def test_whole_numbers_keep_their_rank_when_made_complex():
+    matrix = np.int16([[10000, 9999], [9999, 9998]])
+    with codedinv.factor(matrix, pseudo=True, dtype=complex) as factors:
+        np.testing.assert_allclose(factors.solve([1, 0]), [-9998, 9999], rtol=1e-6)

@@ -148,3 +148,14 @@ def test_a_resume_without_receipts_keeps_the_rank_and_its_warning(tmp_path):
         sink.abandon(keep=True)
     report = history.report(SimpleNamespace(residue_class=0), (5,), 1.0)
     assert (report.rank, report.warning) == (4, "Gap?")
+
+
+def test_parts_of_a_square_matrix_at_a_given_rank_agree_with_the_whole():
+    matrix, options = gaussian((6, 6)) * np.geomspace(1, 1e3, 6), {"rank": 3, "workers": 0}
+    whole = codedinv.pinv(matrix, **options)
+    np.testing.assert_allclose(codedinv.pinv(matrix, rows=[1], **options), whole[[1]])
+    entries = codedinv.pinv_entries(matrix, ([1] * 6, range(6)), **options)
+    np.testing.assert_allclose(entries, whole[1])
+    operator = codedinv.factor(matrix, pseudo=True, **options).operator()
+    with pytest.raises(codedinv.InputError, match="adjoint"):
+        operator.rmatvec(np.ones(6))

@@ -200,3 +200,10 @@ def test_from_file_to_file(tmp_path, monkeypatch):
     np.save("a.npy", matrix := matrix_of("definite", np.float32))
     assert invoke("inv", "a.npy", "-o", "x.npy", "--dtype", "float32").exit_code == 0
     assert_close(np.load("x.npy"), exact(matrix))
+
+
+def test_a_column_of_rounding_noise_is_not_fitted():
+    matrix = np.float32(np.array([[1, 2, 3], [2, 1, -1], [3, 5, 1], [4, 1, -3]]) * [1, 1, 2**-24])
+    with pytest.warns(np.exceptions.RankWarning):
+        found = codedinv.pinv(matrix, dtype=np.float32)
+    assert_close(found, np.linalg.pinv(matrix.astype(float), 1e-6))

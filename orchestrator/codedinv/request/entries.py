@@ -26,7 +26,7 @@ def chosen(matrix: Labelled, where: Any, settings: Settings) -> tuple[Work, Arra
     height, width = matrix.values.shape
     # A square matrix is left as it is unless that costs much, so that other jobs' factors serve.
     transposed = bool((2 if height == width else 1) * distinct_rows < distinct_columns)
-    if transposed:
+    if transposed := transposed and inputs.may_transpose(matrix.values, settings):
         rows, columns = columns, rows
     order = np.argsort(columns, kind="stable")
     table = position_table(rows[order], columns[order], *([order] if are_pairs else []))

@@ -12,7 +12,7 @@ from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import Container, container_for
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
-from codedinv_tasks.solvers.interface import Array, Matrix
+from codedinv_tasks.solvers.interface import Array, Matrix, Settings
 
 _SPARSE_DENSITY = 0.02
 _SPARSE_ORDER = 300
@@ -38,19 +38,30 @@ class KeptMatrix:
 
     table: Labelled
     container: Container
+    is_borrowed: bool = False
+    """Whether the entries are still the user's own, since they were too many to copy."""
 
 
 def kept(given: Any) -> KeptMatrix:
     """Check a matrix, and copy it so that the user may change their own.
 
-    Checking copies a sparse one already. A dense one that is too large to copy can only be
+    Checking copies a sparse one already. A dense one that is too large to copy may only be
     factorised on a cluster, whose store then has the copy.
     """
     table = checked(given := computed(given, "A"), "A")
     values = compacted(table.values)
-    if isinstance(values, np.ndarray) and 2 * values.nbytes < _machine.free_memory():
+    is_borrowed = isinstance(values, np.ndarray) and 2 * values.nbytes >= _machine.free_memory()
+    if isinstance(values, np.ndarray) and not is_borrowed:
         values = np.array(values, order="K")
-    return KeptMatrix(replace(table, values=values), container_for(given))
+    return KeptMatrix(replace(table, values=values), container_for(given), is_borrowed)
+
+
+def may_transpose(matrix: Matrix, settings: Settings) -> bool:
+    """Return whether rows of the result may be found as columns for the transposed matrix.
+
+    They may not for a square matrix with ``rank=``, which truncates it with its columns scaled.
+    """
+    return settings.rank is None or matrix.shape[0] != matrix.shape[1]
 
 
 def epsilon(matrix: Matrix) -> float:

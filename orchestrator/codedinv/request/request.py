@@ -185,11 +185,11 @@ def _inverting(
     height = all_rows if rows is None else len(rows)
     width = all_columns if columns is None else len(columns)
     # Solve along the shorter side. For a tall A this is Algorithm 2, which gives rows.
-    transposed = height < width
+    transposed = height < width and inputs.may_transpose(table.values, settings)
     work = Work(
         settings,
-        count=min(height, width),
-        height=max(height, width),
+        count=height if transposed else width,
+        height=width if transposed else height,
         is_complex=np.iscomplexobj(table.values),
         transposed=transposed,
         units=rows if transposed else columns,

@@ -180,4 +180,5 @@ class InProcess:
 def _is_whole_inverse(request: Request) -> bool:
     work, matrix = request.work, request.matrix
     dense = isinstance(matrix, np.ndarray) and len(matrix) == matrix.shape[1] > costs.SMALL_ORDER
-    return dense and request.operation in ("inv", "pinv") and not (work.units or work.keep)
+    whole = work.kind == "columns" and not (work.units or work.keep)
+    return dense and whole and request.operation in ("inv", "pinv")

@@ -14,11 +14,14 @@ from scipy.sparse import csc_array
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.analysis import patterns
 from codedinv_tasks.solvers.interface import Array, CheckedPanel, Checkpoint
+from codedinv_tasks.solvers.primitives.magnitudes import is_single
 from codedinv_tasks.solvers.sparse.compilation import Indices, Kernel, Offsets, Reals, Values
 
 _MOST_CANCELLATION = 4e6
 """The largest Σ|terms| / |Σ terms| of a sum that is kept. It leaves about nine digits."""
 _AGREEMENT = 1e-8
+_LIMITS_IN_SINGLE = 100.0, 1e-4
+"""The same two limits for entries in single precision, which leave about five digits."""
 _SPOT_CHECKS = 4
 _BATCH_ENTRIES = 2**22
 
@@ -54,7 +57,9 @@ def by_entries(inverse: Inverse, vectors: csc_array, checkpoint: Checkpoint) -> 
     order = np.argsort(-cancellation)
     width = max(1, _BATCH_ENTRIES // vectors.shape[0])
     done, count = 0, _SPOT_CHECKS
-    first_trusted = int(np.count_nonzero(cancellation > _MOST_CANCELLATION))
+    limits = _LIMITS_IN_SINGLE if is_single(entries.dtype) else (_MOST_CANCELLATION, _AGREEMENT)
+    most_cancellation, agreement = limits
+    first_trusted = int(np.count_nonzero(cancellation > most_cancellation))
     while done < len(order):
         spots = order[first_trusted : first_trusted + count]
         summed, waiting = forms[spots], order[done : first_trusted + count]
@@ -67,7 +72,7 @@ def by_entries(inverse: Inverse, vectors: csc_array, checkpoint: Checkpoint) -> 
                 residual=max(panel.residual, solved.residual),
                 iterations=max(panel.iterations, solved.iterations),
             )
-        if (np.abs(summed - forms[spots]) <= _AGREEMENT * np.abs(forms[spots])).all():
+        if (np.abs(summed - forms[spots]) <= agreement * np.abs(forms[spots])).all():
             break
         done = first_trusted = first_trusted + count
         count *= 2

@@ -10,6 +10,7 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
     column_norms,
     entries,
     spread,
+    widened,
 )
 from codedinv_tasks.solvers.scaling import balancing
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
@@ -169,7 +170,7 @@ def _gaps(norms: Array, ratio: float) -> Array:
 
 def _has_cancelled(values: Array, epsilon: float) -> bool:
     """Return whether most entries have lost most of their digits, and are not whole numbers."""
-    parts = values.view(np.float64)
+    parts = widened(values).view(np.float64)
     parts = parts[parts != 0]
     leading = np.ldexp(np.frexp(parts)[0], min(int(-np.log2(epsilon) / 2), _CANCELLED_BITS))
     return bool(np.mean((leading == np.rint(leading)) & (parts != np.rint(parts))) > 0.5)

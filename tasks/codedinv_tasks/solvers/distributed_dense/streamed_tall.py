@@ -52,8 +52,9 @@ class StreamedTallSolver(StreamedSolver):
         """(KᴴK)⁻¹; or T, which is transposed if M is wide."""
         if rank.may_have_noise(self._scales[self._small.any(axis=0)], task.settings):
             raise Unsuited("a column may be rounding noise")
-        if estimate > WIDE_SPREAD and longest > WIDE_SPREAD * shortest:
-            raise Unsuited("it is ill-conditioned and its rows differ widely in size")
+        truncated = task.settings.rank not in (None, plan.height)
+        if (estimate > WIDE_SPREAD or truncated) and longest > WIDE_SPREAD * shortest:
+            raise Unsuited("its rows differ so widely in size that they must be scaled")
         self._prepared: engine.Prepared | None = None
         is_full = rank.is_clearly_full(self._problem, estimate, Scaling(np.ones(1), self._scales))
         if plan.precision == "single" and not is_full:

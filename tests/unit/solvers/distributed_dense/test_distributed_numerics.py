@@ -331,3 +331,10 @@ WILD = np.geomspace(1e-12, 1e12, ORDER)
 def test_what_a_method_cannot_do_is_left_to_the_next(method, stored, reason):
     with pytest.raises(Unsuited, match=reason):
         DictLog(stored, method).factorise().solver().solve(units(len(stored)), carry_on)
+
+
+def test_a_given_rank_with_unequal_rows_is_left_to_one_worker():
+    tall = gaussian((ORDER, 12)) * np.where(np.arange(ORDER) % 2, 1, 1e-5)[:, None]
+    log = DictLog(np.asfortranarray(tall.T), "tsqr", width=30).factorise()
+    with pytest.raises(Unsuited, match="rows differ"):
+        log.solver(True, rank=6)
