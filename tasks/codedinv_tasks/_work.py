@@ -81,8 +81,14 @@ class Work:
     @property
     def needs(self) -> tuple[str, ...]:
         """The features without which a worker would take this for other work."""
-        kind = () if self.kind == "columns" else (self.kind,)
-        return (*kind, "single-precision") if self.settings.single else kind
+        wanted = {
+            self.kind: self.kind != "columns",
+            "rank": self.settings.rank,
+            "null-space": self.settings.null_space is not None,
+            "pseudo-slogdet": self.settings.pseudo and self.kind == "slogdet",
+            "single-precision": self.settings.single,
+        }
+        return tuple(feature for feature, needed in wanted.items() if needed)
 
     @property
     def selected(self) -> bool:

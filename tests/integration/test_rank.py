@@ -91,7 +91,7 @@ def test_older_workers_are_left_out(kind, options, features):
     work = Work(Settings(pseudo=True, **options), 3, 5, False, kind=kind)
     header = SimpleNamespace(group=0)
     spec = JobSpec("j", "pinv", work, header, None, (0, 3), "shared", 0, False, False, None)
-    assert set(spec.needs) == features
+    assert set(spec.needs) == set(work.needs) == features
 
 
 def test_edge_resistances_by_every_operation(api, tmp_path):

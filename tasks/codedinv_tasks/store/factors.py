@@ -106,7 +106,8 @@ class FactorLog:
             return False
         listed()
         if is_in_caches:
-            self._write(step, arrays, is_listed=True)
+            # A caller that tried again would find the step listed, so the copy must persist here.
+            self._store.patiently(lambda: self._write(step, arrays, is_listed=True))
         return True
 
     def read(self, number: int, part: int, buffer: Array | None = None) -> Array:

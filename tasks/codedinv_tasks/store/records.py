@@ -66,9 +66,6 @@ class JobSpec:
             "data-url": self.data_url,
             "shared-dense": self.shared,
             "mixed-precision": self.shared and self.shared.precision == "mixed",
-            "rank": self.work.settings.rank,
-            "null-space": self.work.settings.null_space is not None,
-            "pseudo-slogdet": self.work.settings.pseudo and self.work.kind == "slogdet",
             "line-groups": any(header.group for header in self.inputs),
         }
         return (*(feature for feature, needed in wanted.items() if needed), *self.work.needs)
