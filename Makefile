@@ -10,8 +10,9 @@ PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 x86_64-apple-darwin aa
 demo: .venv/installed
 	$(BIN)/codedinv demo
 
+# Three at a time even on two cores, since the tests on real processes mostly wait.
 test: .venv/installed-test
-	$(BIN)/pytest -n 2 --dist loadfile -q
+	$(BIN)/pytest -n 3 --dist loadfile -q
 
 # The same tests, with every dependency and extra at the lowest version that pyproject.toml allows.
 test-lowest: .venv-lowest/installed

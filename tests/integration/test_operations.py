@@ -136,9 +136,10 @@ def test_a_large_b_is_fetched_a_panel_at_a_time(api):
 def test_any_rank_and_rtol(api):
     u, v = (np.linalg.qr(gaussian(rows, 6, seed=rows))[0] for rows in (20, 9))
     matrix = u * [5, 3, 1, 1e-5, 0, 0] @ v.T
-    close(api.pinv(matrix), np.linalg.pinv(matrix, rtol=1e-12))
+    with pytest.warns(np.exceptions.RankWarning, match="taken as 4"):
+        close(api.pinv(matrix), np.linalg.pinv(matrix, rtol=1e-12))
     close(api.pinv(matrix, rtol=1e-3), np.linalg.pinv(matrix, rtol=1e-3))
-    with pytest.raises(codedinv.InputError, match="cannot apply rtol"):
+    with pytest.raises(codedinv.InputError, match="cannot apply `rtol`"):
         api.pinv(matrix, rtol=1e-3, solver="lsmr")
     noisy = (u[:, :3] @ v.T[:3]).astype(np.float32)
     close(api.pinv(noisy), v[:, :3] @ u.T[:3], 1e-6)
