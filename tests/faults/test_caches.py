@@ -254,7 +254,7 @@ def test_the_store_sends_a_matrix_that_all_need_about_once(machines):
     upload = Upload(matrix)
     store, job = machines.store(), keys.new_id()
     upload.hold(store, job)
-    upload.write(store, job, verify=False, check=lambda: None)
+    upload.write(store, verify=False, check=lambda: None)
 
     def fetch(name):
         log = machines.view(name)

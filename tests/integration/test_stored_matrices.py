@@ -27,7 +27,7 @@ def store(request, rig, tmp_path):
 def stored(store, matrix, **options):
     upload = matrices.Upload(matrix, data_url=store.data.url, **options)
     upload.hold(store, JOB)
-    upload.write(store, JOB, verify=True, check=lambda: None)
+    upload.write(store, verify=True, check=lambda: None)
     return upload.header
 
 

@@ -17,7 +17,7 @@ def test_a_matrix_takes_no_more_of_redis_than_its_size(programs):
     store = Store(Address("127.0.0.1", port), Timings())
     upload = Upload(matrix)
     upload.hold(store, "0" * 12)
-    upload.write(store, "0" * 12, verify=False, check=lambda: None)
+    upload.write(store, verify=False, check=lambda: None)
     store.close()
     with redis.Redis("127.0.0.1", port) as server:
         used = sum(map(server.memory_usage, server.keys()))

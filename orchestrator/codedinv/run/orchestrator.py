@@ -278,7 +278,7 @@ class Orchestrator:
 
     def _write_inputs(self, *, verify: bool) -> None:
         for upload in self._uploads:
-            upload.write(self._store, self.spec.id, verify=verify, check=self.clock.check)
+            upload.write(self._store, verify=verify, check=self.clock.check)
 
     def _columns_stored(self) -> int | None:
         """Count the columns of S that the store has, or return None if it has all the input."""

@@ -129,7 +129,7 @@ class Upload:
         cuts = (self._cuts[index] for index in missing)
         return sum((stop - start) * sizes[part] for part, start, stop in cuts)
 
-    def write(self, store: Store, job_id: str, *, verify: bool, check: Checkpoint) -> None:
+    def write(self, store: Store, *, verify: bool, check: Checkpoint) -> None:
         """Write in order what `hold` found missing. With `verify`, see that nothing has changed."""
 
         def write_one(index: int) -> None:

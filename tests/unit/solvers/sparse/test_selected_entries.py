@@ -6,7 +6,6 @@ from scipy import sparse
 
 import codedinv
 from codedinv_tasks.solvers import engine
-from codedinv_tasks.solvers.checked_solver import CheckedSolver
 from codedinv_tasks.solvers.sparse import sparse_direct, sparse_lu, symbolic
 from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
 from engine_cases import carry_on, distance, identity, problem_of
@@ -40,19 +39,6 @@ def _as_for_a_large_matrix(monkeypatch):
     monkeypatch.setattr(sparse_lu, "_BYTES_TO_LOAD", 0)
 
 
-@pytest.fixture
-def solved(monkeypatch):
-    """The widths of the panels that are solved for."""
-    widths, solve = [], CheckedSolver.solve
-
-    def counted(self, rhs, checkpoint):
-        widths.append(rhs.shape[1])
-        return solve(self, rhs, checkpoint)
-
-    monkeypatch.setattr(CheckedSolver, "solve", counted)
-    return widths
-
-
 def ready(matrix, **options):
     return engine.prepare(replace(problem_of(matrix, columns=10**5, **options), selected=True))
 
@@ -62,14 +48,14 @@ def near(matrix):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_entries_on_the_pattern_need_no_columns_and_others_are_solved_for(kind, solved):
+def test_entries_on_the_pattern_need_no_columns_and_others_are_solved_for(kind, solved_columns):
     matrix, pseudo = KINDS[kind], kind.startswith("laplacian")
     dense = matrix.toarray()
     inverse = np.linalg.pinv(dense, 1e-10, True) if pseudo else np.linalg.inv(dense)
     prepared, (rows, columns) = ready(matrix, pseudo=pseudo), near(matrix)
     values = prepared.entries(rows, columns, carry_on).values[0]
     assert distance(values, inverse[rows, columns]) < 1e-10
-    assert sum(solved) <= 3
+    assert sum(solved_columns) <= 3
     rows, columns = np.random.default_rng(0).integers(len(dense), size=(2, 300))
     rows[0] = len(dense) - 1
     assert (
@@ -78,17 +64,17 @@ def test_entries_on_the_pattern_need_no_columns_and_others_are_solved_for(kind, 
 
 
 @pytest.mark.parametrize("shift", [1.3, 0.3 + 0.001j])
-def test_a_deep_tree_of_indefinite_blocks_keeps_its_accuracy(shift, solved):
+def test_a_deep_tree_of_indefinite_blocks_keeps_its_accuracy(shift, solved_columns):
     matrix = poisson(100, 2) - shift * sparse.eye_array(10_000)
     values = ready(matrix).diagonal(np.arange(10_000), carry_on).values[0]
     line = 2 - 2 * np.cos(np.pi * np.arange(1, 101) / 101)
     weights = np.sin(np.pi * np.outer(np.arange(1, 101), np.arange(1, 101)) / 101) ** 2 * 2 / 101
     exact = weights @ (1 / (line[:, None] + line - shift)) @ weights.T
     assert distance(values, exact.ravel()) < 1e-10
-    assert sum(solved) <= 3
+    assert sum(solved_columns) <= 3
 
 
-def test_a_laplacian_in_single_precision_passes_the_identity(solved):
+def test_a_laplacian_in_single_precision_passes_the_identity(solved_columns):
     edges = sparse.triu(MESH, 1).tocsc()
     edges.data *= np.random.default_rng(0).uniform(1, 2, edges.nnz)
     edges = edges + edges.T
@@ -96,7 +82,7 @@ def test_a_laplacian_in_single_precision_passes_the_identity(solved):
     prepared = ready(exact.astype(np.float32), pseudo=True, epsilon=2.0**-23)
     values = prepared.diagonal(np.arange(SIZE), carry_on).values
     assert distance(values, np.linalg.pinv(exact.toarray(), 1e-10, True).diagonal()) < 1e-6
-    assert sum(solved) <= 3
+    assert sum(solved_columns) <= 3
 
 
 @pytest.mark.parametrize("kind", ["definite", "unsymmetric"])
@@ -160,12 +146,12 @@ def test_exported_factors_do_all_that_the_first_did(kind):
 
 @needs_matrices
 @pytest.mark.parametrize("name", ["1138_bus", "young1c", "orsirr_1", "jpwh_991", "mhd1280b"])
-def test_public_matrices_pass_the_checks(name, solved):
+def test_public_matrices_pass_the_checks(name, solved_columns):
     matrix = read_sparse(f"{name}.mtx")
     rows, columns = near(matrix)
     values = ready(matrix).entries(rows, columns, carry_on).values
     assert distance(values, np.linalg.inv(matrix.toarray())[rows, columns]) < 1e-9
-    assert sum(solved) <= 3
+    assert sum(solved_columns) <= 3
 
 
 def test_the_diagonal_of_an_indefinite_mesh_has_its_closed_form():
