@@ -8,6 +8,7 @@ from codedinv_tasks.solvers.dense.substitution import reorder, solve_factors
 from codedinv_tasks.solvers.interface import Array, RightHandSides
 from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.primitives.blas import (
+    multiply_by_lower,
     overwrite_by_lu,
     solve_by_halves,
     solve_triangle,
@@ -15,7 +16,7 @@ from codedinv_tasks.solvers.primitives.blas import (
 )
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
-_WIDEST_BLOCK = 768
+_WIDEST_BLOCK = 1024
 
 
 def positions_after(swaps: Array) -> Array:
@@ -75,24 +76,30 @@ class DenseLU:
         ``getri`` makes X K − I small instead. The work space is a sixth of the matrix at most.
         """
         values, size = self._factors, len(self._factors)
-        width = min(_WIDEST_BLOCK, -(-size // 12))
+        width = min(_WIDEST_BLOCK, -(-size // 6))
+        blocks = [(first, min(first + width, size)) for first in range(0, size, width)]
         # Columns of L⁻¹ need only the columns of L from their own on, so they can take its place.
-        for first in range(0, size, width):
+        for first, stop in blocks:
             step((1 - (1 - first / size) ** 3) / 4)
-            work = np.eye(size - first, min(width, size - first), dtype=values.dtype, order="F")
-            solve_by_halves(values[first:, first:], work, lower=True, unit=True)
-            below = np.tri(*work.shape[::-1], dtype=bool).T
-            np.copyto(values[first:, first : first + width], work, where=~below)
+            corner, below = values[first:stop, first:stop], values[stop:, first:stop]
+            inverse = np.eye(len(corner), dtype=values.dtype, order="F")
+            solve_by_halves(corner, inverse, lower=True, unit=True)
+            np.copyto(corner, inverse, where=~np.tri(len(corner), dtype=bool).T)
+            multiply_by_lower(below, inverse, -1.0)
+            solve_by_halves(values[stop:, stop:], below, lower=True, unit=True)
         # Rows of U⁻¹ L⁻¹ need the rows below them, and their own rows of U, which are moved out.
-        for first in reversed(range(0, size, width)):
-            step(1 / 4 + 3 / 4 * (1 - first / size) ** 2)
-            rows, stop = values[first : first + width], min(first + width, size)
-            work = rows[:, first:].copy("F")
-            rows[:, first:stop] = np.tril(rows[:, first:stop], -1) + np.eye(len(rows))
+        space = np.empty((width, size), values.dtype, order="F")
+        for first, stop in reversed(blocks):
+            step(1 / 4 + 3 / 4 * (1 - stop / size) ** 2)
+            rows, upper = values[first:stop], space[: stop - first]
+            upper[:, first:] = rows[:, first:]
+            np.copyto(rows[:, first:stop], 0, where=np.tri(len(rows), dtype=bool).T)
+            np.fill_diagonal(rows[:, first:stop], 1)
             rows[:, stop:] = 0
-            subtract_product(rows, work[:, len(rows) :], values[stop:])
-            solve_by_halves(work[:, : len(rows)], rows, lower=False)
+            subtract_product(rows, upper[:, stop:], values[stop:])
+            solve_by_halves(upper[:, first:stop], rows, lower=False)
         reorder(values, self._positions.tolist())
-        values *= scaling.columns[:, None]
-        values *= scaling.rows
+        for column, scale in zip(values.T, scaling.rows, strict=True):  # One pass over memory.
+            column *= scaling.columns
+            column *= scale
         return values

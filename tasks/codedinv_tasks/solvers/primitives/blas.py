@@ -73,6 +73,14 @@ def divide_by_adjoint(target: Array, lower: Array) -> None:
         call("trsm", target.dtype, b"R", b"L", b"C", b"N", *target.shape, 1.0, lower, target)
 
 
+def multiply_by_lower(target: Array, lower: Array, factor: float) -> None:
+    """Replace `target` by ``factor * target @ L``, for the triangle L of `lower`."""
+    if lower.shape != (target.shape[1], target.shape[1]):
+        raise ValueError("The shapes do not fit a product.")
+    if target.size:
+        call("trmm", target.dtype, b"R", b"L", b"N", b"N", *target.shape, factor, lower, target)
+
+
 def overwrite_by_lu(panel: Array) -> Array:
     """Replace `panel` by its factors L and U, and return the row that each was swapped with."""
     pivots = np.empty(min(panel.shape), integer_type())
