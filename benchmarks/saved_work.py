@@ -4,6 +4,7 @@ Two local one-thread workers write the inverse of a Gaussian matrix to a file. E
 verified. With --against, the same job is also timed on the source tree of another release.
 """
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -50,29 +51,35 @@ def jobs_on(tree, order, repeats):
     return map(median, zip(*(map(float, line.split()) for line in lines), strict=True))
 
 
-def reruns(order):
-    """Return the seconds of the command for a tiny matrix, for a large one, and for a rerun."""
+def reruns(order, repeats):
+    """Yield the seconds of the command for a tiny matrix, for a large one, and for its rerun.
+
+    Each kill is timed by the whole run just before it, since the machine's speed drifts.
+    """
     matrix = np.random.default_rng(0).normal(size=(order, order))
     with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "inverse.npy")
 
         def run(name, kill_after=None):
-            files = f"{folder}/{name}.npy", "-o", f"{folder}/inverse.npy"
+            files = f"{folder}/{name}.npy", "-o", out
             command = [sys.executable, "-m", "codedinv", "inv", *files, "--workers", "2"]
-            try:
+            out.unlink(missing_ok=True)
+            with contextlib.suppress(subprocess.TimeoutExpired):
                 subprocess.run(command, check=True, capture_output=True, timeout=kill_after)
-            except subprocess.TimeoutExpired:
-                return
-            assert kill_after is None, "the job ended before it was killed"
 
         np.save(f"{folder}/tiny.npy", np.eye(3))
         np.save(f"{folder}/large.npy", np.asfortranarray(matrix))
-        start_up, whole = (timed(run, name)[0] for name in ("tiny", "large"))
-        Path(folder, "inverse.npy").unlink()
-        run("large", start_up + KILLED_AT * (whole - start_up))
-        time.sleep(2)  # The janitor ends the killed command's cluster.
-        rerun = timed(run, "large")[0]
-        verify(matrix, np.load(f"{folder}/inverse.npy"))
-    return start_up, whole, rerun
+        run("large")  # The first run also pays for the machine's fresh memory.
+        while repeats:
+            start_up, whole = (timed(run, name)[0] for name in ("tiny", "large"))
+            run("large", start_up + KILLED_AT * (whole - start_up))
+            time.sleep(2)  # The janitor ends the killed command's cluster.
+            if out.exists():
+                continue  # This run was so much quicker that it ended before the kill.
+            rerun = timed(run, "large")[0]
+            verify(matrix, np.load(out))
+            repeats -= 1
+            yield start_up, whole, rerun
 
 
 @click.command(help=__doc__)
@@ -88,11 +95,13 @@ def main(order, repeats, against):
         theirs, quarter = jobs_on(against, order, repeats)
         share = f"a quarter saved after {quarter:.0%}; ours takes {seconds / theirs:.2f}× as long"
         row("A job of the other release", f"{theirs:.3g}", share)
-    start_up, whole, rerun = reruns(order)
-    row("The command, for a 3×3 matrix", f"{start_up:.3g}", "")
-    row("The command", f"{whole:.3g}", "")
-    repeated = (rerun - start_up) / (whole - start_up) - (1 - KILLED_AT)
-    row(f"A rerun after a kill at {KILLED_AT:.0%}", f"{rerun:.3g}", f"{repeated:.0%} is repeated")
+    print()
+    header("The command for a 3×3 matrix (s)", "For A (s)", "Its rerun (s)", "Repeated")
+    shares = []
+    for start_up, whole, rerun in reruns(order, repeats):
+        shares.append((rerun - start_up) / (whole - start_up) - (1 - KILLED_AT))
+        row(*(f"{seconds:.3g}" for seconds in (start_up, whole, rerun)), f"{shares[-1]:.0%}")
+    print(f"\nAfter a kill at {KILLED_AT:.0%}, the median rerun repeats {median(shares):.0%}.")
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from codedinv.collector.distributed_factorisation import DistributedCollector
 from codedinv.run.distributed_round import make_workload, report_times, steps_at_hand
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.distributed_dense.elimination import Elimination, StepPart
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, PANEL
+from codedinv_tasks.solvers.distributed_dense.log import PANEL
 from codedinv_tasks.solvers.distributed_dense.plan import EARLY_COLUMNS
 from codedinv_tasks.solvers.interface import Settings
 from codedinv_tasks.store.records import JobSpec, MatrixHeader
@@ -32,6 +32,8 @@ from simulated_network import Links, Network
 
 PATIENCE = 60.0
 LOWER, UPPER = StepPart.LOWER, StepPart.UPPER
+KEEPS_STEPS = True
+"""As workers do, unless their store is on their own machine."""
 
 
 @dataclass
@@ -109,10 +111,8 @@ class Worker(Elimination):
         """Queue the next few operations, and return whether there were any."""
         log, plan = self.cluster.log, self._plan
         steps = [step for step in self.deal.steps if step not in log and step not in self.offered]
-        if self.arrays.room or self._flops_a_byte > FLOPS_A_BYTE:
-            self.arrays.set_room(
-                (self.memory - plan.spare_bytes - len(steps) * plan.held_bytes) // 2
-            )
+        spare = self.memory - plan.spare_bytes - len(steps) * plan.held_bytes
+        self.arrays.set_room(spare // 2 if KEEPS_STEPS else 0)
         is_next = any(step - 2 in log for step in steps)
         if self.deal.panels and not is_next and self.arrays.room >= plan.log_bytes:
             self._stock_up()

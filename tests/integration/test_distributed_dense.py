@@ -193,3 +193,28 @@ def test_a_store_with_no_room_for_the_factors_still_takes_the_job(rig, client):
     rig.redis.config_set("maxmemory", int((rig.redis.info()["used_memory"] + 21e6) / 0.75))
     assert_close(client.solve(matrix, matrix[:, 0]), np.eye(1200)[0])
     assert not methods(rig)
+
+
+def bytes_read(client, matrix, **options):
+    job = client.submit("inv", matrix, dtype=matrix.dtype, **options)
+    job.result(timeout=120)
+    return sum(worker.usage.from_store for worker in job.report.workers) / matrix.nbytes
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_worker_with_room_never_reads_a_step_twice(rig, client, monkeypatch, dtype):
+    monkeypatch.setattr(distributed_planning, "_LEAST_FLOPS", -1)
+    rig.resize(1)
+    matrix = gaussian(1600, 1600) + 120 * np.eye(1600)
+    assert 0.99 < bytes_read(client, matrix.astype(dtype)) < 1.05
+    assert methods(rig) == {"lu"}
+
+
+def test_a_local_store_is_copied_only_for_many_passes(monkeypatch):
+    monkeypatch.setattr(distributed_planning, "_LEAST_FLOPS", -1)
+    matrix = gaussian(1600, 1600)
+    with codedinv.LocalCluster(1) as cluster, codedinv.Client(cluster.url) as client:
+        if not client._store.data.is_local:
+            pytest.skip("there is too little shared memory")
+        assert bytes_read(client, matrix) < 1.05
+        assert bytes_read(client, 2 * matrix, columns=range(300)) > 1.2

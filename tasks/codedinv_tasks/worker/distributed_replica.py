@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 
 from codedinv_tasks import _machine, _work
 from codedinv_tasks.solvers.distributed_dense import methods
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Factoriser
+from codedinv_tasks.solvers.distributed_dense.log import Factoriser
 from codedinv_tasks.solvers.distributed_dense.plan import EARLY_COLUMNS, FactorPlan
 from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
 from codedinv_tasks.solvers.interface import CheckedPanel
@@ -32,6 +32,8 @@ from codedinv_tasks.worker.stored_log import TRANSFER_PANELS, StoredLog
 
 _WRITING_THREADS = 4
 """For two steps, the claims of one pass, and the results of the pass before."""
+_PASSES_WORTH_A_COPY = 3
+"""A store in this machine's memory is read twice in the time that fresh pages for a copy take."""
 
 
 class _Withdrawn(Exception):
@@ -65,6 +67,7 @@ class DistributedReplica(Replica):
         self._memory = self._pass_bytes = self._steps = 0
         self._reports = itertools.count(1)
         self._plan: FactorPlan
+        self._keeps_steps: bool
         self._reporter: PaceReporter
         self._log: StoredLog
 
@@ -98,6 +101,9 @@ class DistributedReplica(Replica):
             spec.shared, method=self._order.method, precision=self._order.precision
         )
         store, sizes = self._process.store, PassSizes(spec, plan, self._order.columns)
+        self._keeps_steps = not store.data.is_local or (
+            plan.is_square and sizes.passes >= _PASSES_WORTH_A_COPY
+        )
         self._process.prepared.clear()
         budget = _machine.memory_budget(self._order.neighbours)
         needed = plan.spare_bytes + max(plan.held_bytes, sizes.panel_bytes)
@@ -204,14 +210,14 @@ class DistributedReplica(Replica):
         return self._plan.spare_bytes + panels * self._plan.held_bytes
 
     def _share_memory(self) -> None:
-        """Leave the factoriser what the pass does not take. If reading is slow, keep steps too.
+        """Leave the factoriser what the pass does not take, and keep steps if that pays.
 
         Kept steps get half of what is left beside two passes: one that is solved, one that is sent.
         """
         if self._factoriser:
             self._factoriser.memory = self._memory - self._pass_bytes
         log, plan = self._log, self._plan
-        if not log.arena.size and (log.held.room or self._gauges.flops_a_byte > FLOPS_A_BYTE):
+        if self._keeps_steps and not log.arena.size:
             log.held.set_room((self._memory - self._step_bytes()) // 2 - self._pass_bytes)
             if plan.is_square and log.held.room >= plan.log_bytes:
                 log.arena = Arena(plan.log_bytes)
@@ -223,6 +229,9 @@ class DistributedReplica(Replica):
     ) -> None:
         spans = [spec.span(panel) for panel in current.panels]
         solved = _work.solve_together(spec.work, solver, rhs, spans, self._reporter.check)
+        if self._plan.precision == "single" and self._plan.is_square and 0 in current.panels:
+            # This may read all of A again. No job ends without its first panel, so once is enough.
+            solver.check.require_nonsingular()
         while current.claims is None:
             self.await_step(self._plan.steps - 1)
         seconds = (time.monotonic() - current.claimed_at) / len(spans)

@@ -20,8 +20,8 @@ _LEAST_COLUMNS = 384
 """Products with fewer columns are markedly slower."""
 _MOST_COLUMNS = 4096
 """Products with more columns are no faster."""
-_PASSES_A_WORKER = 5
-"""Enough that one pass is about a tenth of a whole inverse, its factorisation included."""
+_PASSES_A_WORKER = 8
+"""Enough that one pass is about a fifteenth of a whole inverse, its factorisation included."""
 _MOVES = 4
 """How often a solved column is copied outside the sweeps: to scale, check, reorder and send it."""
 
@@ -43,6 +43,8 @@ class PassSizes:
             # would save nothing. Other right-hand sides need all the rows.
             columns = 0 if solves_transposed(spec) and spec.rhs is None else _MOST_COLUMNS
         self._usual_panels = max(1, round(columns / self.panel_columns))
+        self.passes = share / (self._usual_panels * widest)
+        """How many passes the worker can expect to make."""
 
     def choose(
         self, dealt: Sequence[int], memory: int, held: int, room: int, flops_a_byte: float

@@ -80,7 +80,7 @@ def test_a_worker_that_comes_back_gets_work_again():
 
 
 def test_early_passes_fill_the_waits_for_steps(monkeypatch):
-    monkeypatch.setattr(simulated_factorisation, "FLOPS_A_BYTE", math.inf)  # No step is kept.
+    monkeypatch.setattr(simulated_factorisation, "KEEPS_STEPS", False)
     early = simulate([Machine(SPEED)] * 8, link=2e8)
     monkeypatch.setattr(simulated_factorisation, "EARLY_COLUMNS", math.inf)
     late = simulate([Machine(SPEED)] * 8, link=2e8)

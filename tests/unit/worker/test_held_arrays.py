@@ -71,8 +71,8 @@ def pass_widths(memory=10**12, keeps=False, flops_a_byte=0.0):
 
 
 def test_passes_are_narrow_unless_reading_would_outlast_their_arithmetic():
-    assert pass_widths() == [640] * 5
+    assert pass_widths() == [512] + [384] * 7
     assert len(pass_widths(flops_a_byte=300)) == 2
     assert pass_widths(flops_a_byte=1000) == [3200]
-    assert len(pass_widths(flops_a_byte=1000, keeps=True)) == 5
+    assert len(pass_widths(flops_a_byte=1000, keeps=True)) == 8
     assert max(pass_widths(memory=1000 * ORDER * 8, flops_a_byte=1000)) <= 1000

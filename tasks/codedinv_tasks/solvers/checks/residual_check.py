@@ -135,18 +135,16 @@ class ResidualCheck:
                 values[:, some] += self._solve(errors, checkpoint).values
         return self.accept(rhs, solution)
 
-    def require_nonsingular(self, trials: tuple[Array, Array] | None = None) -> None:
+    def require_nonsingular(self) -> None:
         """Refuse a square matrix that factors in single precision do not invert.
 
         For the computed inverse Y of K, E = I − K Y has the eigenvalue 1 if K is singular, and so
         has every power of E. So E is applied to Gaussian columns G until they are small, and must
-        shrink them quickly on the way. `trials` is R⁻¹ G and its solution, if those are known.
+        shrink them quickly on the way.
         """
         matrix, rows = self._matrix, self._diagnostics.scaling.rows[:, None]
-        if trials is None:
-            rhs = (gaussian(len(rows), _PROBES, matrix.dtype) / rows).astype(matrix.dtype)
-            trials = rhs, self._solve_probes(rhs)
-        rhs, values = trials
+        rhs = (gaussian(len(rows), _PROBES, matrix.dtype) / rows).astype(matrix.dtype)
+        values = self._solve_probes(rhs)
         errors, lengths = self._consistent.estimate(rhs, values)
         allowed, contracts = _CONTRACTED * lengths / len(rows) ** 0.5, True
         while not (errors <= allowed).all():

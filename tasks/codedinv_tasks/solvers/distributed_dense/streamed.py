@@ -97,7 +97,7 @@ class StreamedSolver(ABC):
         """Return what the check must know of the factors."""
 
     @cached_property
-    def _check(self) -> ResidualCheck:
+    def check(self) -> ResidualCheck:
         return ResidualCheck(
             self._problem,
             "direct",
@@ -107,7 +107,7 @@ class StreamedSolver(ABC):
 
     def _checked(self, rhs: RightHandSides, values: Array) -> CheckedPanel:
         """Check a solution, and refine it in place if need be."""
-        residual = self._check.accept_refined(rhs, Solution(values), self._problem.checkpoint)
+        residual = self.check.accept_refined(rhs, Solution(values), self._problem.checkpoint)
         return CheckedPanel(values, "direct", residual, 0, self._plan.height)
 
     def _times(self, columns: Array) -> Array:

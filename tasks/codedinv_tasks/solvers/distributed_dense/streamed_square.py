@@ -189,7 +189,7 @@ class StreamedSquareSolver(StreamedSolver):
         """Return None if they fail. Refining them would not mend the columns themselves."""
         solution = Solution(self._unscaled(solved.copy("F"), np.arange(solved.shape[1])))
         try:
-            residual = self._check.accept(combinations / self._scaling.rows[:, None], solution)
+            residual = self.check.accept(combinations / self._scaling.rows[:, None], solution)
         except NotConvergedError:
             return None
         return CheckedPanel(solution.values, "direct", residual, 0, self._plan.height)
@@ -237,10 +237,6 @@ class StreamedSquareSolver(StreamedSolver):
                 plan.symmetry, work[:, _TRIALS:], self._scaling, self._norm
             )
         self._inverse_norm = inverse_norm
-        if plan.precision == "single":
-            rhs = gaussian(plan.height, _TRIALS, plan.dtype) / self._scaling.rows[:, None]
-            solved = self._unscaled(work[:, :_TRIALS].copy("F"), np.arange(_TRIALS))
-            self._check.require_nonsingular((rhs, solved))
 
     def _judge_closely(self) -> None:
         """Estimate the condition number as a single worker would, in four more passes."""

@@ -53,7 +53,7 @@ class Folder:
     wait: float | None = None
     """The seconds that a file from another host may take to appear."""
     reuse: bool = False
-    """Whether to write over the files of deleted pieces, which suits shared memory."""
+    """Whether to write over the files of deleted pieces, which suits only a local folder."""
 
 
 class FolderData(DataStore):
@@ -61,6 +61,7 @@ class FolderData(DataStore):
         super().__init__(timings.keep)
         self.url = url
         self.remedy = "Raise max in the data URL" if folder.limit else "Free some space there"
+        self.is_local = folder.reuse
         self._folder = folder
         self._wait = timings.silence / 2 if folder.wait is None else folder.wait
         self._mark = secrets.token_hex(8)

@@ -55,6 +55,8 @@ class DataStore(ABC):
     """The data URL without its secrets, or nothing for the broker's Redis."""
     remedy = "Raise its maxmemory"
     """How to get more room."""
+    is_local = False
+    """Whether it is known to be on this machine, so that reading is no more than copying."""
 
     def __init__(self, keep: float) -> None:
         self.keep = keep
