@@ -70,7 +70,7 @@ def reruns(order, repeats):
         np.save(f"{folder}/tiny.npy", np.eye(3))
         np.save(f"{folder}/large.npy", np.asfortranarray(matrix))
         run("large")  # The first run also pays for the machine's fresh memory.
-        while repeats:
+        for _ in range(repeats):
             start_up, whole = (timed(run, name)[0] for name in ("tiny", "large"))
             run("large", start_up + KILLED_AT * (whole - start_up))
             time.sleep(2)  # The janitor ends the killed command's cluster.
@@ -78,7 +78,6 @@ def reruns(order, repeats):
                 continue  # This run was so much quicker that it ended before the kill.
             rerun = timed(run, "large")[0]
             verify(matrix, np.load(out))
-            repeats -= 1
             yield start_up, whole, rerun
 
 
