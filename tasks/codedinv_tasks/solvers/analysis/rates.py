@@ -24,9 +24,10 @@ ENTRY_SECONDS = 1e-8
 """To copy and check an entry of a dense matrix, or of a solved column."""
 SPARSE_SETUP_SECONDS = 1e-6
 """For each nonzero: to form, scale and order a sparse system, and to estimate its condition."""
-DISSECTION_NODE_SECONDS = 1.2e-5
+DISSECTION_START_SECONDS = 0.03
+DISSECTION_NODE_SECONDS = 6e-6
 DISSECTION_ENTRY_SECONDS = 1e-7
-"""Nested dissection takes so long for each node, and for each edge, of its graph."""
+"""Nested dissection takes so long to start its process, and for each node and edge of its graph."""
 STEP_SECONDS = 5e-5
 """Python's own part in one step of conjugate gradients. A step of LSMR takes four times that."""
 MATCHING_SECONDS = 0.012

@@ -70,10 +70,12 @@ def predict(
     problem.checkpoint()
 
     graph, seconds = known.graph, costs.sparse_seconds(problem, known)
-    # The order does little for the solves: their cost falls by a third at best.
-    at_stake = seconds - costs.solve_seconds(problem, known) * (0 if problem.selected else 2 / 3)
+    # The order does little for the solves: their cost typically falls by a sixth.
+    at_stake = seconds - costs.solve_seconds(problem, known) * (0 if problem.selected else 5 / 6)
     price = (
-        rates.DISSECTION_NODE_SECONDS * graph.shape[0] + rates.DISSECTION_ENTRY_SECONDS * graph.nnz
+        rates.DISSECTION_START_SECONDS
+        + rates.DISSECTION_NODE_SECONDS * graph.shape[0]
+        + rates.DISSECTION_ENTRY_SECONDS * graph.nnz
     )
     pays = at_stake > 2 * price or costs.sparse_bytes(problem, known) > problem.memory
     if known.dissected or not pays or seconds > _DISSECTION_GAIN * patience:

@@ -50,10 +50,13 @@ def nested_dissection(graph: csc_array, checkpoint: Checkpoint = lambda: None) -
         return None
     starts = np.append(0, np.cumsum(edges))[graph.indptr].astype(index)
     neighbours = graph.indices[edges].astype(index)
+    options = np.full(metis_program.OPTIONS, -1, index)
+    # One pass to refine each separator saves a quarter of the time, for 3% more operations.
+    options[pymetis.OptionKey.NITER] = 1
     arguments = pymetis._internal.__file__, index.itemsize, graph.shape[0], len(neighbours)
     command = [sys.executable, "-I", "-S", metis_program.__file__, *map(str, arguments)]
     try:
-        order = np.frombuffer(_output_of(command, [starts, neighbours], checkpoint), index)
+        order = np.frombuffer(_output_of(command, [starts, neighbours, options], checkpoint), index)
     except BrokenPipeError:
         return None
     return order.astype(np.int32) if len(order) == graph.shape[0] else None

@@ -17,7 +17,8 @@ def grid(side):
 
 def test_the_order_is_that_of_pymetis():
     graph = grid(40)
-    expected = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0]
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    expected = pymetis.nested_dissection(adjacency, options=pymetis.Options(niter=1))[0]
     np.testing.assert_array_equal(ordering.nested_dissection(graph), expected)
 
 
