@@ -75,7 +75,13 @@ def _equals_transpose(
         return bool((gaps <= np.minimum(rounding, negligible)).all())
 
     if not isinstance(matrix, np.ndarray):
-        gaps = (matrix - (matrix.T.conj() if conjugate else matrix.T)).tocoo()
+        matrix, twin = matrix.tocsc(), (matrix.T.conj() if conjugate else matrix.T).tocsc()
+        if _have_one_pattern(matrix, twin):
+            gaps = matrix.data - twin.data
+            return not gaps.any() or are_small(
+                gaps, matrix.data, roots[matrix.indices], roots.repeat(np.diff(matrix.indptr))
+            )
+        gaps = (matrix - twin).tocoo()
         # A sample comes first, since looking up every entry would be slow for a general matrix.
         return not gaps.nnz or all(
             are_small(gaps.data[some], matrix[i, j], roots[i], roots[j])
@@ -88,6 +94,11 @@ def _equals_transpose(
         if not are_small(gaps, tile, roots[rows, None], roots[columns]):
             return False
     return True
+
+
+def _have_one_pattern(a: csc_array, b: csc_array) -> bool:
+    """Return whether two matrices store entries at the same places, in the same order."""
+    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
 
 
 def _lower_tiles(size: int) -> Iterator[tuple[slice, slice]]:

@@ -59,6 +59,10 @@ class Kernel:
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> int:
+        return self.bound(*arguments)()
+
+    def bound(self, *arguments: Any) -> Callable[[], int]:
+        """Check and convert the arguments once, for any number of calls."""
         dtype = _REAL if self._typed is None else arguments[self._typed].dtype
         plain = []
         for (is_array, kind), value in zip(self._kinds, arguments, strict=True):
@@ -68,7 +72,12 @@ class Kernel:
                 plain.append(value.ctypes.data)
             else:
                 raise TypeError(f"{self._source.__name__} got an array of the wrong kind.")
-        return int(self.load(dtype)(*plain) or 0)
+        function = self.load(dtype)
+
+        def run(keep_alive: object = arguments) -> int:
+            return int(function(*plain) or 0)
+
+        return run
 
     def load(self, dtype: np.dtype[Any] = _REAL) -> Callable[..., int | None]:
         """Make the kernel ready for float64 or complex128. Any thread may call this."""

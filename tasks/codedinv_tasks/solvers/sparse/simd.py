@@ -43,16 +43,16 @@ def _product(builder: Any, factor: Any, vector: Any) -> list[Any]:
     """Return the terms whose sum is a real or complex factor times a vector."""
     count = vector.type.count
 
-    def times(scalar: Any, other: Any) -> Any:
+    def repeated(scalar: Any) -> Any:
         first = builder.insert_element(vector.type(ir.Undefined), scalar, ir.IntType(32)(0))
-        return builder.fmul(_shuffle(builder, first, [0] * count), other, flags=_FUSED)
+        return _shuffle(builder, first, [0] * count)
 
     if isinstance(factor.type, ir.DoubleType):
-        return [times(factor, vector)]
+        return [builder.fmul(repeated(factor), vector, flags=_FUSED)]
+    real, imaginary = (repeated(builder.extract_value(factor, part)) for part in (0, 1))
+    signed = builder.fmul(imaginary, vector.type([-1.0, 1.0] * (count // 2)))
     swapped = _shuffle(builder, vector, [lane ^ 1 for lane in range(count)])
-    times_i = builder.fmul(swapped, vector.type([-1.0, 1.0] * (count // 2)))
-    real, imaginary = (builder.extract_value(factor, part) for part in (0, 1))
-    return [times(real, vector), times(imaginary, times_i)]
+    return [builder.fmul(real, vector, flags=_FUSED), builder.fmul(signed, swapped, flags=_FUSED)]
 
 
 def _load(array: Any, doubles: int) -> Any:

@@ -15,8 +15,8 @@ from codedinv_tasks.solvers.sparse.compilation import Indices, Kernel, Offsets, 
 
 _LINE = 64
 """Bytes in a cache line. A strip is up to four lines wide: 32 real or 16 complex columns."""
-_TILE = 64
-"""Rows that are transposed at a time; they stay in the first-level cache."""
+_TILE = 512
+"""Rows that are transposed at a time; they stay in the second-level cache."""
 
 
 def share(
@@ -83,7 +83,7 @@ def read_strip(
     for top in range(0, size, _TILE):
         for k in range(count):
             start = columns[k] * column_step
-            for i in range(top, top + _TILE if top + _TILE < size else size):
+            for i in range(top, min(top + _TILE, size)):
                 work[order[i] * width + k] = scale[i] * panel[start + i * row_step]
 
 
@@ -98,9 +98,21 @@ def write_strip(
     scale: Reals,
     panel: Values,
 ) -> None:
-    """Set panel[i, columns[k]] = scale[i] * work[order[i], k], for a panel in Fortran order."""
+    """Set panel[i, columns[k]] = scale[i] * work[order[i], k], for a panel in Fortran order.
+
+    Four columns are written at a time, because they share a cache line of the strip.
+    """
+    grouped = count - count % 4
     for top in range(0, size, _TILE):
-        for k in range(count):
+        end = min(top + _TILE, size)
+        for k in range(0, grouped, 4):
+            a, b = columns[k] * size, columns[k + 1] * size
+            c, d = columns[k + 2] * size, columns[k + 3] * size
+            for i in range(top, end):
+                row, factor = order[i] * width + k, scale[i]
+                panel[a + i], panel[b + i] = factor * work[row], factor * work[row + 1]
+                panel[c + i], panel[d + i] = factor * work[row + 2], factor * work[row + 3]
+        for k in range(grouped, count):
             start = columns[k] * size
-            for i in range(top, top + _TILE if top + _TILE < size else size):
+            for i in range(top, end):
                 panel[start + i] = scale[i] * work[order[i] * width + k]

@@ -114,6 +114,29 @@ def _divide_by_pivots(own: Array, w: int, width: int, reciprocals: Array) -> Non
         j += 1
 
 
+@inlined
+def _subtract_from_four(
+    own: Array, work: Array, count: int, rows: Array, factors: Array, w: int
+) -> None:
+    """Subtract the terms of some solved `rows` from four pivots' rows of a full strip.
+
+    Each line that is fetched then serves four products. The `factors` have `w` entries to a row.
+    """
+    line = line_length(work)
+    width = 4 * line
+    for lane in range(0, width, line):
+        a, b = load(own, lane), load(own, lane + width)
+        c, d = load(own, lane + 2 * width), load(own, lane + 3 * width)
+        for i in range(count):
+            x, row = load(work, rows[i] * width + lane), at(factors, i * w)
+            a, b = minus(a, row[0].conjugate(), x), minus(b, row[1].conjugate(), x)
+            c, d = minus(c, row[2].conjugate(), x), minus(d, row[3].conjugate(), x)
+        store(own, lane, a)
+        store(own, lane + width, b)
+        store(own, lane + 2 * width, c)
+        store(own, lane + 3 * width, d)
+
+
 @Kernel
 def backward(
     blas: Offsets,
@@ -153,9 +176,16 @@ def backward(
             )
             call(blas[TRSM], (RIGHT, UPPER, ADJOINT, PLAIN, width, w, 1.0, block, w, own, width))
         elif width == 4 * line:
+            known = h
             for j in range(w - 1, -1, -1):
+                if j % 4 == 3:
+                    known = j + 1
+                    below, factors = at(targets, known), at(block, known * w + j - 3)
+                    _subtract_from_four(
+                        at(own, (j - 3) * width), work, h - known, below, factors, w
+                    )
                 y = load_wide(own, j * width)
-                for i in range(h - 1, j, -1):
+                for i in range(known - 1, j, -1):
                     y = minus(y, block[i * w + j].conjugate(), load_wide(work, targets[i] * width))
                 store(own, j * width, scaled(1.0 / block[j * w + j].real, y))
         else:

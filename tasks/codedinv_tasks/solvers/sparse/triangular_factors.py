@@ -10,6 +10,7 @@ from scipy.sparse import csc_array, csr_array
 from codedinv_tasks.solvers.interface import Array, RightHandSides, UnitColumns
 from codedinv_tasks.solvers.primitives import determinants
 from codedinv_tasks.solvers.sparse import strips
+from codedinv_tasks.solvers.sparse.compilation import Kernel
 
 _WIDEST = 128
 
@@ -51,14 +52,14 @@ class Triangle:
     def diagonal(self) -> Array:
         return np.asarray(self.values[_diagonal_places(self.layout[0], self.layout[-1])].real)
 
-    def sweeper(self, kernel: Callable[..., int], work: Array) -> Callable[[Array], int]:
-        """Bind a kernel of `substitution` to this triangle and a strip: all but one argument."""
+    def sweeper(self, kernel: Kernel, work: Array, last: Array) -> Callable[[], int]:
+        """Bind a kernel of `substitution` to this triangle, a strip and its `last` argument."""
         from codedinv_tasks.solvers.sparse.fortran import routines
 
         height, width = self.layout[1], work.shape[1]
         gathered = np.empty((height.max(), width), work.dtype)
-        bound = routines(work.dtype), len(height), *self.layout, self.values, work, width, gathered
-        return lambda last: kernel(*bound, last)
+        triangle = len(height), *self.layout, self.values
+        return kernel.bound(routines(work.dtype), *triangle, work, width, gathered, last)
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,8 @@ class TriangularFactors:
             sequence = np.arange(rhs.shape[1])
 
         def solve_strips(tasks: Iterator[Array], work: Array, live: Array) -> None:
-            down, up = self.lower.sweeper(forward, work), self.upper.sweeper(backward, work)
+            down = self.lower.sweeper(forward, work, live)
+            up = self.upper.sweeper(backward, work, self.reciprocals)
             for number, columns in enumerate(tasks):
                 strip = work, size, work.shape[1], columns, len(columns)
                 if number:
@@ -124,8 +126,8 @@ class TriangularFactors:
                     live.fill(1)
                     steps = (1, size) if rhs.flags.f_contiguous else (rhs.shape[1], 1)
                     strips.read_strip(*strip, self.row_order, before, rhs, *steps)
-                down(live)
-                up(self.reciprocals)
+                down()
+                up()
                 strips.write_strip(*strip, self.column_order, after, result)
 
         strips.share(solve_strips, sequence, size, self.dtype, self.threads)
@@ -156,11 +158,13 @@ class TriangularFactors:
         paired = before.any() or after.any()
 
         def solve_strips(tasks: Iterator[Array], work: Array, live: Array) -> None:
-            by_lower, by_upper = (side.sweeper(forward, work) for side in (self.lower, self.upper))
+            by_lower, by_upper = (
+                side.sweeper(forward, work, live) for side in (self.lower, self.upper)
+            )
 
-            def reach_of(sweep: Callable[[Array], int], pivots: Array) -> Array:
+            def reach_of(sweep: Callable[[], int], pivots: Array) -> Array:
                 strips.seed(work, live, pivots, 1.0)
-                sweep(live)
+                sweep()
                 return np.flatnonzero(live.view(bool))
 
             for strip in tasks:
