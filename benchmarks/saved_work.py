@@ -6,6 +6,7 @@ verified. With --against, the same job is also timed on the source tree of anoth
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -17,7 +18,7 @@ import click
 import numpy as np
 
 import codedinv
-from benchmarks.common import describe_machine, header, row, timed, unseen, verify
+from benchmarks.common import describe_machine, header, row, unseen, verify
 
 KILLED_AT = 0.85
 
@@ -51,34 +52,61 @@ def jobs_on(tree, order, repeats):
     return map(median, zip(*(map(float, line.split()) for line in lines), strict=True))
 
 
-def reruns(order, repeats):
-    """Yield the seconds of the command for a tiny matrix, for a large one, and for its rerun.
+def run_command(source, out, kill_after=lambda halfway: float("inf")):
+    """Invert a file. Return the seconds until half of the result was on disk, and until the end.
 
-    Each kill is timed by the whole run just before it, since the machine's speed drifts.
+    `kill_after` is told the first of those, and says after how many seconds to kill the command.
     """
+    command = [sys.executable, "-m", "codedinv", "inv", source, "-o", out, "--workers", "2"]
+    out.unlink(missing_ok=True)
+    began, halfway = time.monotonic(), None
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            time.sleep(0.01)
+            seconds = time.monotonic() - began
+            if halfway is None and 2 * partial_bytes(out) >= source.stat().st_size:
+                halfway = seconds
+            if halfway and seconds >= kill_after(halfway):
+                process.kill()
+    assert process.returncode in (0, -signal.SIGKILL), "the command failed"
+    return halfway, seconds
+
+
+def partial_bytes(out):
+    with contextlib.suppress(FileNotFoundError):
+        return 512 * sum(file.stat().st_blocks for file in out.parent.glob("*.partial"))
+    return 0
+
+
+def kill_and_rerun(tiny, large, out):
+    """Return the seconds of the command for a tiny matrix, for a large one, and for its rerun.
+
+    Last comes the share of the result that the killed run had saved. The machine's speed drifts, so
+    the kill is timed by how soon its own run had saved half.
+    """
+    start_up = run_command(tiny, out)[1]
+    halfway, whole = run_command(large, out)
+    pace = KILLED_AT * (whole - start_up) / (halfway - start_up)
+    run_command(large, out, lambda own_halfway: start_up + pace * (own_halfway - start_up))
+    time.sleep(2)  # The janitor ends the killed command's cluster.
+    if out.exists():
+        return None  # It ended before the kill.
+    saved = partial_bytes(out) / large.stat().st_size
+    return start_up, whole, run_command(large, out)[1], saved
+
+
+def reruns(order, repeats):
+    """Yield the results of `kill_and_rerun`."""
     matrix = np.random.default_rng(0).normal(size=(order, order))
     with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "inverse.npy")
-
-        def run(name, kill_after=None):
-            files = f"{folder}/{name}.npy", "-o", out
-            command = [sys.executable, "-m", "codedinv", "inv", *files, "--workers", "2"]
-            out.unlink(missing_ok=True)
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                subprocess.run(command, check=True, capture_output=True, timeout=kill_after)
-
-        np.save(f"{folder}/tiny.npy", np.eye(3))
-        np.save(f"{folder}/large.npy", np.asfortranarray(matrix))
-        run("large")  # The first run also pays for the machine's fresh memory.
+        tiny, large, out = (Path(folder, f"{name}.npy") for name in ("tiny", "large", "inverse"))
+        np.save(tiny, np.eye(3))
+        np.save(large, np.asfortranarray(matrix))
+        run_command(large, out)  # The first run also pays for the machine's fresh memory.
         for _ in range(repeats):
-            start_up, whole = (timed(run, name)[0] for name in ("tiny", "large"))
-            run("large", start_up + KILLED_AT * (whole - start_up))
-            time.sleep(2)  # The janitor ends the killed command's cluster.
-            if out.exists():
-                continue  # This run was so much quicker that it ended before the kill.
-            rerun = timed(run, "large")[0]
-            verify(matrix, np.load(out))
-            yield start_up, whole, rerun
+            if found := kill_and_rerun(tiny, large, out):
+                verify(matrix, np.load(out))
+                yield found
 
 
 @click.command(help=__doc__)
@@ -95,11 +123,12 @@ def main(order, repeats, against):
         share = f"a quarter saved after {quarter:.0%}; ours takes {seconds / theirs:.2f}× as long"
         row("A job of the other release", f"{theirs:.3g}", share)
     print()
-    header("The command for a 3×3 matrix (s)", "For A (s)", "Its rerun (s)", "Repeated")
+    header("The command for a 3×3 matrix (s)", "For A (s)", "Its rerun (s)", "Saved", "Repeated")
     shares = []
-    for start_up, whole, rerun in reruns(order, repeats):
+    for start_up, whole, rerun, saved in reruns(order, repeats):
         shares.append((rerun - start_up) / (whole - start_up) - (1 - KILLED_AT))
-        row(*(f"{seconds:.3g}" for seconds in (start_up, whole, rerun)), f"{shares[-1]:.0%}")
+        times = (f"{seconds:.3g}" for seconds in (start_up, whole, rerun))
+        row(*times, f"{saved:.0%}", f"{shares[-1]:.0%}")
     print(f"\nAfter a kill at {KILLED_AT:.0%}, the median rerun repeats {median(shares):.0%}.")
 
 
