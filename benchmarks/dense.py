@@ -1,4 +1,4 @@
-"""The shared dense factorisation: against LAPACK and ScaLAPACK, and eight workers against one.
+"""The distributed dense factorisation: against LAPACK and ScaLAPACK, and eight workers against one.
 
 Ours is timed from submit to array, on a warm `LocalCluster` of one-thread workers, with s=1 and
 checking on, and on a matrix that it has not seen. Figures are medians. Every answer is verified.
@@ -82,14 +82,15 @@ def compare(work, peer, ours, theirs):
 
 
 def lu_inverse(matrix):
-    factors, pivots, _ = lapack.dgetrf(matrix.T)
-    room = int(lapack.dgetri_lwork(len(matrix))[0])
-    return lapack.dgetri(factors, pivots, lwork=room, overwrite_lu=True)[0].T
+    getrf, getri, query = lapack.get_lapack_funcs(("getrf", "getri", "getri_lwork"), [matrix])
+    factors, pivots, _ = getrf(matrix.T)
+    return getri(factors, pivots, lwork=int(query(len(matrix))[0]), overwrite_lu=True)[0].T
 
 
 def definite_inverse(matrix):
     """One triangle of it, as LAPACK leaves it."""
-    return lapack.dpotri(lapack.dpotrf(matrix.T, lower=True)[0], lower=True, overwrite_c=True)[0]
+    potrf, potri = lapack.get_lapack_funcs(("potrf", "potri"), [matrix])
+    return potri(potrf(matrix.T, lower=True)[0], lower=True, overwrite_c=True)[0]
 
 
 def definite_diagonal(matrix):

@@ -9,7 +9,6 @@ from statistics import median
 
 import click
 import numpy as np
-from scipy.linalg import lapack
 
 import codedinv
 from benchmarks.common import (
@@ -22,17 +21,7 @@ from benchmarks.common import (
     unseen,
     verify,
 )
-from benchmarks.dense import definite_like, gaussian
-
-
-def by_sgetri(matrix):
-    factors, pivots, _ = lapack.sgetrf(matrix.T)
-    room = int(lapack.sgetri_lwork(len(matrix))[0])
-    return lapack.sgetri(factors, pivots, lwork=room, overwrite_lu=True)[0].T
-
-
-def by_spotri(matrix):
-    return lapack.spotri(lapack.spotrf(matrix.T, lower=True)[0], lower=True, overwrite_c=True)[0]
+from benchmarks.dense import definite_inverse, definite_like, gaussian, lu_inverse
 
 
 def ours(client, matrix):
@@ -52,7 +41,7 @@ def ours(client, matrix):
 
 def theirs(compute, matrix):
     seconds, inverse = timed(compute, matrix)
-    if compute is by_spotri:
+    if compute is definite_inverse:
         inverse += np.tril(inverse, -1).T
     verify(matrix, inverse, 0.1)
     return seconds
@@ -64,7 +53,10 @@ def theirs(compute, matrix):
 def main(order, repeats):
     describe_machine()
     matrix = gaussian(order, order)
-    cases = {"`sgetri`": (matrix, by_sgetri), "`spotri`": (definite_like(matrix), by_spotri)}
+    cases = {
+        "`sgetri`": (matrix, lu_inverse),
+        "`spotri`": (definite_like(matrix), definite_inverse),
+    }
     header("Peer", "Single (s)", "Double (s)", "Peer (s)", "Over double: time", "memory", "bytes")
     for peer, (double, compute) in cases.items():
         single = double.astype(np.float32)
