@@ -53,7 +53,8 @@ finish() {
         rm -rf "$state"
     elif [ -n "$(find "$state" -name '*.piece' -print -quit)" ]; then
         echo "The work so far is kept in $state. To go on, mend any error above and submit the" \
-            "same line again. To give up, remove that folder and the output's .partial file." >&2
+            "same line again. To give up, remove that folder and the output's .partial file." \
+            "The server has ended, so 'codedinv resume' and 'codedinv cancel' do not apply." >&2
     elif [ -n "${server_is_ours:-}" ]; then # Nothing was begun, as after a mistyped input.
         rm -rf "$state"
     fi

@@ -98,7 +98,6 @@ class Client(Operations):
         self._kept: weakref.WeakSet[KeptFactors] = weakref.WeakSet()
         self._incompatible: set[str] = set()
         self._resumable = True
-        self._reachable = True
         self._closed = False
 
     def __repr__(self) -> str:
@@ -214,7 +213,6 @@ class Client(Operations):
         self._require_workers(options, spec.needs, clock)
         sink = open_sink(spec.work, request.axes, spec.edges, options.out, spec.id, resumable=True)
         run = Orchestrator(self._store, self._dispatcher, spec, request.axes, uploads, sink, clock)
-        run.reachable = self._reachable
         run.count_steps()
         job = self._jobs[spec.id] = Job(run, progress=options.progress, table=request.table)
         return job
@@ -251,7 +249,6 @@ class Client(Operations):
             run = Orchestrator(
                 self._store, self._dispatcher, spec, axes, uploads, sink, clock, stored
             )
-            run.reachable = self._reachable
             run.begin(workers, resumable=resumable)
         except BaseException:
             if run:

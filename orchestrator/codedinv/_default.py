@@ -93,12 +93,13 @@ def _local(workers: int | None, storage: Storage) -> Client:
     if key in _clusters:
         cluster, client = _clusters[key]
         with contextlib.suppress(ClusterError):
+            cluster._require_running(0)  # The roster lists dead workers for a while.
             if client.workers():
                 return client
         cluster.close()
     cluster = LocalCluster._with_storage(workers, storage)
     client = Client(cluster.url)
-    client._store.require_server = cluster._require_server
+    client._store.require_running = cluster._require_running
     # This cluster dies with us, so a second copy of each result in it would serve no resume.
     client._resumable = False
     _clusters[key] = cluster, client

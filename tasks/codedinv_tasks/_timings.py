@@ -32,6 +32,14 @@ class Timings:
         """The time between two signs of life."""
         return min(0.5, self.silence / 8)
 
+    @property
+    def keep_text(self) -> str:
+        """`keep` for a message, such as "90 days"."""
+        for unit, seconds in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+            if self.keep >= 2 * seconds:
+                return f"{self.keep // seconds:.0f} {unit}"
+        return f"{self.keep:g} s"
+
 
 def positive_setting(name: str) -> float | None:
     """Read a positive number from the variable ``CODEDINV_<NAME>``, if that is set."""

@@ -151,7 +151,8 @@ def test_ctrl_c_keeps_the_work_and_says_how_to_go_on_or_give_up(workers):
     assert_inverse(A, np.load("x.npy"))
 
 
-def test_on_a_cluster_ctrl_c_pauses_the_job_and_cancel_discards_it(rig):
+@pytest.mark.parametrize("where", ["moved", "elsewhere"])
+def test_on_a_cluster_ctrl_c_pauses_the_job_and_cancel_discards_it(rig, where, monkeypatch):
     rig.resize(1)
     rig.order(hold_from=120)
     command = (*COMMAND, "--url", rig.url)
@@ -159,13 +160,19 @@ def test_on_a_cluster_ctrl_c_pauses_the_job_and_cancel_discards_it(rig):
         rig.forget_solved()
         with start(*command) as process:
             wait_until(lambda: 120 in rig.solved())
-            job = re.search(r"give up: codedinv cancel (\w+)", interrupt(process, signal.SIGINT))[1]
+            said = interrupt(process, signal.SIGINT)
+        job = re.search(r"kept for 60 minutes.*give up: codedinv cancel (\w+)", said)[1]
         assert rig.redis.hget(f"codedinv:job:{job}", "status") == b"paused"
         assert sorted(os.listdir()) == ["a.npz", f"x.npy.{job}.partial"]
         command = ("resume", job, "--url", rig.url)
     assert min(rig.solved()) >= 100
+    folder = Path.cwd()
+    if where == "moved":
+        folder = folder.rename(folder.with_name("moved"))
+    else:
+        monkeypatch.chdir("..")
     invoke("cancel", job, "--url", rig.url)
-    assert os.listdir() == ["a.npz"]
+    assert os.listdir(folder) == ["a.npz"]
 
 
 def test_ctrl_c_keeps_a_job_that_began_during_its_upload(rig, monkeypatch):
@@ -180,14 +187,19 @@ def test_ctrl_c_keeps_a_job_that_began_during_its_upload(rig, monkeypatch):
     assert_inverse(matrix, np.load("x.npy"))
 
 
-def test_when_its_own_server_dies_it_says_so_at_once():
+@pytest.mark.parametrize(
+    ("word", "name"), [("-server", "The Redis server"), ("worker-0", "Every worker")]
+)
+def test_when_its_own_server_or_workers_die_it_says_so_at_once(word, name):
     with start(*COMMAND, "--workers", "1", hold_from=120) as process:
         wait_until(lambda: 120 in solved())
-        (server,) = [c for c in psutil.Process(process.pid).children() if "-server" in c.name()]
-        server.kill()
-        said = process.communicate(timeout=50)[1]  # It would wait 60 s for any other server.
+        children = psutil.Process(process.pid).children()
+        (victim,) = [child for child in children if word in " ".join(child.cmdline())]
+        victim.kill()
+        said = process.communicate(timeout=50)[1]  # It would wait 60 s on any other cluster.
     assert process.returncode == 4
-    assert re.search(r"(?s)work is kept.*server that codedinv started .*signal 9", said)
+    assert re.search(rf"(?s)work is kept.*{name} that codedinv started .*signal 9", said)
+    assert "codedinv resume" not in said
     assert "URL" not in said
 
 

@@ -116,9 +116,12 @@ def cancel(job_id: str, url: str | None, data_url: str | None) -> None:
         jobs.cancel(client._store, job_id)
     click.echo(f"Cancelled job {job_id}.")
     if known and known[0].out:
-        # A live orchestrator removes its own, but a paused job has none.
-        with contextlib.suppress(OSError):
-            remove_partial(partial_path(Path(known[0].out), job_id))
+        # A live orchestrator removes its own partial file, but a paused job has none. Its folder
+        # may have been moved since, so the current one is tried too.
+        partial = partial_path(Path(known[0].out), job_id)
+        for path in (partial, Path(partial.name)):
+            with contextlib.suppress(OSError):
+                remove_partial(path)
 
 
 COMMANDS = (worker, cancel)

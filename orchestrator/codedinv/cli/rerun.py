@@ -80,7 +80,7 @@ def paused_if_interrupted(client: Client) -> Iterator[None]:
             if job._runner.clock.keeps_work and not job.done():
                 job._stop(cancel=False)
                 click.echo(
-                    f"Unfinished work is kept for {client._store.timings.keep:.10g} s. To go on, "
+                    f"Unfinished work is kept for {client._store.timings.keep_text}. To go on, "
                     f"run the same command again. To give up: codedinv cancel {job.id}",
                     err=True,
                 )
@@ -106,8 +106,7 @@ def _local_client(
         storage = folder.storage(request, data_url)
         cluster = stack.enter_context(LocalCluster._with_storage(workers, storage))
         client = stack.enter_context(Client(cluster.url))
-        client._store.require_server = cluster._require_server
-        client._reachable = False
+        client._store.require_running = cluster._require_running
         stack.callback(_take_snapshot, client)
         yield client
 

@@ -88,16 +88,15 @@ class LocalCluster:
         """End the workers and the server, and remove their folders."""
         self._supervisor.close()
 
-    def _require_server(self) -> None:
-        """Raise if the server has ended. Nothing starts it again, so waiting is of no use."""
+    def _require_running(self, grace: float) -> None:
+        """Raise if the server or every worker has ended, since nothing starts them again.
+
+        A server's sockets close a moment before it counts as ended, so it gets `grace` seconds.
+        """
         with contextlib.suppress(subprocess.TimeoutExpired):
-            # Its sockets close a moment before it counts as ended.
-            code = self._server.wait(0.2)
-            how = f"exit code {code}" if code >= 0 else f"signal {-code}: {signal.strsignal(-code)}"
-            raise ClusterError(
-                f"The Redis server that codedinv started on this machine has ended ({how}). If "
-                "you did not end it, the machine may have run out of memory. Run the job again."
-            )
+            raise _ended("The Redis server", self._server.wait(grace))
+        if all(worker.poll() is not None for worker in self._workers.values()):
+            raise _ended("Every worker", self._workers["worker-0"].returncode)
 
     def _launch(
         self, workers: int | None, threads: int | None, memory: int | str | None, storage: Storage
@@ -119,20 +118,20 @@ class LocalCluster:
             self._server = server.process
             self.url = f"unix://{server.socket}"
             location.announce(server.socket, data)
-            processes = {"redis": server.process}
-            for number in range(workers):
-                name = f"worker-{number}"
-                processes[name] = start_worker(self._supervisor, name, self.url, threads, settings)
-            self._await(workers, processes)
+            self._workers = {
+                name: start_worker(self._supervisor, name, self.url, threads, settings)
+                for name in (f"worker-{number}" for number in range(workers))
+            }
+            self._await_workers()
         except BaseException:
             self.close()
             raise
 
-    def _await(self, workers: int, processes: Mapping[str, Process]) -> None:
+    def _await_workers(self) -> None:
         deadline = time.monotonic() + _START_SECONDS
         with contextlib.closing(Store(Address.resolve(self.url), Timings())) as store:
-            while _count_workers(store) < workers:
-                for name, process in processes.items():
+            while _count_workers(store) < len(self._workers):
+                for name, process in {"redis": self._server, **self._workers}.items():
                     if process.poll() is not None:
                         log = self._supervisor.log(name)[-2000:]
                         raise ClusterError(f"The local cluster's {name} did not start:\n{log}")
@@ -183,6 +182,14 @@ def _start_server(supervisor: Supervisor, snapshots: Path | None) -> Server:
         with contextlib.closing(store), store.client() as client:
             client.delete(keys.WORKERS)
     return server
+
+
+def _ended(what: str, code: int) -> ClusterError:
+    how = f"exit code {code}" if code >= 0 else f"signal {-code}: {signal.strsignal(-code)}"
+    return ClusterError(
+        f"{what} that codedinv started on this machine has ended ({how}). If you did not end it, "
+        "the machine may have run out of memory. Run the job again."
+    )
 
 
 def _count_workers(store: Store) -> int:

@@ -72,8 +72,6 @@ class Orchestrator:
         self._factors = DistributedFactors(store, spec, stored)
         self._fetcher = PanelFetcher(store, self._record, spec, sink, self._history)
         self.recovered = sum(map(spec.width, set(spec.panels) - self._fetcher.missing))
-        self.reachable = True
-        """Whether another process could attach: not if Redis ends with this process."""
         self._renewed = time.monotonic()
         self._troubled_since: float | None = None
         self._resumable = True
@@ -155,7 +153,7 @@ class Orchestrator:
         job, work, done = self.spec.id, self.spec.work, self._history.columns_done
         way_on = (
             f" Job {job} has {done:,} of {work.count:,} {work.unit}, and is kept for "
-            f"{self._store.timings.keep:g} s: go on with client.job({job!r}) or "
+            f"{self._store.timings.keep_text}: go on with client.job({job!r}) or "
             f"`codedinv resume {job}{'' if self.spec.out else ' -o FILE'}`."
         )
         reason = str(error)
@@ -164,9 +162,9 @@ class Orchestrator:
                 f"The job was not done in {self.clock.timeout:g} s, and was {queued}. Add a "
                 "worker, or wait until one is free: `codedinv status` shows what they are doing."
             )
-        explained: Exception = kind(
-            f"{self._factors.remark}{reason}{way_on if self._resumable and self.reachable else ''}"
-        )
+        # No other process can attach to a job whose Redis ends with this one.
+        can_attach = self._resumable and not self._store.require_running
+        explained: Exception = kind(f"{self._factors.remark}{reason}{way_on if can_attach else ''}")
         return explained
 
     def clean_up(self) -> None:
@@ -316,6 +314,8 @@ class Orchestrator:
         self._troubled_since = None
 
     def _tend(self) -> JobState:
+        if self._store.require_running:
+            self._store.require_running(0)
         self._workers = self._history.workers(self.clock.elapsed())
         progress = codec.encode(self._forecast(self.progress))
         state = self._record.note_progress(

@@ -48,8 +48,9 @@ class Store:
         self.timings = timings
         self.drops = 0
         """How often the sockets were given up, because their server was lost or demoted."""
-        self.require_server: Callable[[], None] = lambda: None
-        """Called when a connection is lost. Whoever started the server may raise if it is dead."""
+        self.require_running: Callable[[float], None] | None = None
+        """Set if this process started the server and its workers, and will end them when it exits.
+        It raises if they have died, or do within so many seconds."""
         if address.sentinels:
             # A primary whose machine has died closes no socket, and another is waiting.
             timeout = min(timeout, timings.silence)
@@ -79,7 +80,8 @@ class Store:
             if needs_new_sockets(error):
                 self.drops += 1
                 self._client.connection_pool.disconnect(inuse_connections=False)
-                self.require_server()
+                if self.require_running:
+                    self.require_running(0.2)
             raise translate(error, self.address) from error
 
     def patiently(
