@@ -192,9 +192,10 @@ def _as_sparse_square(
     analysed = cache(lambda: symbolic.predict(problem, fill))
 
     def factorise(part: Problem) -> DirectSolver:
-        # The search for a null space shifts the diagonal, which keeps a symmetric pattern's graph.
+        # The search for a null space shifts the diagonal. A symmetric matrix's analysis allows for
+        # that. Any other's may have moved the rows, and then has no place for the new entries.
         is_same = part.matrix is problem.matrix or (
-            part.matrix.shape == problem.matrix.shape and structure.is_hermitian(part.matrix)
+            part.matrix.shape == problem.matrix.shape and structure.symmetry_of(problem.matrix)
         )
         return _square(part, cautious=cautious, fill=analysed() if fill and is_same else None)
 

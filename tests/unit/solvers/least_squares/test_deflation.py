@@ -11,6 +11,8 @@ from codedinv import InputError
 from codedinv_tasks.solvers import engine
 from codedinv_tasks.solvers.checked_solver import CheckedSolver
 from codedinv_tasks.solvers.least_squares import null_space_search
+from codedinv_tasks.solvers.sparse import symbolic
+from codedinv_tasks.solvers.sparse.supernodal import lu
 from engine_cases import carry_on, distance, prepared, problem_of, pseudoinverse, scattered
 from least_squares_models import (
     grid_laplacian,
@@ -149,3 +151,24 @@ def test_the_search_stays_far_cheaper_than_the_dense_route(monkeypatch):
     panel = pseudoinverse(half @ half.T + 0.0 * sparse.eye_array(500), solver="direct")
     assert panel.rank == 250
     assert 0 < max(widths) <= 64
+
+
+def test_a_shifted_matrix_is_not_factorised_in_a_pattern_that_lacks_its_diagonal(monkeypatch):
+    factorise, outside = lu.factorise, []
+
+    def counting(problem, matrix, nodes, rows):
+        moved = matrix if rows is None else matrix[rows]
+        outside.append(np.count_nonzero(nodes.locate(*moved.nonzero())[0] < 0))
+        return None if outside[-1] else factorise(problem, matrix, nodes, rows)
+
+    monkeypatch.setattr(lu, "factorise", counting)
+    monkeypatch.setattr(symbolic, "_SMALL_NONZEROS", 0)
+    # This singular ring has a zero diagonal. Only beside a shift is its asymmetry negligible.
+    step = sparse.eye_array(1200, format="csr")[np.roll(np.arange(1200), 1)]
+    ring = step + step.T + 1e-40 * (step @ step @ step)
+    ones = np.ones((1200, 1))
+    panel = prepared(ring, pseudo=True, solver="direct").solve(ones, carry_on)
+    assert len(outside) > 1
+    assert not any(outside)
+    assert panel.rank == 1198
+    assert distance(panel.values, ones / 2) < 1e-10
