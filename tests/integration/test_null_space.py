@@ -93,6 +93,15 @@ def test_small_pseudo_determinants(matrix, options, wanted):
     np.testing.assert_allclose(found, wanted, atol=1e-13)
 
 
+def test_a_pseudo_determinant_is_not_cut_between_opposite_eigenvalues():
+    turn = np.linalg.qr(gaussian((5, 5)))[0]
+    matrix = (turn * [5, 3, -3, 2, 1]) @ turn.T
+    with pytest.raises(codedinv.InputError, match="of the same size"):
+        codedinv.slogdet(matrix, pseudo=True, rank=2, workers=0)
+    found = codedinv.slogdet(matrix, pseudo=True, rank=3, workers=0)
+    np.testing.assert_allclose(found, (-1, np.log(45)))
+
+
 @pytest.mark.parametrize(
     ("operation", "matrix", "options", "message"),
     [

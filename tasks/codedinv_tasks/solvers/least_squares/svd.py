@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.analysis import rank
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.dense.qr import DenseQR, coordinates
@@ -13,6 +14,9 @@ from codedinv_tasks.solvers.primitives.blas import solve_triangle
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms, reciprocals
 from codedinv_tasks.solvers.primitives.products import adjoint_times, times
 from codedinv_tasks.solvers.primitives.singular_values import decompose
+
+_TIE = 1e-8
+"""The relative difference below which two singular values count as equal."""
 
 
 class TruncatedSolver:
@@ -35,7 +39,17 @@ class TruncatedSolver:
         return Solution(times(self._domain, work))
 
     def slogdet(self) -> determinants.LogDeterminant:
-        """Return the product of the nonzero eigenvalues of a square M, which is det S / det UᴴV."""
+        """Return the product of the nonzero eigenvalues of a square M, which is det S / det UᴴV.
+
+        That needs U and V to span one space. A cut between the eigenvalues λ and −λ of a Hermitian
+        M keeps a mixture of their eigenvectors in U, and another in V.
+        """
+        values, kept = self.diagnostics.singular_values, self.diagnostics.rank
+        if values is not None and kept and (values[kept:] > (1 - _TIE) * values[kept - 1]).any():
+            raise InputError(
+                f"A rank of {kept} falls between two eigenvalues of the same size, so it does not "
+                "say which of them count. Choose a rank that keeps both or neither."
+            )
         sign, logarithm = determinants.of_pivots(self._core.diagonal())
         turn = np.linalg.slogdet(adjoint_times(self._range, self._domain))
         return sign / turn.sign, logarithm - turn.logabsdet
