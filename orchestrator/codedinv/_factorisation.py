@@ -74,7 +74,7 @@ class Factorisation:
         except BaseException:
             self.close()
             raise
-        self.rank = job.report.rank
+        self.rank, self._dtype = job.report.rank, request.work.dtype
 
     def __repr__(self) -> str:
         return "<codedinv.Factorisation of a {}×{} matrix>".format(*self.shape)
@@ -130,8 +130,7 @@ class Factorisation:
             return np.asarray(self._run(replace(request, matrix=table.values, work=work)).T.conj())
 
         adjoint = partial(times, adjoint=True)
-        dtype = complex if np.iscomplexobj(self._open().table.values) else float
-        return LinearOperator(self.shape[::-1], times, adjoint, times, dtype, adjoint)
+        return LinearOperator(self.shape[::-1], times, adjoint, times, self._dtype, adjoint)
 
     @cached_property
     def _is_hermitian(self) -> bool:

@@ -94,6 +94,18 @@ def test_the_operator_serves_an_eigensolver():
     assert least == pytest.approx(4 * np.sin(np.pi / 602) ** 2)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.complex128])
+def test_the_operator_has_the_type_of_its_results(dtype):
+    with codedinv.factor(poisson(5, 1), dtype=dtype) as factors:
+        operator = factors.operator()
+        assert operator.dtype == (operator @ np.ones(5)).dtype == dtype
+
+
+def test_a_full_rank_that_is_given_allows_the_adjoint():
+    with codedinv.factor(np.tri(3), pseudo=True, rank=3) as factors:
+        assert_allclose(factors.operator().H @ np.tri(3).T, np.eye(3), atol=1e-14)
+
+
 def test_labels_are_kept(api):
     table = pd.DataFrame(np.diag([1.0, 2, 4]), list("abc"), list("abc"))
     with api.factor(table) as factors:

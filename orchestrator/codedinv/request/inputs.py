@@ -59,9 +59,9 @@ def kept(given: Any) -> KeptMatrix:
 def may_transpose(matrix: Matrix, settings: Settings) -> bool:
     """Return whether rows of the result may be found as columns for the transposed matrix.
 
-    They may not for a square matrix with ``rank=``, which truncates it with its columns scaled.
+    They may not if ``rank=`` truncates a square matrix, since that is done with its columns scaled.
     """
-    return settings.rank is None or matrix.shape[0] != matrix.shape[1]
+    return settings.rank in (None, matrix.shape[0]) or matrix.shape[0] != matrix.shape[1]
 
 
 def epsilon(matrix: Matrix) -> float:
