@@ -19,7 +19,7 @@ from codedinv.request.options import OptionArguments, Options, choose
 from codedinv.request.request import Request, make_request
 from codedinv.result import forms
 from codedinv.result.file_sink import partial_path
-from codedinv.result.sinks import open_sink, require_room
+from codedinv.result.sinks import require_room
 from codedinv.run import distributed_planning, earlier_jobs, panel_sizes, sparse_factorisers
 from codedinv.run.clock import Clock
 from codedinv.run.dispatcher import Dispatcher
@@ -197,8 +197,7 @@ class Client(Operations):
         table = matrices.fetch(self._store, spec.rhs) if spec.rhs and spec.work.solves else None
         axes = ResultAxes.restore(spec.vector, labels)
         axes = forms.shaped(axes, spec.work, spec.matrix.shape, table)
-        sink = open_sink(spec.work, axes, spec.edges, path, spec.id, resumable=True)
-        run = Orchestrator(self._store, self._dispatcher, spec, axes, uploads, sink, clock)
+        run = Orchestrator(self._store, self._dispatcher, spec, axes, uploads, clock)
         job = self._jobs[id] = Job(run, progress=options.progress)
         return job
 
@@ -211,8 +210,7 @@ class Client(Operations):
             return None
         spec, uploads = earlier
         self._require_workers(options, spec.needs, clock)
-        sink = open_sink(spec.work, request.axes, spec.edges, options.out, spec.id, resumable=True)
-        run = Orchestrator(self._store, self._dispatcher, spec, request.axes, uploads, sink, clock)
+        run = Orchestrator(self._store, self._dispatcher, spec, request.axes, uploads, clock)
         run.count_steps()
         job = self._jobs[spec.id] = Job(run, progress=options.progress, table=request.table)
         return job
@@ -241,15 +239,20 @@ class Client(Operations):
             uploads[1].adopt_digest(self._store)
         spec = self._specify(request, len(workers), uploads, distribution)
         spec = replace(spec, id=job_id or spec.id)
-        resumable, axes = self._resumable, request.axes
         run = None
         try:
-            sink = open_sink(spec.work, axes, spec.edges, options.out, spec.id, resumable=resumable)
             stored = distribution.stored if distribution else None
             run = Orchestrator(
-                self._store, self._dispatcher, spec, axes, uploads, sink, clock, stored
+                self._store,
+                self._dispatcher,
+                spec,
+                request.axes,
+                uploads,
+                clock,
+                stored,
+                resumable=self._resumable,
             )
-            run.begin(workers, resumable=resumable)
+            run.begin(workers)
         except BaseException:
             if run:
                 run.discard()

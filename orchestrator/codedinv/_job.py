@@ -37,8 +37,6 @@ class Runner(Protocol):
     id: str
     axes: ResultAxes
     clock: Clock
-    recovered: int
-    """The columns that an earlier process left in the partial file."""
 
     @property
     def progress(self) -> Progress: ...
@@ -76,7 +74,7 @@ class Job:
             threading.Thread(target=self._drive, args=[table], name=name, daemon=True).start()
         except BaseException:
             # What an earlier run has left is not this one's to discard.
-            runner.clock.stop(cancel=not (runner.recovered or runner.clock.keeps_work))
+            runner.clock.stop(cancel=not (runner.progress.done or runner.clock.keeps_work))
             raise
 
     def __repr__(self) -> str:

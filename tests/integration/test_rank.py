@@ -11,6 +11,7 @@ from numpy.exceptions import RankWarning
 import codedinv
 from codedinv.cli import main
 from codedinv.result.file_sink import FileSink
+from codedinv.result.findings import Findings
 from codedinv.run.history import History
 from codedinv.run.panel_fetcher import PanelFetcher
 from codedinv_tasks._work import Work
@@ -119,20 +120,17 @@ def test_fixed_effects_beside_a_large_unit_and_half_precision(api):
 
 
 def test_panels_that_one_worker_iterates_and_another_factorises_are_joined():
-    work = Work(Settings(pseudo=True), 3, 5, False)
-    history = History(
-        JobSpec("j", "lstsq", work, None, None, (0, 1, 2, 3), "shared", 0, False, False, None)
-    )
+    findings = Findings(Work(Settings(pseudo=True), 3, 5, False))
 
     def deliver(panel, rank, **flags):
         receipt = Receipt(
             panel, "a", (), 1, None, "w", "w", "lsmr", 0.0, 0, rank, 0.0, 0.0, **flags
         )
-        history.received(receipt, witnessed=True)
+        findings.add(receipt)
 
     deliver(0, None, any_rank=True)
     deliver(1, 4)
-    assert history.columns_done == 2
+    assert findings.rank == 4
     with pytest.raises(codedinv.NotConvergedError, match="iterated"):
         deliver(2, None)
 
@@ -146,7 +144,7 @@ def test_a_resume_without_receipts_keeps_the_rank_and_its_warning(tmp_path):
         sink, history = FileSink(work, (5,), (0, 1), tmp_path / "x.npy", "j"), History(spec)
         PanelFetcher(None, record, spec, sink, history).catch_up(receipts)
         sink.abandon(keep=True)
-    report = history.report(SimpleNamespace(residue_class=0), (5,), 1.0)
+    report = history.report(SimpleNamespace(residue_class=0), sink.findings, (5,), 1.0)
     assert (report.rank, report.warning) == (4, "Gap?")
 
 

@@ -11,13 +11,12 @@ import click
 
 from codedinv import _default
 from codedinv._client import Client
-from codedinv._job import Job
+from codedinv._job import Job, start_here
 from codedinv.local.cluster import LocalCluster
 from codedinv.local.resume_folder import ResumeFolder, Unusable
 from codedinv.request.request import Request
 from codedinv.result.file_sink import partial_jobs, partial_path
 from codedinv.run.clock import Clock
-from codedinv.run.in_process import InProcess
 from codedinv_tasks._errors import ClusterError
 from codedinv_tasks.store import keys
 
@@ -50,10 +49,8 @@ def started(
     try:
         with contextlib.ExitStack() as stack:
             if place == "process":
-                clock.timeout = request.options.timeout
-                runner = InProcess(request, clock, resumable=True)
-                folder.add(runner.id)
-                started_job = Job(runner, progress=request.options.progress, table=request.table)
+                started_job = start_here(request, clock)
+                folder.add(started_job.id)
             else:
                 client = stack.enter_context(_local_client(request, workers, data_url, folder))
                 started_job = _start_locally(client, request, clock, folder)
@@ -137,10 +134,9 @@ def _take_snapshot(client: Client) -> None:
 def _saved(job: Job, with_factors: bool = True) -> str:
     """Say how much of a job another run would not have to do."""
     progress = job._runner.progress
-    columns = max(progress.done, job._runner.recovered)
     done, total = progress.steps if progress.steps and with_factors else (0, 0)
     steps = f", and {done:,} of {total:,} steps of the factorisation" if done else ""
-    return f"{columns:,} of {progress.total:,} {progress.unit} are on disk{steps}"
+    return f"{progress.done:,} of {progress.total:,} {progress.unit} are on disk{steps}"
 
 
 def _tell(job: Job, request: Request, earlier: list[str]) -> None:

@@ -21,18 +21,19 @@ import numpy as np
 import xxhash
 from numpy.lib import format as npy
 
+from codedinv.result.findings import Findings
 from codedinv.result.locked_file import LockedFile, owner_path
 from codedinv_tasks._errors import InputError
 from codedinv_tasks._machine import size_text
-from codedinv_tasks._work import Work, require_one_rank
+from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Array, Symmetry
 from codedinv_tasks.store.chunks import raw_bytes
 
 _CHECKSUM_BYTES = 16
 _READ_BYTES = 2**22
-_RANK = struct.Struct("<8sq")
+_FINDINGS = struct.Struct("<8sq1024s")
+"""`_RANK_MARK` once the rank is settled, the rank or -1 for None, and the warning."""
 _RANK_MARK = b"of rank "
-_WARNING_BYTES = 1024
 
 
 def partial_path(out: Path, job_id: str) -> Path:
@@ -106,8 +107,7 @@ class FileSink:
         self._header = header.getvalue()
         self._mark = f"codedinv partial result 1 {job_id}\n".encode().ljust(len(self._header))
         self._end = self._offset(work.count)
-        self._rank_offset = self._end + _CHECKSUM_BYTES * (len(edges) - 1)
-        self._warning_offset = self._rank_offset + _RANK.size
+        self._findings_offset = self._end + _CHECKSUM_BYTES * (len(edges) - 1)
         self._hash = xxhash.xxh3_128()
         with self._writing():
             try:
@@ -118,7 +118,8 @@ class FileSink:
                 ) from None
             self._resumed = self._read(0, len(self._mark)) in (self._mark, self._header)
             self._write(0, self._mark)
-            self._file.truncate(self._warning_offset + _WARNING_BYTES)
+            self._file.truncate(self._findings_offset + _FINDINGS.size)
+            self.findings = self._read_findings()
 
     def remove_at_exit(self) -> None:
         """Leave no partial file, since nobody could resume it."""
@@ -126,25 +127,6 @@ class FileSink:
 
     def recover(self) -> set[int]:
         return set(filter(self._is_whole, range(len(self._edges) - 1))) if self._resumed else set()
-
-    def require_rank(self, rank: int | None) -> None:
-        with self._writing():
-            mark, earlier = _RANK.unpack(self._read(self._rank_offset, _RANK.size))
-            if mark == _RANK_MARK:
-                require_one_rank(self._work, None if earlier < 0 else earlier, rank)
-            else:
-                self._write(self._rank_offset, _RANK.pack(_RANK_MARK, -1 if rank is None else rank))
-
-    def keep_warning(self, warning: str | None) -> None:
-        if warning and not self.findings()[1]:
-            with self._writing():
-                self._write(self._warning_offset, warning.encode()[:_WARNING_BYTES])
-
-    def findings(self) -> tuple[int | None, str | None]:
-        mark, rank = _RANK.unpack(self._read(self._rank_offset, _RANK.size))
-        text = self._read(self._warning_offset, _WARNING_BYTES).rstrip(b"\0")
-        known = mark == _RANK_MARK and rank >= 0
-        return rank if known else None, text.decode(errors="replace") or None
 
     def write(self, first: int, columns: Array) -> None:
         data = raw_bytes(np.ascontiguousarray(columns, self._dtype))
@@ -156,6 +138,7 @@ class FileSink:
 
     def seal(self, panel: int, symmetry: Symmetry | None) -> None:
         with self._writing():
+            self._write_findings()
             self._write(self._end + _CHECKSUM_BYTES * panel, self._hash.digest())
 
     def finish(self) -> Array:
@@ -178,6 +161,20 @@ class FileSink:
         self._file.close()
         if not keep:
             self._path.unlink(missing_ok=True)
+
+    def _read_findings(self) -> Findings:
+        mark, rank, warning = _FINDINGS.unpack(self._read(self._findings_offset, _FINDINGS.size))
+        found = Findings(self._work)
+        found.is_rank_settled = mark == _RANK_MARK
+        found.rank = rank if found.is_rank_settled and rank >= 0 else None
+        found.warning = warning.rstrip(b"\0").decode(errors="replace") or None
+        return found
+
+    def _write_findings(self) -> None:
+        found = self.findings
+        mark, warning = _RANK_MARK if found.is_rank_settled else b"", found.warning or ""
+        rank = -1 if found.rank is None else found.rank
+        self._write(self._findings_offset, _FINDINGS.pack(mark, rank, warning.encode()))
 
     def _reorder(self, places: Array) -> None:
         """Move the values to their places. If that is cut short, a resume solves them again."""

@@ -8,6 +8,7 @@ import numpy as np
 from codedinv.labels.result_axes import ResultAxes
 from codedinv.result import prefault
 from codedinv.result.file_sink import FileSink, require_disk
+from codedinv.result.findings import Findings
 from codedinv.result.forms import PairAxes
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
@@ -25,18 +26,11 @@ class Sink(Protocol):
 
     durable: bool
     """Whether what it holds outlives this process."""
+    findings: Findings
+    """Each panel is added before it is written. A durable sink keeps the rank and the warning."""
 
     def recover(self) -> set[int]:
         """Return the panels that an earlier process left in it."""
-
-    def require_rank(self, rank: int | None) -> None:
-        """Refuse a panel of a pseudoinverse if an earlier process left some of another rank."""
-
-    def keep_warning(self, warning: str | None) -> None:
-        """Note a panel's warning for a later process."""
-
-    def findings(self) -> tuple[int | None, str | None]:
-        """Return the rank and the warning of the panels that `recover` finds."""
 
     def write(self, first: int, columns: Array) -> None:
         """Put columns in place. Short ones lack their top, which is mirrored in `seal`."""
@@ -98,6 +92,7 @@ class MemorySink:
     ) -> None:
         """With `in_one_piece`, no memory is touched yet, since `adopt` is likely to be called."""
         self._work = work
+        self.findings = Findings(work)
         self._places = places
         self._shape = shape
         self._edges = edges
@@ -108,15 +103,6 @@ class MemorySink:
 
     def recover(self) -> set[int]:
         return set()
-
-    def require_rank(self, rank: int | None) -> None:
-        """No other process has written here."""
-
-    def keep_warning(self, warning: str | None) -> None:
-        """No other process will read here."""
-
-    def findings(self) -> tuple[int | None, str | None]:
-        return None, None
 
     def adopt(self, columns: Array) -> None:
         """Take all the columns without a copy. Writing them again, in place, then costs nothing."""

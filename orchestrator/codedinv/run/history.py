@@ -9,7 +9,7 @@ from codedinv.report import bottleneck
 from codedinv.report.progress import WorkerProgress
 from codedinv.report.report import Report
 from codedinv.report.timeline import Span, SpanKind, WorkerReport
-from codedinv_tasks._work import require_one_rank
+from codedinv.result.findings import Findings
 from codedinv_tasks.store.records import Event, JobSpec, Receipt
 from codedinv_tasks.store.usage import Usage
 
@@ -47,9 +47,6 @@ class History:
         self._spec = spec
         self._workers: dict[str, _Worker] = {}
         self._receipts: dict[int, Receipt] = {}
-        self._ranked: Receipt | None = None
-        self._recovered_rank: int | None = None
-        self._recovered_warning: str | None = None
         self._origin: float | None = None
         self._attempted = 0
         self._usual = {_PREPARING: 0.0, _SENT: 0.0, 0: 0.0}
@@ -57,7 +54,6 @@ class History:
         self._durations: dict[int, list[float]] = {_PREPARING: [], 0: []}
         self._all_delivered: float | None = None
         self.upload_seconds: float | None = None
-        self.columns_done = 0
         self.solving: dict[int, float] = {}
         """For each panel that a pass is solving, the columns' worth of work that is done."""
         self.seconds_left: float | None = None
@@ -130,21 +126,15 @@ class History:
         """Stop the workers' clocks. Fetching the last panels is no delay of theirs."""
         self._all_delivered, self.waits_for = elapsed, None
 
-    def recovered(self, panel: int, rank: int | None = None, warning: str | None = None) -> None:
-        """Count a panel whose receipt is gone, with what its partial file says of the rank."""
-        self._recovered_rank, self._recovered_warning = rank, warning
-        self.columns_done += self._spec.width(panel)
+    def recovered(self, panel: int) -> None:
+        """Count a panel that is in the partial file, and whose receipt is gone."""
         self._attempted += self._spec.width(panel)
 
     def received(self, receipt: Receipt, *, witnessed: bool) -> None:
         """Note a panel in hand. Its events were not `witnessed` if it is from an earlier round."""
-        if not receipt.any_rank:
-            self._ranked = self._ranked or receipt
-            require_one_rank(self._spec.work, self._ranked.rank, receipt.rank)
         self._receipts[receipt.panel] = receipt
         self.solving.pop(receipt.panel, None)
         width = self._spec.width(receipt.panel)
-        self.columns_done += width
         if not witnessed:
             worker = self._workers.setdefault(receipt.worker, _Worker(receipt.name))
             start = self._elapsed(receipt.claimed)
@@ -160,23 +150,25 @@ class History:
         self._measure()
         return tuple(self._worker_progress(key, elapsed) for key in self._workers)
 
-    def report(self, decode: Decode, shape: tuple[int, ...], elapsed: float) -> Report:
-        spec, receipts = self._spec, self._receipts.values()
+    def report(
+        self, decode: Decode, found: Findings, shape: tuple[int, ...], elapsed: float
+    ) -> Report:
+        spec = self._spec
         self._measure()
         workers = [self._worker_report(key, decode, elapsed) for key in self._workers]
         return Report(
             job=spec.id,
             operation=spec.operation,
             shape=shape,
-            solver="+".join(sorted({r.solver for r in receipts})) or spec.work.settings.solver,
+            solver="+".join(sorted(found.solvers)) or spec.work.settings.solver,
             scheme=spec.scheme,
             stragglers=spec.stragglers,
             workers=tuple(workers),
             residue_class=decode.residue_class,
-            residual=max((receipt.residual for receipt in receipts), default=0.0),
-            iterations=max((receipt.iterations for receipt in receipts), default=0),
-            rank=next((r.rank for r in receipts if r.rank is not None), self._recovered_rank),
-            warning=next((r.warning for r in receipts if r.warning), self._recovered_warning),
+            residual=found.residual,
+            iterations=found.iterations,
+            rank=found.rank,
+            warning=found.warning,
             seconds=elapsed,
             upload_seconds=self.upload_seconds or 0.0,
             work_ratio=self._attempted / spec.work.count,

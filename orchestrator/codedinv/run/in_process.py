@@ -1,6 +1,5 @@
 """A job computed in this process: Algorithm 1 or 2 on one server."""
 
-from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import pairwise
@@ -21,21 +20,14 @@ from codedinv_tasks import _machine, _work
 from codedinv_tasks._errors import ClusterError, InputError, JobTimeout
 from codedinv_tasks.solvers import registry
 from codedinv_tasks.solvers.analysis import costs
-from codedinv_tasks.solvers.interface import Array, CheckedPanel
+from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store import keys
 
 
 class InProcess:
-    def __init__(
-        self,
-        request: Request,
-        clock: Clock,
-        *,
-        resumable: bool = False,
-        kept: KeptFactors | None = None,
-    ) -> None:
-        """If `resumable`, it goes on with the partial file of the same request, and leaves one."""
-        work = request.work
+    def __init__(self, request: Request, clock: Clock, kept: KeptFactors | None = None) -> None:
+        """With `clock.keeps_work`, it resumes the same request's partial file, and leaves one."""
+        work, resumable = request.work, clock.keeps_work
         if work.settings.solver not in registry.BUILT_IN:
             choose("solver", work.settings.solver, registry.names())
         self.axes = request.axes
@@ -44,7 +36,6 @@ class InProcess:
         self._kept = kept
         self._edges = (0,) if request.is_empty else panel_sizes.cut(request, 1, 0, None)
         self.id = earlier_jobs.content_id(request, self._edges) if resumable else keys.new_id()
-        self._resumable = resumable
         # An inverse that is made in one piece leaves nothing on disk for a long job to resume.
         self._in_one_piece = _is_whole_inverse(request) and not resumable
         self._sink = open_sink(
@@ -58,8 +49,8 @@ class InProcess:
         )
         whole = self._sink.recover()
         self._missing = {n: span for n, span in enumerate(pairwise(self._edges)) if n not in whole}
-        self.recovered = sum(self._edges[n + 1] - self._edges[n] for n in whole)
-        self.progress = Progress(self.recovered, work.count, unit=work.unit)
+        recovered = sum(self._edges[n + 1] - self._edges[n] for n in whole)
+        self.progress = Progress(recovered, work.count, unit=work.unit)
         self._spans: list[Span] = []
 
     @safe_exit.computing()
@@ -68,43 +59,33 @@ class InProcess:
             return self._compute()
 
     def _compute(self) -> tuple[Array, Report]:
-        request = self._request
-        solvers: set[str] = set()
-        residual, iterations, ranked = 0.0, 0, False
-        rank, warning = self._sink.findings()
+        request, found = self._request, self._sink.findings
+        columns = request.work.count - self.progress.done
         try:
-            for panel in self._panels():
-                if not panel.any_rank:
-                    _work.require_one_rank(request.work, rank if ranked else panel.rank, panel.rank)
-                    rank, ranked = panel.rank, True
-                solvers.add(panel.solver)
-                residual, warning = max(residual, float(panel.residual)), warning or panel.warning
-                iterations = max(iterations, int(panel.iterations))
+            self._solve_panels()
             values = self._sink.finish()
         except BaseException as error:
             mendable = isinstance(error, JobTimeout | ClusterError | OutputError | MemoryError)
-            self._sink.abandon(keep=self._resumable and mendable)
+            self._sink.abandon(keep=self.clock.keeps_work and mendable)
             if isinstance(error, MemoryError):
                 raise InputError(f"This process ran out of memory. {error}") from error
             raise
         spans = tuple(self._spans)
         solving = sum(span.end - span.start for span in spans if span.kind == "panel")
-        worker = WorkerReport(
-            "this process", 0, 0, request.work.count - self.recovered, solving, False, spans
-        )
+        worker = WorkerReport("this process", 0, 0, columns, solving, False, spans)
         return values, Report(
             job=self.id,
             operation=request.operation,
             shape=self.axes.reported_shape(request.work),
-            solver="+".join(sorted(solvers)) or "direct",
+            solver="+".join(sorted(found.solvers)) or "direct",
             scheme=request.options.scheme,
             stragglers=0,
             workers=(worker,),
             residue_class=0,
-            residual=residual,
-            iterations=iterations,
-            rank=rank,
-            warning=warning,
+            residual=found.residual,
+            iterations=found.iterations,
+            rank=found.rank,
+            warning=found.warning,
             seconds=self.clock.elapsed(),
             upload_seconds=0.0,
             work_ratio=1.0,
@@ -126,7 +107,7 @@ class InProcess:
         self.clock.check()
         self._factorised(share)
 
-    def _panels(self) -> Iterator[CheckedPanel]:
+    def _solve_panels(self) -> None:
         request, work, clock = self._request, self._request.work, self.clock
         if request.is_empty:
             if work.kind == "slogdet":
@@ -135,9 +116,9 @@ class InProcess:
                 self._sink.write(0, np.zeros((work.count, work.height), work.dtype))
             return
         if known := known_determinants.recall(request):
+            self._sink.findings.add(known)
             self._sink.write(0, known.values.T)
             self.progress = Progress(1, 1, unit=work.unit)
-            yield known
             return
         start = clock.elapsed()
         # Factors with an extended pattern serve this job alone.
@@ -166,13 +147,11 @@ class InProcess:
                 panel = replace(whole, values=whole.values[:, slice(*span)])
             else:
                 panel = _work.solve_panel(work, prepared, rhs, span, clock.check)
-            self._sink.require_rank(panel.rank)
-            self._sink.keep_warning(panel.warning)
+            self._sink.findings.add(panel)
             self._sink.write(span[0], panel.values.T)
             self._sink.seal(number, None)
             self._spans.append(Span("panel", start, clock.elapsed(), 0, span[1] - span[0]))
             self.progress = replace(self.progress, done=self.progress.done + span[1] - span[0])
-            yield panel
             start = clock.elapsed()
         known_determinants.remember(request, prepared)
 

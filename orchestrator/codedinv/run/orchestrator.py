@@ -10,13 +10,14 @@ import logging
 import time
 from collections.abc import Sequence
 from concurrent.futures import Future
+from pathlib import Path
 
 from codedinv.collector.messages import Decode
 from codedinv.labels.result_axes import ResultAxes
 from codedinv.report.progress import Forecast, Progress, WorkerProgress
 from codedinv.report.report import Report
 from codedinv.result.file_sink import OutputError
-from codedinv.result.sinks import Sink
+from codedinv.result.sinks import open_sink
 from codedinv.run import lease, panel_sizes
 from codedinv.run.clock import Clock
 from codedinv.run.dispatcher import Dispatcher
@@ -52,9 +53,10 @@ class Orchestrator:
         spec: JobSpec,
         axes: ResultAxes,
         uploads: Sequence[Upload],
-        sink: Sink,
         clock: Clock,
         stored: Array | None = None,
+        *,
+        resumable: bool = True,
     ) -> None:
         """`stored` is the S of a distributed factorisation, if this process has it."""
         self.id = spec.id
@@ -66,15 +68,16 @@ class Orchestrator:
         self._store = store
         self._dispatcher = dispatcher
         self._uploads = uploads
-        self._sink = sink
+        out = Path(spec.out) if spec.out else None
+        self._sink = open_sink(spec.work, axes, spec.edges, out, spec.id, resumable=resumable)
         self._record = JobRecord(store, spec, axes.stored())
         self._history = History(spec)
         self._factors = DistributedFactors(store, spec, stored)
-        self._fetcher = PanelFetcher(store, self._record, spec, sink, self._history)
-        self.recovered = sum(map(spec.width, set(spec.panels) - self._fetcher.missing))
+        self._fetcher = PanelFetcher(store, self._record, spec, self._sink, self._history)
+        self._fetcher.retaining &= resumable
         self._renewed = time.monotonic()
         self._troubled_since: float | None = None
-        self._resumable = True
+        self._resumable = resumable
         self._opened: tuple[str, Sequence[Heartbeat]] | None = None
         self._uploading: Future[None] | None = None
         """The first upload of a distributed job, which goes on during its first round."""
@@ -83,7 +86,7 @@ class Orchestrator:
     def progress(self) -> Progress:
         work, ahead = self.spec.work, self._history.waits_for
         return Progress(
-            self._history.columns_done,
+            self._fetcher.columns_done,
             work.count,
             self._workers,
             work.unit,
@@ -95,10 +98,8 @@ class Orchestrator:
             remark=self._factors.remark.strip(),
         )
 
-    def begin(self, workers: Sequence[Heartbeat], *, resumable: bool) -> None:
+    def begin(self, workers: Sequence[Heartbeat]) -> None:
         """Put a new job in Redis. The caller then starts `drive`, and calls `finish_upload`."""
-        self._resumable = resumable
-        self._fetcher.retaining &= resumable
         try:
             with lease.held(self._record, self.clock, self._store.timings.beat):
                 self._opened = self._open(len(workers), verify=False), workers
@@ -142,7 +143,7 @@ class Orchestrator:
         self._workers = ()
         self._uploads = ()
         shape = self.axes.reported_shape(self.spec.work)
-        report = self._history.report(decode, shape, self.clock.elapsed())
+        report = self._history.report(decode, self._sink.findings, shape, self.clock.elapsed())
         if not self._fetcher.retaining:
             self.clean_up()
         return values, report
@@ -150,7 +151,7 @@ class Orchestrator:
     def explained(self, error: Exception) -> Exception:
         """Add to an error how to go on, and make it one of the public kinds."""
         kind = next(k for k in type(error).__mro__ if k.__module__ == ClusterError.__module__)
-        job, work, done = self.spec.id, self.spec.work, self._history.columns_done
+        job, work, done = self.spec.id, self.spec.work, self._fetcher.columns_done
         way_on = (
             f" Job {job} has {done:,} of {work.count:,} {work.unit}, and is kept for "
             f"{self._store.timings.keep_text}: go on with client.job({job!r}) or "
@@ -180,7 +181,7 @@ class Orchestrator:
         self._uploads = ()
         with contextlib.suppress(ClusterError):
             if keep:
-                self._record.rest("paused", self._history.columns_done)
+                self._record.rest("paused", self._fetcher.columns_done)
                 return
             if self.clock.cancelled:
                 self._record.cancel()
@@ -197,7 +198,7 @@ class Orchestrator:
                 self._factors.give_up(str(reason))
             except _SETBACKS as setback:
                 logger.info("Job %s starts a new round: %s", self.spec.id, setback)
-                if in_hand < (done := self._history.columns_done + self._factors.steps_done):
+                if in_hand < (done := self._fetcher.columns_done + self._factors.steps_done):
                     in_hand, self._troubled_since = done, None
                 self._troubled_since = self._troubled_since or time.monotonic()
                 if isinstance(setback, StoreFull):
@@ -319,7 +320,7 @@ class Orchestrator:
         self._workers = self._history.workers(self.clock.elapsed())
         progress = codec.encode(self._forecast(self.progress))
         state = self._record.note_progress(
-            self._history.columns_done, self._fetcher.capped, progress
+            self._fetcher.columns_done, self._fetcher.capped, progress
         )
         if state.owner not in ("", self._record.owner):
             raise _Displaced

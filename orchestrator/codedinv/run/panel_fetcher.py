@@ -43,6 +43,7 @@ class PanelFetcher:
         self._unwatched_bytes = 0
         self._full_since: float | None = None
         self.missing = set(spec.panels) - self._recovered
+        self.columns_done = sum(map(spec.width, self._recovered))
         self.retaining = not sink.durable
         self.memory: Memory | None = None
 
@@ -56,13 +57,14 @@ class PanelFetcher:
         for receipt in receipts:
             if receipt.panel in self._recovered:
                 self._recovered.remove(receipt.panel)
+                self._sink.findings.add(receipt)
                 self._history.received(receipt, witnessed=False)
             try:
                 self.take_next(deque([(receipt, False)]))
             except PanelLost:
                 continue
         while self._recovered:
-            self._history.recovered(self._recovered.pop(), *self._sink.findings())
+            self._history.recovered(self._recovered.pop())
 
     def take_next(self, queue: deque[tuple[Receipt, bool]]) -> None:
         """Move the first panel of a queue into the result, with any after it that are at hand.
@@ -102,9 +104,7 @@ class PanelFetcher:
     def _take(self, receipt: Receipt, witnessed: bool) -> None:
         panel, download = receipt.panel, self._downloads.pop(receipt.attempt, None)
         if panel in self.missing:
-            if not receipt.any_rank:
-                self._sink.require_rank(receipt.rank)
-            self._sink.keep_warning(receipt.warning)
+            self._sink.findings.add(receipt)
             try:
                 for first, columns in (
                     download.result() if download else self._record.chunks(receipt)
@@ -115,6 +115,7 @@ class PanelFetcher:
                 raise
             self._sink.seal(panel, receipt.symmetry)
             self.missing.remove(panel)
+            self.columns_done += self._spec.width(panel)
             self._history.received(receipt, witnessed=witnessed)
             self._full_since = None
             self._unwatched_bytes += self._panel_bytes

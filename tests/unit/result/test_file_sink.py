@@ -9,15 +9,18 @@ import pytest
 from codedinv import InputError, NotConvergedError
 from codedinv.result.file_sink import FileSink, require_disk
 from codedinv_tasks._work import Work
-from codedinv_tasks.solvers.interface import Settings
+from codedinv_tasks.solvers.interface import CheckedPanel, Settings
 
 WORK = Work(Settings(pseudo=True), 200, 200, False)
 
 
-def half_written(out, rank, warning=None):
+def panel(rank, warning=None, **flags):
+    return CheckedPanel(None, "direct", 0.0, 0, rank, warning=warning, **flags)
+
+
+def half_written(out, rank, warning=None, **flags):
     sink = FileSink(WORK, (200, 200), (0, 100, 200), out, "0123456789ab")
-    sink.require_rank(rank)
-    sink.keep_warning(warning)
+    sink.findings.add(panel(rank, warning, **flags))
     sink.write(0, np.ones((100, 200)))
     sink.seal(0, None)
     sink.abandon(keep=True)
@@ -28,9 +31,17 @@ def test_panels_of_two_ranks_are_not_joined_across_processes(tmp_path, first, ot
     half_written(tmp_path / "x.npy", first)
     sink = FileSink(WORK, (200, 200), (0, 100, 200), tmp_path / "x.npy", "0123456789ab")
     assert sink.recover() == {0}
-    sink.require_rank(first)
+    sink.findings.add(panel(first))
     with pytest.raises(NotConvergedError, match="rank"):
-        sink.require_rank(other)
+        sink.findings.add(panel(other))
+    sink.abandon(keep=False)
+
+
+def test_a_panel_that_fits_any_rank_settles_none(tmp_path):
+    half_written(tmp_path / "x.npy", None, any_rank=True)
+    sink = FileSink(WORK, (200, 200), (0, 100, 200), tmp_path / "x.npy", "0123456789ab")
+    sink.findings.add(panel(7))
+    assert sink.findings.rank == 7
     sink.abandon(keep=False)
 
 
@@ -38,7 +49,7 @@ def test_panels_of_two_ranks_are_not_joined_across_processes(tmp_path, first, ot
 def test_the_rank_and_its_warning_outlive_the_process(tmp_path, findings):
     half_written(tmp_path / "x.npy", *findings)
     sink = FileSink(WORK, (200, 200), (0, 100, 200), tmp_path / "x.npy", "0123456789ab")
-    assert sink.findings() == findings
+    assert (sink.findings.rank, sink.findings.warning) == findings
     sink.abandon(keep=False)
 
 
@@ -48,7 +59,7 @@ def test_a_file_without_the_optional_ending_still_opens(tmp_path, missing, rank)
     (partial,) = tmp_path.iterdir()
     partial.write_bytes(partial.read_bytes()[:-missing])
     sink = FileSink(WORK, (200, 200), (0, 100, 200), tmp_path / "x.npy", "0123456789ab")
-    assert (sink.recover(), sink.findings()) == ({0}, (rank, None))
+    assert (sink.recover(), sink.findings.rank, sink.findings.warning) == ({0}, rank, None)
     sink.abandon(keep=False)
 
 

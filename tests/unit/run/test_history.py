@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from codedinv.collector.messages import Decode, Dispatch
+from codedinv.result.findings import Findings
 from codedinv.run.history import History
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.interface import Settings
@@ -34,7 +35,7 @@ def stragglers(*paces):
         history.record(event, order)
         if event.receipt:
             history.received(event.receipt, witnessed=True)
-    report = history.report(Decode(None, {}), (1000,), END)
+    report = history.report(Decode(None, {}), Findings(work), (1000,), END)
     return [worker.name for worker in report.workers if worker.straggled]
 
 
