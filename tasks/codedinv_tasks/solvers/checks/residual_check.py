@@ -135,6 +135,7 @@ class ResidualCheck:
                 values[:, some] += self._solve(errors, checkpoint).values
         return self.accept(rhs, solution)
 
+    @np.errstate(all="ignore")
     def require_nonsingular(self) -> None:
         """Refuse a square matrix that factors in single precision do not invert.
 
@@ -142,18 +143,22 @@ class ResidualCheck:
         has every power of E. So E is applied to Gaussian columns G until they are small, and must
         shrink them quickly on the way.
         """
-        matrix, rows = self._matrix, self._diagnostics.scaling.rows[:, None]
-        rhs = (gaussian(len(rows), _PROBES, matrix.dtype) / rows).astype(matrix.dtype)
-        values = self._solve_probes(rhs)
-        errors, lengths = self._consistent.estimate(rhs, values)
-        allowed, contracts = _CONTRACTED * lengths / len(rows) ** 0.5, True
-        while not (errors <= allowed).all():
-            if not contracts:
+        matrix, rows = self._matrix, self._diagnostics.scaling.rows
+        rhs = (gaussian(len(rows), _PROBES, matrix.dtype) / rows[:, None]).astype(matrix.dtype)
+        allowed, before = _CONTRACTED * rhs_norms(rhs, rows) / len(rows) ** 0.5, np.inf
+        while True:
+            values = self._solve_probes(rhs)
+            # The probes for ``tol`` are not weighted, so they would overlook rows in small units.
+            errors = (
+                rhs_norms(rhs - times(matrix, values), rows)
+                if self._by_tol
+                else self._consistent.estimate(rhs, values)[0]
+            )
+            if (errors <= allowed).all():
+                return
+            if not errors.max() < _SLOWEST_CONTRACTION * before:
                 raise SingularMatrixError(SINGULAR_IN_SINGLE)
-            rhs = rhs - times(matrix, values)
-            values, before = self._solve_probes(rhs), errors.max()
-            errors = self._consistent.estimate(rhs, values)[0]
-            contracts = bool(errors.max() < _SLOWEST_CONTRACTION * before)
+            rhs, before = rhs - times(matrix, values), errors.max()
 
     @cached_property
     def measure(self) -> Residuals:
