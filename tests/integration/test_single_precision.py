@@ -137,6 +137,23 @@ def test_entries_that_underflow_beside_larger_ones_do_no_harm():
     assert_close(codedinv.inv(kernel, dtype=np.float32), np.linalg.inv(kernel))
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_an_entry_that_counts_after_equilibration_may_not_underflow(order):
+    units = np.array([1, 1e-25])
+    matrix = np.array(units[:, None] * [[2, 1], [1, 2]] * units, order=order)
+    with pytest.raises(codedinv.InputError, match=r"range of single precision.*double"):
+        codedinv.solve(matrix, units, dtype=np.float32, workers=0)
+
+
+def test_tol_does_not_hide_a_singular_block_in_small_units(api):
+    block = np.random.default_rng(0).integers(-9, 9, (20, 20))
+    block[-1] = block[-2] + block[-3]
+    matrix = linalg.block_diag(np.eye(20) + 0.1, block / 2**20)
+    assert_close(api.solve(matrix[:20, :20], np.full(20, 3), dtype="f4", tol=1e-3), np.ones(20))
+    with pytest.raises(codedinv.SingularMatrixError, match="single precision"):
+        api.solve(matrix, matrix.sum(axis=1), dtype=np.float32, tol=1e-3)
+
+
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 def test_sparse_and_iterative_results_are_rounded(solver):
     matrix = poisson(16, 2)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from codedinv.conversion.slabs import as_type, row_runs
+from codedinv.conversion.mapped import as_type
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.solvers.primitives.layout import row_runs
 
 _NOT_NUMBERS = (str, bytes, np.datetime64, np.timedelta64, np.ndarray)
 """What ``complex`` would convert, though it is no number."""

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from codedinv.conversion.libraries import computed, converted
-from codedinv.conversion.slabs import as_type, row_runs, slabs
+from codedinv.conversion.mapped import as_type
 from codedinv.labels.labelled import Labelled
 from codedinv.labels.result_axes import Container, container_for
 from codedinv_tasks import _machine
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Array, Matrix, Settings
+from codedinv_tasks.solvers.primitives.layout import row_runs, slabs
 
 _SPARSE_DENSITY = 0.02
 _SPARSE_ORDER = 300

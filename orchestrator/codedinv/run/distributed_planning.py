@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from codedinv.conversion.slabs import is_mapped
+from codedinv.conversion.mapped import is_mapped
 from codedinv.request.request import Request
 from codedinv_tasks.solvers.analysis import rates, structure
 from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE

@@ -23,9 +23,8 @@ from codedinv_tasks.solvers.primitives.blas import (
     solve_by_halves,
     subtract_product,
 )
+from codedinv_tasks.solvers.primitives.layout import row_runs
 from codedinv_tasks.solvers.primitives.products import gaussian
-
-_SLAB_ENTRIES = 2**16
 
 
 class StepPart(IntEnum):
@@ -137,9 +136,7 @@ class Elimination:
         sketch[:size, :-1] = whole @ self._probes[1][start:stop]
         sketch[size:, :-1] = whole.T @ self._probes[0]
         rows, scales = self._rows[top:, None], self._columns[start:stop]
-        width = max(1, _SLAB_ENTRIES // size)
-        for first in range(0, stop - start, width):
-            slab = slice(first, first + width)
+        for slab in row_runs(whole.T):
             np.multiply(whole[top:, slab], rows, out=values[:, slab])
             values[:, slab] *= scales[slab]
         return _Panel(values, sketch)

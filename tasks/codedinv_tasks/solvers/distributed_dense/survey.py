@@ -1,7 +1,7 @@
 """The orchestrator's pass over S, a slab at a time: the scales that every worker must agree on."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import TypeAlias
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.solvers.primitives.layout import natural_layout
+from codedinv_tasks.solvers.primitives.layout import natural_layout, row_runs
 from codedinv_tasks.solvers.primitives.magnitudes import (
     column_norms,
     reciprocal_power,
@@ -20,7 +20,6 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
 Columns: TypeAlias = Callable[[int, int], Array]
 """Gives the columns of S from `start` up to `stop`, in any numeric type."""
 
-_SLAB_ENTRIES = 2**16
 _LARGEST_SCALE = 1e100
 _LARGEST_SINGLE_SCALE = 1e25
 
@@ -43,7 +42,7 @@ def scales(plan: FactorPlan, columns: Columns) -> tuple[Array, ...]:
             found = _by_largest_entries(columns, plan.edges)
         else:
             lengths = np.zeros(plan.height)
-            for _, slab in _slabs(columns, plan.edges):
+            for slab in _slabs(columns, plan.edges):
                 lengths = np.hypot(lengths, column_norms(slab.T))
             found = (reciprocal_power(np.minimum(lengths, 2 * _LARGEST_SCALE)),)
     limit = _LARGEST_SINGLE_SCALE if plan.precision == "single" else _LARGEST_SCALE
@@ -56,20 +55,16 @@ def _by_largest_entries(columns: Columns, edges: Sequence[int]) -> tuple[Array, 
     """Bring the largest entry of each row and column into [1/2, 1), the contiguous axis first."""
     if natural_layout(columns(0, min(2, edges[-1])).T) == "F":
         return _by_largest_entries(lambda *rows: columns(0, edges[-1])[slice(*rows)].T, edges)[::-1]
-    maxima, chosen = np.zeros(edges[-1]), np.empty(edges[-1])
-    for lines, slab in _slabs(columns, edges):
+    maxima, chosen = np.zeros(edges[-1]), []
+    for slab in _slabs(columns, edges):
         magnitudes = np.abs(slab)
-        chosen[lines] = reciprocal_power(magnitudes.max(axis=0))
-        magnitudes *= chosen[lines]
+        chosen.append(reciprocal_power(magnitudes.max(axis=0)))
+        magnitudes *= chosen[-1]
         np.maximum(maxima, magnitudes.max(axis=1), out=maxima)
-    return reciprocal_power(maxima), chosen
+    return reciprocal_power(maxima), np.concatenate(chosen)
 
 
-def _slabs(columns: Columns, edges: Sequence[int]) -> Iterator[tuple[slice, Array]]:
-    """Yield slabs that fit in the cache, fetching a panel at a time."""
-    for first, stop in pairwise(edges):
-        run = columns(first, stop)
-        width = max(1, _SLAB_ENTRIES // len(run))
-        for start in range(0, run.shape[1], width):
-            slab = widened(run[:, start : start + width])
-            yield slice(first + start, first + start + slab.shape[1]), slab
+def _slabs(columns: Columns, edges: Sequence[int]) -> Iterator[Array]:
+    """Yield runs of columns that fit in the cache, fetching a panel at a time."""
+    for panel in starmap(columns, pairwise(edges)):
+        yield from (widened(panel[:, run]) for run in row_runs(panel.T))

@@ -1,12 +1,14 @@
 """Scale the rows and columns of a square matrix by powers of two, which rounds nothing."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
 
 from codedinv_tasks.solvers.interface import Array, Matrix
+from codedinv_tasks.solvers.primitives.layout import row_runs, slabs
 from codedinv_tasks.solvers.primitives.magnitudes import (
     power_of_two,
     reciprocal_power,
@@ -14,7 +16,6 @@ from codedinv_tasks.solvers.primitives.magnitudes import (
 )
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
-_SLAB_ENTRIES = 1 << 16
 _TILE = 256
 _RUIZ_SWEEPS = 12
 
@@ -34,7 +35,7 @@ def by_largest_entries(matrix: Matrix, dtype: np.dtype[Any] | None = None) -> Eq
 
     `dtype` is that of a dense K, if it is to have less precision than M.
     """
-    return _scale(matrix, reciprocal_power(_row_maxima(matrix)), None, dtype)
+    return _scale(matrix, reciprocal_power(row_maxima(matrix)), None, dtype)
 
 
 def by_diagonal(matrix: Matrix, dtype: np.dtype[Any] | None = None) -> Equilibrated:
@@ -58,7 +59,7 @@ def symmetrically(matrix: csc_array) -> Equilibrated:
     scales = np.ones(matrix.shape[0])
     scaled = _scale(matrix, scales, scales)
     for _ in range(_RUIZ_SWEEPS):
-        step = reciprocal_root(_row_maxima(scaled.matrix))
+        step = reciprocal_root(row_maxima(scaled.matrix))
         if (step == 1).all():
             break
         scales = scales * step
@@ -106,15 +107,15 @@ def geometric_column_scales(matrix: Matrix) -> Array:
     return power_of_two(np.rint(shifts[size:]))
 
 
-def _row_maxima(matrix: Matrix) -> Array:
-    maxima = np.zeros(matrix.shape[0])
+def row_maxima(matrix: Matrix) -> Array:
+    """Return the largest magnitude in each row of a matrix of any shape."""
     if not isinstance(matrix, np.ndarray):
+        maxima = np.zeros(matrix.shape[0])
         np.maximum.at(maxima, matrix.indices, np.abs(matrix.data))
         return maxima
-    for slab in _slabs(len(matrix)):
-        part = (slab, slice(None)) if matrix.flags.c_contiguous else (slice(None), slab)
-        maxima[part[0]] = np.maximum(maxima[part[0]], np.abs(matrix[part]).max(axis=1))
-    return maxima
+    if matrix.flags.f_contiguous:
+        return np.asarray(reduce(np.maximum, (np.abs(slab).max(axis=0) for slab in slabs(matrix))))
+    return np.concatenate([np.abs(slab).max(axis=1) for slab in slabs(matrix)])
 
 
 def _scale(
@@ -145,7 +146,7 @@ def _scale_dense(
                 scaled[i : i + _TILE, j : j + _TILE] = matrix[i : i + _TILE, j : j + _TILE]
     chosen, sums = np.empty(size), np.empty(size)
     # All the work on a slab is done while it is in cache.
-    for slab in _slabs(size):
+    for slab in row_runs(scaled.T):
         part = np.multiply(source[:, slab], rows[:, None], out=scaled[:, slab])
         magnitudes = np.abs(part)
         scales = reciprocal_power(magnitudes.max(axis=0)) if columns is None else columns[slab]
@@ -153,8 +154,3 @@ def _scale_dense(
             part *= scales
         chosen[slab], sums[slab] = scales, magnitudes.sum(axis=0) * scales
     return Equilibrated(scaled, Scaling(rows, chosen), float(sums.max()))
-
-
-def _slabs(size: int) -> list[slice]:
-    width = max(1, _SLAB_ENTRIES // size)
-    return [slice(start, start + width) for start in range(0, size, width)]

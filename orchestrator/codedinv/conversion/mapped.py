@@ -1,4 +1,4 @@
-"""Going through an array a little at a time, since a mapped one may be larger than memory."""
+"""Converting an array that is mapped from a file, and may be larger than memory."""
 
 import mmap
 import tempfile
@@ -9,25 +9,12 @@ from numpy.typing import DTypeLike
 
 from codedinv_tasks._errors import InputError
 from codedinv_tasks.solvers.interface import Array
-
-_SLAB_ENTRIES = 2**17
-
-
-def row_runs(array: Array) -> list[slice]:
-    """Cut the first axis into runs that fit in the cache."""
-    step = max(1, _SLAB_ENTRIES * len(array) // max(1, array.size))
-    return [slice(start, start + step) for start in range(0, len(array), step)]
-
-
-def slabs(array: Array) -> list[Array]:
-    """Cut an array into views that fit in the cache, in the order of its memory."""
-    array = array.T if array.flags.f_contiguous else array
-    return [array[run] for run in row_runs(array)]
+from codedinv_tasks.solvers.primitives.layout import SLAB_ENTRIES, slabs
 
 
 def as_type(array: Array, dtype: DTypeLike) -> Array:
     """Convert an array if need be. A mapped one goes into a nameless file, which is mapped too."""
-    if array.dtype == dtype or array.size <= _SLAB_ENTRIES or not is_mapped(array):
+    if array.dtype == dtype or array.size <= SLAB_ENTRIES or not is_mapped(array):
         return array.astype(dtype, copy=False)
     try:
         with tempfile.TemporaryFile() as file:
