@@ -19,6 +19,7 @@ from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, Factor
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import (
     divide_by_adjoint,
+    overwrite_by_cholesky,
     overwrite_by_lu,
     solve_by_halves,
     subtract_product,
@@ -178,9 +179,8 @@ class Elimination:
 
 
 def _cholesky_panel(lower: Array) -> None:
-    width = lower.shape[1]
-    triangle, failed = get_lapack_funcs("potrf", (lower,))(lower[:width], lower=True)
-    if failed or not np.isfinite(triangle).all():
+    triangle, below = np.vsplit(lower, [lower.shape[1]])
+    triangle[:] = np.tril(triangle)
+    if not (overwrite_by_cholesky(triangle) and np.isfinite(triangle).all()):
         raise Unsuited("it is not positive definite")
-    lower[:width] = triangle
-    divide_by_adjoint(lower[width:], triangle)
+    divide_by_adjoint(below, triangle)

@@ -10,17 +10,17 @@ from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, qr
+from scipy.linalg import qr
 
 from codedinv_tasks.solvers.analysis import condition
 from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, PANEL, Log, Meter, Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.solvers.least_squares.gram import SAFE_CONDITION
-from codedinv_tasks.solvers.primitives.blas import lower_gram, overwrite_by_cholesky
+from codedinv_tasks.solvers.least_squares.gram import factorise_if_safe
+from codedinv_tasks.solvers.primitives.blas import lower_gram
 from codedinv_tasks.solvers.primitives.magnitudes import column_norms
 from codedinv_tasks.solvers.primitives.products import adjoint_times, gaussian
-from codedinv_tasks.solvers.primitives.routines import call_lapack
+from codedinv_tasks.solvers.scaling.diagonals import Scaling
 
 
 class NodePart(IntEnum):
@@ -116,18 +116,9 @@ class Reduction:
 
 def _invert_gram(gram: Array) -> float:
     """Replace a Gram matrix's lower triangle by all of its inverse. Return the condition of K."""
-    order, dtype = len(gram), gram.dtype
-    times = get_blas_funcs("hemv" if dtype.kind == "c" else "symv", (gram,))
-
-    def largest() -> float:
-        return condition.largest_eigenvalue(
-            lambda vector: times(1.0, gram, vector[:, 0], lower=True)[:, None], order, dtype
-        )
-
-    squared = largest()
-    if overwrite_by_cholesky(gram):
-        call_lapack("potri", dtype, b"L", order, gram)
-        if (squared := squared * largest()) <= SAFE_CONDITION:
-            gram += np.tril(gram, -1).conj().T
-            return float(squared**0.5)
-    raise Unsuited("its Gram matrix is ill-conditioned")
+    gram += np.tril(gram, -1).conj().T
+    if (found := factorise_if_safe(gram)) is None:
+        raise Unsuited("its Gram matrix is ill-conditioned")
+    factors, squared = found
+    factors.invert(Scaling(*map(np.ones, gram.shape)), lambda share: None)
+    return float(squared**0.5)

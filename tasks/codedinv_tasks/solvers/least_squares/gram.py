@@ -42,18 +42,22 @@ def prepare(problem: Problem, scales: Array) -> GramSolver | None:
     gram = _gram(matrix)
     gram *= scales
     gram *= scales[:, None]
+    if (found := factorise_if_safe(gram)) is None:
+        return None
+    factors, squared = found
+    diagnostics = rank.tall_diagnostics(matrix.shape, scales, len(gram), squared)
+    is_full = rank.is_clearly_full(problem, squared**0.5, diagnostics.scaling)
+    return GramSolver(matrix, factors, scales, diagnostics) if is_full else None
+
+
+def factorise_if_safe(gram: Array) -> tuple[Cholesky, float] | None:
+    """Overwrite a Gram matrix by its factor, and return that and its condition number if safe."""
     size, dtype = len(gram), gram.dtype
     largest = condition.largest_eigenvalue(lambda vector: times(gram, vector), size, dtype)
-    factors = cholesky.factorise(gram)
-    if factors is None:
+    if (factors := cholesky.factorise(gram)) is None:
         return None
     squared = largest * condition.largest_eigenvalue(factors.solve, size, dtype)
-    diagnostics = rank.tall_diagnostics(matrix.shape, scales, size, squared)
-    if squared > SAFE_CONDITION or not rank.is_clearly_full(
-        problem, squared**0.5, diagnostics.scaling
-    ):
-        return None
-    return GramSolver(matrix, factors, scales, diagnostics)
+    return (factors, squared) if squared <= SAFE_CONDITION else None
 
 
 def _gram(matrix: Array) -> Array:
