@@ -30,7 +30,7 @@ from codedinv_tasks.solvers.distributed_dense.elimination import StepPart, probe
 from codedinv_tasks.solvers.distributed_dense.log import Log, Meter, Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
-from codedinv_tasks.solvers.distributed_dense.substitution import ScaledUnits, Substitution
+from codedinv_tasks.solvers.distributed_dense.substitution import Substitution
 from codedinv_tasks.solvers.interface import (
     Array,
     CheckedPanel,
@@ -119,7 +119,7 @@ class StreamedSquareSolver(StreamedSolver):
             )
         if isinstance(rhs, UnitColumns):
             work = self._work(np.empty((self._plan.height, 0)), rhs.shape[1])
-            order = self._sweeps.forward(work, self._units(rhs.indices))
+            order = self._sweeps.forward(work, rhs.indices)
         else:
             work = self._work(self._scaling.rows[:, None] * self._conjugated(rhs), 0)
             order = np.arange(rhs.shape[1])
@@ -136,7 +136,7 @@ class StreamedSquareSolver(StreamedSolver):
         """
         tops = np.take(edges, np.searchsorted(edges, rhs.indices, "right") - 1)
         order = np.argsort(tops, kind="stable")
-        units, firsts = self._units(rhs.indices[order]), self._step_of(tops[order])
+        units, firsts = rhs.indices[order], self._step_of(tops[order])
         work, weights, combinations = self._forward_with_combinations(units, tops[order])
         begun = (
             work.shape[1] - len(order) + np.searchsorted(firsts, range(self._plan.steps), "right")
@@ -155,8 +155,8 @@ class StreamedSquareSolver(StreamedSolver):
     def _definite_diagonal(self, indices: NDArray[np.intp]) -> CheckedPanel | None:
         """Return None unless gᴴ K⁻¹ g = ‖L⁻¹ g‖² for each combination g of these columns."""
         order = np.argsort(indices)
-        units = self._units(indices[order])
-        work, weights, combinations = self._forward_with_combinations(units, units.indices)
+        units = indices[order]
+        work, weights, combinations = self._forward_with_combinations(units, units)
         self._sweeps.backward(work, lambda step: slice(-len(order)))
         self._judge(work)
         _, solved, halves = np.hsplit(work, [-sum(weights.shape), -len(order)])
@@ -167,7 +167,7 @@ class StreamedSquareSolver(StreamedSolver):
         return panel and replace(panel, values=values[None])
 
     def _forward_with_combinations(
-        self, units: ScaledUnits, tops: Array
+        self, units: NDArray[np.intp], tops: Array
     ) -> tuple[Array, Array, Array]:
         """Sweep identity columns forward, each from its row in the ascending `tops`.
 
@@ -177,10 +177,10 @@ class StreamedSquareSolver(StreamedSolver):
         """
         count, groups = len(tops), np.unique(self._step_of(tops), return_inverse=True)[1]
         weights = np.zeros((count, groups.max() + 1), self._plan.dtype)
-        random = gaussian(count, 1, self._plan.dtype, stream=11)[:, 0]
-        weights[np.arange(count), groups] = (random + np.sign(random)) / units.values
+        random, scales = gaussian(count, 1, self._plan.dtype, stream=11)[:, 0], self._scaling.rows
+        weights[np.arange(count), groups] = (random + np.sign(random)) / scales[units]
         combinations = np.zeros((self._plan.height, weights.shape[1]), self._plan.dtype)
-        np.add.at(combinations, units.indices, units.values[:, None] * weights)
+        np.add.at(combinations, units, scales[units, None] * weights)
         work = self._work(combinations, count)
         self._sweeps.forward(work, units, tops)
         return work, weights, combinations
@@ -193,9 +193,6 @@ class StreamedSquareSolver(StreamedSolver):
         except NotConvergedError:
             return None
         return CheckedPanel(solution.values, "direct", residual, 0, self._plan.height)
-
-    def _units(self, indices: NDArray[np.intp]) -> ScaledUnits:
-        return ScaledUnits(indices, self._scaling.rows[indices])
 
     def _conjugated(self, columns: Array) -> Array:
         return columns.conj() if self._task.transposed else columns

@@ -1,27 +1,17 @@
 """Forward and back substitution with an LU or a Cholesky factor that is read a step at a time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from codedinv_tasks.solvers.distributed_dense.elimination import StepPart, swap_rows
 from codedinv_tasks.solvers.distributed_dense.log import Log, Meter
-from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
+from codedinv_tasks.solvers.distributed_dense.plan import SCALES, FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import solve_by_halves, subtract_product
 
-
-@dataclass(frozen=True)
-class ScaledUnits:
-    """Columns of the identity, each times its entry of `values`."""
-
-    indices: Array
-    values: Array
-
-
-_NO_UNITS = ScaledUnits(np.empty(0, np.intp), np.empty(0))
+_NO_UNITS = np.empty(0, np.intp)
 
 
 class Substitution:
@@ -37,6 +27,8 @@ class Substitution:
         self._buffer = buffer.view(plan.factor_dtype)
         self._pivoted = plan.method == "lu"
         self._adjoint = adjoint and self._pivoted
+        self._scales = log.read(SCALES, int(adjoint))
+        """R, or C for the adjoint: the scales of the rows of the matrix that is solved with."""
         self._pivots: dict[int, Array] = {}
 
     def pivots(self, step: int) -> Array:
@@ -52,26 +44,27 @@ class Substitution:
         return work
 
     def forward(
-        self, work: Array, units: ScaledUnits = _NO_UNITS, tops: Array | None = None
+        self, work: Array, units: NDArray[np.intp] = _NO_UNITS, tops: Array | None = None
     ) -> NDArray[np.intp]:
         """Do the forward sweep. The last columns of `work` are zero, one for each of `units`.
 
+        Those name columns of the identity, which are scaled here as the rows of the matrix are.
         A unit column is zero above its one entry, so it joins the sweep only at the step that has
         that entry's row, or else its row in `tops`. Unit columns are put into `work` in the order
         in which they join, which is returned.
         """
-        size, width = self._plan.height, work.shape[1] - len(units.indices)
+        size, width = self._plan.height, work.shape[1] - len(units)
         groups, order = [(0, slice(width))], []
-        rows, origins = units.indices, np.arange(size, dtype=float)[:, None]
+        rows, origins = units, np.arange(size, dtype=float)[:, None]
         for step in range(self._plan.steps):
             start, stop = self._plan.span(step)
             if self._pivoted and not self._adjoint:
                 for columns in (work[:, :width], origins):
                     swap_rows(columns, start, self.pivots(step))
-                rows = np.argsort(origins[:, 0], kind="stable")[units.indices]
+                rows = np.argsort(origins[:, 0], kind="stable")[units]
             begins = rows if tops is None else tops
             joining = np.flatnonzero((start <= begins) & (begins < stop))
-            work[rows[joining], width + np.arange(len(joining))] = units.values[joining]
+            work[rows[joining], width + np.arange(len(joining))] = self._scales[units[joining]]
             order.append(joining)
             groups.append((start, slice(width, width + len(joining))))
             width += len(joining)
