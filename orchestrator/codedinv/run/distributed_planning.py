@@ -11,7 +11,6 @@ import numpy as np
 from codedinv.conversion.mapped import is_mapped
 from codedinv.request.request import Request
 from codedinv_tasks.solvers.analysis import rates, structure
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan, Precision
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.layout import natural_layout
@@ -124,7 +123,7 @@ def _refining_pays(request: Request, plan: FactorPlan, workers: Sequence[Heartbe
 
     work, one_machine = request.work, len({worker.host for worker in workers}) == 1
     saved = sum(map(plan.flops, range(plan.steps))) / 2 / sum(worker.threads for worker in workers)
-    reading = FLOPS_A_BYTE if one_machine else rates.DENSE / rates.STORE_BYTES
+    reading = rates.FLOPS_A_BYTE if one_machine else rates.DENSE / rates.STORE_BYTES
     return (
         work.settings.solver == "auto"
         and saved > _REFINING_READS * plan.height**2 * plan.itemsize * reading

@@ -12,7 +12,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE
+from codedinv_tasks.solvers.analysis import rates
 from codedinv_tasks.solvers.distributed_dense.plan import RESULT_WIDTH, FactorPlan
 from codedinv_tasks.store.records import JobSpec
 
@@ -89,7 +89,7 @@ def panel_costs(spec: JobSpec, plan: FactorPlan) -> list[float]:
         forward = unit_sweep if are_units else 1.0
         sweeps = order**2 * (forward + (forward if halved else 1.0))
         columns = spec.width(panel) * (work.solves or work.count) / work.count
-        costs.append(columns * (sweeps + _MOVES * FLOPS_A_BYTE * plan.itemsize * order))
+        costs.append(columns * (sweeps + _MOVES * rates.FLOPS_A_BYTE * plan.itemsize * order))
     return costs
 
 

@@ -35,6 +35,8 @@ MATCHING_SECONDS = 0.012
 LOAD_SECONDS = 0.3
 """To import numba and load the compiled kernels."""
 
-# The store.
+# Moving data.
+FLOPS_A_BYTE = 20.0
+"""Moving a byte through a machine's memory takes about as long as this much arithmetic."""
 STORE_BYTES = 4e8
 """Bytes a second between a worker and the store."""

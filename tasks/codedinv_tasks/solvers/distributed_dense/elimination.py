@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from codedinv_tasks.solvers.analysis import rates
 from codedinv_tasks.solvers.dense.lu import has_grown
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, PANEL, Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.log import PANEL, Log, Meter, Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.blas import (
@@ -128,7 +129,7 @@ class Elimination:
 
     def _load(self, step: int) -> _Panel:
         size, (start, stop) = self._plan.height, self._plan.span(step)
-        self._meter(FLOPS_A_BYTE * self._plan.panel_bytes)
+        self._meter(self._plan.moving_flops)
         top = start if self._plan.method == "cholesky" else 0
         values = np.empty((size - top, stop - start), self._plan.factor_dtype, order="F")
         whole = self._buffer[: size * (stop - start)].reshape((size, -1), order="F")
@@ -165,7 +166,7 @@ class Elimination:
         panel, (start, stop) = self._held.pop(step), self._plan.span(step)
         values, width = panel.values, stop - start
         lower = values if self._plan.method == "cholesky" else values[start:]
-        self._meter(2.0 * lower.size * width + FLOPS_A_BYTE * values.nbytes)
+        self._meter(2.0 * lower.size * width + rates.FLOPS_A_BYTE * values.nbytes)
         if self._plan.method == "cholesky":
             _cholesky_panel(lower)
             parts = [lower, panel.sketch]

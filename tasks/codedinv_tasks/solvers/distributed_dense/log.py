@@ -13,9 +13,6 @@ Part: TypeAlias = tuple[int, int]
 
 PANEL = -1
 
-FLOPS_A_BYTE = 20.0
-"""Moving a byte through a machine's memory takes about as long as this much arithmetic."""
-
 
 class Unsuited(Exception):
     """The method does not suit the matrix, and the next one must be tried."""

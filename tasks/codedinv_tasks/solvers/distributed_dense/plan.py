@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from codedinv_tasks.solvers.analysis import rates
 from codedinv_tasks.solvers.interface import Symmetry
 from codedinv_tasks.solvers.primitives.magnitudes import single_precision
 
@@ -121,6 +122,11 @@ class FactorPlan:
     @property
     def panel_bytes(self) -> int:
         return self.height * self.width * self.itemsize
+
+    @property
+    def moving_flops(self) -> float:
+        """The arithmetic that takes as long as moving a panel through memory."""
+        return rates.FLOPS_A_BYTE * self.panel_bytes
 
     @property
     def held_bytes(self) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from codedinv_tasks.solvers.analysis import condition
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, PANEL, Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.log import PANEL, Log, Meter, Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.least_squares.gram import factorise_if_safe
@@ -60,7 +60,7 @@ class Reduction:
             return False
         self.started = (step,)
         self._log.expect((leaf, PANEL) for leaf in sorted(steps)[:2] if leaf < plan.panels)
-        self._meter(plan.flops(step) + FLOPS_A_BYTE * plan.panel_bytes)
+        self._meter(plan.flops(step) + plan.moving_flops)
         parts = self._leaf(step) if step < plan.panels else self._node(step)
         if step == plan.steps - 1:
             finish = _invert_gram if plan.method == "gram" else condition.of_triangle

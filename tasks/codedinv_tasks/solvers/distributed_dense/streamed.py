@@ -11,7 +11,7 @@ from codedinv_tasks._errors import InputError, NotConvergedError
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.checks.probes import Probes, StreamedMatrix
 from codedinv_tasks.solvers.checks.residual_check import ResidualCheck
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.log import Log, Meter, Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
 from codedinv_tasks.solvers.interface import (
     Array,
@@ -124,6 +124,6 @@ class StreamedSolver(ABC):
     def _panel(self, panel: int, columns: int = 0) -> Array:
         """Fetch a panel of S into the buffer, in order to multiply so many `columns` by it."""
         start, stop = self._plan.span(panel)
-        self._meter(self._plan.panel_bytes * (FLOPS_A_BYTE + columns / 4))
+        self._meter(self._plan.moving_flops + self._plan.panel_bytes * columns / 4)
         out = self._buffer[: self._plan.height * (stop - start)]
         return self._log.columns(start, out.reshape((-1, stop - start), order="F"))

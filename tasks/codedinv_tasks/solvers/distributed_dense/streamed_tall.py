@@ -21,7 +21,7 @@ from codedinv_tasks.solvers.analysis import rank
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
 from codedinv_tasks.solvers.checks.probes import Probes, of_vectors
 from codedinv_tasks.solvers.dense.qr import coordinates
-from codedinv_tasks.solvers.distributed_dense.log import FLOPS_A_BYTE, Log, Meter, Unsuited
+from codedinv_tasks.solvers.distributed_dense.log import Log, Meter, Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import PROBES, SCALES, FactorPlan
 from codedinv_tasks.solvers.distributed_dense.reduction import NodePart, probes
 from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
@@ -173,7 +173,7 @@ class StreamedTallSolver(StreamedSolver):
 
     def _basis(self, step: int) -> Array:
         if self._plan.method == "tsqr":
-            self._meter(FLOPS_A_BYTE * self._plan.panel_bytes)
+            self._meter(self._plan.moving_flops)
             return self._log.read(step, NodePart.BASIS, self._buffer)
         lines = self._panel(step)
         lines *= self._scales[:, None]
