@@ -78,15 +78,17 @@ class Prepared:
             self._exponent = float_range.matrix_exponent(matrix) if self._normalise else 0
             if self._exponent:
                 matrix = float_range.shifted_matrix(matrix, self._exponent)
-        self._problem = replace(problem, matrix=matrix, checkpoint=lambda: None)
+        # This object outlives the job, and so must not keep the job's callbacks.
+        self._problem = replace(
+            problem, matrix=matrix, checkpoint=lambda: None, progress=lambda fraction: None
+        )
         self._solver: CheckedSolver | None = None
         self._start_over(
             auto.Attempt("direct", partial(_restored, exported[1:])) if exported else None
         )
-        self._run(lambda solver, checkpoint: None, problem.checkpoint)
+        self._run(lambda solver, checkpoint: None, problem.checkpoint, problem.progress)
         self.seconds = float(exported[0][0]) if exported else time.monotonic() - started
         """How long preparing took, here or where the factors were made."""
-        self._problem = replace(self._problem, progress=lambda fraction: None)
 
     @property
     def nbytes(self) -> int:
@@ -154,7 +156,10 @@ class Prepared:
         self._attempt = first
 
     def _run(
-        self, action: Callable[[CheckedSolver, Checkpoint], _Result], checkpoint: Checkpoint
+        self,
+        action: Callable[[CheckedSolver, Checkpoint], _Result],
+        checkpoint: Checkpoint,
+        progress: Callable[[float], None] = lambda fraction: None,
     ) -> _Result:
         def poll() -> None:
             try:
@@ -164,24 +169,25 @@ class Prepared:
 
         try:
             with np.errstate(all="ignore"):
-                return self._try_in_turn(action, poll)
+                return self._try_in_turn(
+                    action, replace(self._problem, checkpoint=poll, progress=progress)
+                )
         except _Interrupted as interrupted:
             error = interrupted.error
         raise error
 
     def _try_in_turn(
-        self, action: Callable[[CheckedSolver, Checkpoint], _Result], poll: Checkpoint
+        self, action: Callable[[CheckedSolver, Checkpoint], _Result], problem: Problem
     ) -> _Result:
         while attempt := self._attempt or self._next_attempt():
             self._attempt = attempt
-            poll()
+            problem.checkpoint()
             try:
                 if self._solver is None:
-                    solver = attempt.prepare(replace(self._problem, checkpoint=poll))
-                    lasting = replace(self._problem, progress=lambda fraction: None)
-                    self._solver = CheckedSolver(lasting, attempt.name, solver)
-                    del solver
-                return action(self._solver, poll)
+                    self._solver = CheckedSolver(
+                        self._problem, attempt.name, attempt.prepare(problem)
+                    )
+                return action(self._solver, problem.checkpoint)
             except Exception as error:
                 self._failures.append(_translated(error, attempt.name))
             self._solver = self._attempt = None

@@ -147,11 +147,8 @@ class StreamedTallSolver(StreamedSolver):
             self._meter(
                 0 if isinstance(rhs, UnitColumns) else 2.0 * order * np.prod(share[0].shape)
             )
-            found = coordinates(self._basis(step), share[0])
-            if found.shape[1] == rhs.shape[1]:
-                return found
             total = np.zeros((order, rhs.shape[1]), self._plan.dtype, order="F")
-            total[:, share[1]] = found
+            total[:, share[1]] = coordinates(self._basis(step), share[0])
             return total
         for place, child in enumerate(self._plan.children(step)):
             if (part := self._ascend(child, rhs)) is not None:
