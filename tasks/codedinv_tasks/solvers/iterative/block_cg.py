@@ -105,15 +105,8 @@ class _BlockCg:
     def _has_full_range(self, cap: int, checkpoint: Checkpoint) -> bool:
         """On a singular matrix, a preconditioned solution need not be the one of least norm."""
         matrix = self._system.matrix
-        run = partial(self._run, checkpoint)
-        solution = refine(
-            self._system,
-            run,
-            singularity_probe.vector(matrix),
-            singularity_probe.tolerance(matrix),
-            cap,
-        )
-        return solution.reason == "converged"
+        probe, tol = singularity_probe.vector(matrix), singularity_probe.tolerance(matrix)
+        return self.solve(probe, tol, cap, checkpoint).reason == "converged"
 
     @np.errstate(over="ignore", invalid="ignore")  # Overflow fails the Cholesky factorisation.
     def _run(self, checkpoint: Checkpoint, rhs: Array, goals: Array, cap: int) -> Solution:

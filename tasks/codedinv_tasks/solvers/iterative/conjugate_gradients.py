@@ -12,7 +12,8 @@ from codedinv_tasks.solvers.interface import (
     Problem,
     Solution,
 )
-from codedinv_tasks.solvers.iterative.iteration import Descent, Iterates, Method, iterate
+from codedinv_tasks.solvers.iterative.iterates import Iterates
+from codedinv_tasks.solvers.iterative.iteration import iterate
 from codedinv_tasks.solvers.iterative.operators import GramSystem, Operator, system_for
 from codedinv_tasks.solvers.iterative.scaled_iteration import ScaledIteration, Units
 from codedinv_tasks.solvers.iterative.stopping import Rule
@@ -45,19 +46,21 @@ def prepare(problem: Problem) -> ScaledIteration:
 
     def run(rhs: Array, tol: float, cap: int, checkpoint: Checkpoint) -> Solution:
         rule = Rule(system, settings.stop, tol, settings.pseudo)
-        solution = iterate(_HERMITIAN if gram or hermitian else _NORMAL, rule, rhs, cap, checkpoint)
+        if not (gram or hermitian):
+            return iterate(_advance_normal, rule, rhs, cap, checkpoint)
+        solution = iterate(_advance_hermitian, rule, rhs, cap, checkpoint, uses_descent=False)
         if gram and solution.reason == "breakdown":
             # Algorithm 2 assumes full rank. The normal equations of the matrix itself do not.
             spent = solution.iterations
             rule = replace(rule, system=Operator(matrix, units.scaling))
-            solution = iterate(_NORMAL, rule, rhs, cap - spent, checkpoint)
+            solution = iterate(_advance_normal, rule, rhs, cap - spent, checkpoint)
             solution = replace(solution, iterations=spent + solution.iterations)
         return solution
 
     return ScaledIteration(problem, units, run, iteration_cap(settings, krylov_cap(problem)))
 
 
-def _advance_hermitian(system: Operator, active: Iterates, descent: Descent | None) -> Array:
+def _advance_hermitian(system: Operator, active: Iterates) -> Array:
     _turn(active, active.residual, inner(active.residual, active.residual))
     image = system.apply(active.direction)
     curvature = inner(active.direction, image)
@@ -69,9 +72,8 @@ def _advance_hermitian(system: Operator, active: Iterates, descent: Descent | No
     return _move(active, image, curvature)
 
 
-def _advance_normal(system: Operator, active: Iterates, descent: Descent | None) -> Array:
-    assert descent is not None
-    _turn(active, descent.columns, descent.norms**2)
+def _advance_normal(system: Operator, active: Iterates) -> Array:
+    _turn(active, active.descent, active.descent_norms**2)
     image = system.apply(active.direction)
     return _move(active, image, inner(image, image))
 
@@ -86,9 +88,4 @@ def _move(active: Iterates, image: Array, curvature: Array) -> Array:
     length = active.weight / curvature
     image *= length
     active.residual -= image
-    change: Array = np.multiply(active.direction, length)
-    return change
-
-
-_HERMITIAN = Method(_advance_hermitian, uses_descent=False)
-_NORMAL = Method(_advance_normal, uses_descent=True)
+    return np.asarray(active.direction * length)

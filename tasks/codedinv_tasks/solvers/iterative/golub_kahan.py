@@ -6,7 +6,7 @@ import numpy as np
 
 from codedinv_tasks.solvers.analysis.tolerances import MARGIN
 from codedinv_tasks.solvers.interface import Array, Checkpoint, Solution
-from codedinv_tasks.solvers.iterative.iteration import Unfinished
+from codedinv_tasks.solvers.iterative.iterates import Unfinished
 from codedinv_tasks.solvers.iterative.operators import Operator
 from codedinv_tasks.solvers.primitives.magnitudes import norms
 
@@ -27,7 +27,7 @@ def run(
         going &= np.abs(state.zeta_bar) > slope * system.norm * state.residual
         if not going.all():
             values[:, state.positions[~going]] = state.x[:, ~going]
-            state.keep(going)
+            state = state.select(going)
         if not going.any():
             return Solution(values, "converged", iterations)
         if iterations >= cap:

@@ -74,11 +74,10 @@ class IncompleteCholesky:
         lower = Triangle.of(unit)
         reciprocals = as_reciprocals((1 / pivots).astype(matrix.dtype))
         self._factors = TriangularFactors(lower, reciprocals, lower, order, order, threads)
-        self._ones = np.ones(size)
-        self.nbytes = self._factors.nbytes + self._ones.nbytes
+        self.nbytes = self._factors.nbytes
 
     def __call__(self, block: Array) -> Array:
-        return self._factors.solve(block, self._ones, self._ones)
+        return self._factors.solve(block)
 
 
 def _pivots(strict: csc_array, diagonal: Array) -> Array:

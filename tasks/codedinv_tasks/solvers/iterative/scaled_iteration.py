@@ -19,12 +19,7 @@ from codedinv_tasks.solvers.interface import (
 )
 from codedinv_tasks.solvers.iterative import least_norm
 from codedinv_tasks.solvers.iterative.operators import magnitude_times
-from codedinv_tasks.solvers.primitives.magnitudes import (
-    EPSILON,
-    column_norms,
-    reciprocal_power,
-    spread,
-)
+from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, column_norms, spread
 from codedinv_tasks.solvers.primitives.products import times
 from codedinv_tasks.solvers.scaling import balancing
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
@@ -158,9 +153,7 @@ class ScaledIteration:
 def _symmetric(problem: Problem) -> Scaling:
     """Scale by the diagonal if it has one sign, else by the mean of the balancing scales."""
     diagonal = problem.matrix.diagonal().real
-    if (diagonal > 0).all() or (diagonal < 0).all():
-        scales = balancing.unit_scales(np.sqrt(np.abs(diagonal)))
-    else:
-        balanced = balancing.balance(problem.matrix)
-        scales = 1 / reciprocal_power(np.sqrt(balanced.rows) * np.sqrt(balanced.columns))
+    if not ((diagonal > 0).all() or (diagonal < 0).all()):
+        return balancing.balance(problem.matrix).symmetrised()
+    scales = balancing.unit_scales(np.sqrt(np.abs(diagonal)))
     return Scaling(scales, scales)

@@ -10,7 +10,8 @@ from codedinv_tasks.solvers.interface import (
     Solution,
     Solver,
 )
-from codedinv_tasks.solvers.iterative.iteration import Descent, Iterates, Method, iterate
+from codedinv_tasks.solvers.iterative.iterates import Iterates
+from codedinv_tasks.solvers.iterative.iteration import iterate
 from codedinv_tasks.solvers.iterative.operators import Operator, system_for
 from codedinv_tasks.solvers.iterative.scaled_iteration import ScaledIteration, Units
 from codedinv_tasks.solvers.iterative.stopping import Rule
@@ -33,24 +34,23 @@ def prepare(problem: Problem) -> Solver:
     200,000 iterations.
     """
     settings, units = problem.settings, Units.of(problem)
-    system, method = system_for(problem.matrix, units.scaling), Method(_advance, uses_descent=True)
+    system = system_for(problem.matrix, units.scaling)
 
     def run(rhs: Array, tol: float, cap: int, checkpoint: Checkpoint) -> Solution:
         rule = Rule(system, settings.stop, tol, settings.pseudo)
-        return iterate(method, rule, rhs, cap, checkpoint)
+        return iterate(_advance, rule, rhs, cap, checkpoint)
 
     return ScaledIteration(problem, units, run, iteration_cap(settings, _DEFAULT_CAP))
 
 
-def _advance(system: Operator, active: Iterates, descent: Descent | None) -> Array:
-    assert descent is not None
-    image = system.apply(descent.columns)
+def _advance(system: Operator, active: Iterates) -> Array:
+    image = system.apply(active.descent)
     # f(y − tg) = f(y) − t‖g‖² + t²‖Sg‖², so Armijo's condition reads t ≤ (1 − α)‖g‖² / ‖Sg‖², and
     # the trial at which backtracking ends is known without making the others. The search starts
     # above that limit, not at t = 1, which would crawl on a matrix with small entries.
-    longest = (1 - _SUFFICIENT_DECREASE) * descent.norms**2 / inner(image, image)
+    longest = (1 - _SUFFICIENT_DECREASE) * active.descent_norms**2 / inner(image, image)
     step = np.exp2(np.floor(np.log2(longest)))
     image *= 2 * step
     active.residual -= image
-    change: Array = np.multiply(descent.columns, 2 * step, out=descent.columns)
-    return change
+    active.descent *= 2 * step
+    return active.descent

@@ -10,35 +10,13 @@ import numpy as np
 
 from codedinv_tasks.solvers.analysis.tolerances import STATIONARY
 from codedinv_tasks.solvers.interface import Array, StopRule
+from codedinv_tasks.solvers.iterative.iterates import Iterates
 from codedinv_tasks.solvers.iterative.operators import Operator
 from codedinv_tasks.solvers.primitives.magnitudes import norms
 
 # A residual that has grown this much has taken nearly all the digits of the iterate with it.
 _GROWTH = 1e12
 _DRIFT = 1e-8
-
-
-@dataclass(frozen=True)
-class IterateNorms:
-    """The norms that the rules read, with one entry for each column."""
-
-    rhs: Array
-    residual: Array
-    descent: Array | None
-    """‖Sᴴr‖, half the norm of the gradient, where it has been computed."""
-    step: Array
-    limit: Array
-    """What the rule compares with, from `Rule.limits`."""
-
-    def select(self, columns: Array) -> "IterateNorms":
-        descent = None if self.descent is None else self.descent[columns]
-        return IterateNorms(
-            self.rhs[columns],
-            self.residual[columns],
-            descent,
-            self.step[columns],
-            self.limit[columns],
-        )
 
 
 @dataclass(frozen=True)
@@ -66,53 +44,47 @@ class Rule:
             return self.tol / rhs_units * self.system.operator_unit
         return self.tol * rhs_norms
 
-    def met(self, progress: IterateNorms, residual: Array) -> Array:
+    def met(self, active: Iterates) -> Array:
         """Return which columns meet the rule, going by the updated residual."""
         if self.stop == "gradient":
-            assert progress.descent is not None
-            return progress.descent <= progress.limit
+            return active.descent_norms <= active.limits
         if self.stop == "step":
             # The paper asks only for a short step. Conjugate gradients can take one while the
             # iterate is still worse than zero, and that is no answer.
-            short = (progress.step <= progress.limit) & (progress.residual <= progress.rhs)
-            at_rest = self._stationary(progress) if self.pseudo else False
-            finished: Array = short | at_rest | (progress.residual == 0)
-            return finished
-        return (progress.residual <= progress.limit) | self._orthogonal(progress, residual)
+            short = (active.steps <= active.limits) & (active.residual_norms <= active.rhs_norms)
+            at_rest = self._stationary(active) if self.pseudo else False
+            return np.asarray(short | at_rest | (active.residual_norms == 0))
+        return (active.residual_norms <= active.limits) | self._orthogonal(active)
 
-    def confirmed(
-        self, progress: IterateNorms, residual: Array, answer: Array, true: Array
-    ) -> Array:
+    def confirmed(self, claimed: Iterates, answer: Array, true: Array) -> Array:
         """Return which of the columns that met the rule still do with their `true` residual."""
         if self.stop == "gradient":
-            return norms(self.system.adjoint(true)) <= progress.limit
+            return norms(self.system.adjoint(true)) <= claimed.limits
         length = norms(true)
         if self.stop == "step":
-            faithful: Array = length <= 2 * progress.residual + _DRIFT * progress.rhs
-            return faithful
-        solved = length <= progress.limit
-        orthogonal = self._orthogonal(progress, residual)
+            return np.asarray(length <= 2 * claimed.residual_norms + _DRIFT * claimed.rhs_norms)
+        solved = length <= claimed.limits
+        orthogonal = self._orthogonal(claimed)
         if orthogonal.any():
-            allowed = self.system.allowed_slopes(self.tol, length, progress.rhs, answer)
+            allowed = self.system.allowed_slopes(self.tol, length, claimed.rhs_norms, answer)
             solved |= orthogonal & (norms(self.system.matrix_adjoint(true)) <= allowed)
         return solved
 
-    def broken(self, progress: IterateNorms) -> Array:
+    def broken(self, active: Iterates) -> Array:
         """Return which columns cannot go on: blown up, or with nowhere left to descend."""
-        hopeless: Array = ~(progress.residual <= _GROWTH * progress.rhs)
-        return hopeless | self._stationary(progress)
+        hopeless: Array = ~(active.residual_norms <= _GROWTH * active.rhs_norms)
+        return hopeless | self._stationary(active)
 
-    def _stationary(self, progress: IterateNorms) -> Array:
-        if progress.descent is None:
-            return np.zeros(len(progress.rhs), dtype=bool)
-        return progress.descent <= STATIONARY * self.system.operator_norm * progress.residual
+    def _stationary(self, active: Iterates, level: float = STATIONARY) -> Array:
+        """Return which columns have ‖Sᴴr‖ ≤ level ‖S‖_F ‖r‖."""
+        return active.descent_norms <= level * self.system.operator_norm * active.residual_norms
 
-    def _orthogonal(self, progress: IterateNorms, residual: Array) -> Array:
-        if not self.pseudo or progress.descent is None:
-            return np.zeros(len(progress.rhs), dtype=bool)
+    def _orthogonal(self, active: Iterates) -> Array:
+        if not self.pseudo:
+            return np.zeros(len(active.positions), dtype=bool)
         # This follows from the inequality for M, and saves its product until it may hold.
-        near = progress.descent <= self.tol * self.system.operator_norm * progress.residual
+        near = self._stationary(active, self.tol)
         if near.any():
-            slope = norms(self.system.matrix_adjoint(residual[:, near]))
-            near[near] = slope <= self.tol * self.system.norm * progress.residual[near]
+            slope = norms(self.system.matrix_adjoint(active.residual[:, near]))
+            near[near] = slope <= self.tol * self.system.norm * active.residual_norms[near]
         return near
