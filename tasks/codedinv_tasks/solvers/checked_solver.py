@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -197,11 +196,9 @@ class CheckedSolver:
         solver, matrix = self._solver, self._problem.matrix
         if not (self._may_select and isinstance(solver, SelectingSolver) and len(rows)):
             return None
-        if isinstance(matrix, np.ndarray) or not solver.selects(
-            int(np.count_nonzero(np.bincount(columns)))
-        ):
+        solves = int(np.count_nonzero(np.bincount(columns)))
+        if (lookup := solver.selected_inverse(solves, checkpoint)) is None:
             return None
-        lookup = partial(solver.selected_entries, checkpoint=checkpoint)
         values = lookup(rows, columns)
         found = np.isfinite(values)
         if not found.any():

@@ -23,7 +23,7 @@ from codedinv_tasks.solvers.least_squares import (
 )
 from codedinv_tasks.solvers.least_squares.normal_equations import Factorise
 from codedinv_tasks.solvers.primitives.magnitudes import is_single
-from codedinv_tasks.solvers.sparse import symbolic
+from codedinv_tasks.solvers.sparse import sparse_direct, symbolic
 
 _SMALL_LEAST_SQUARES = 1e8
 """Operations of a dense factorisation below which a sparse least-squares method gains nothing."""
@@ -58,7 +58,7 @@ def prepare(
     cautious: bool = False,
     fill: FillEstimate | None = None,
 ) -> DirectSolver:
-    """Factorise a matrix.
+    """Factorise a matrix. A pseudoinverse that `has_routes` is far cheaper by one of its `routes`.
 
     Parameters
     ----------
@@ -84,13 +84,8 @@ def prepare(
             if substitution := triangular.prepare(problem):
                 return substitution
             raise
-    if not has_routes(problem):
-        solver = _as_square(problem, partial(_square, cautious=cautious))
-        return solver or _as_dense(problem, cautious=cautious)
-    for route in routes(problem):
-        with suppress(RankInDoubt):
-            return route.prepare(problem, cautious=cautious)
-    return _as_dense(problem, cautious=cautious)  # It raises, and says how much memory it lacks.
+    solver = _as_square(problem, partial(_square, cautious=cautious))
+    return solver or _as_dense(problem, cautious=cautious)
 
 
 def has_routes(problem: Problem) -> bool:
@@ -140,8 +135,6 @@ def _square(problem: Problem, *, cautious: bool, fill: FillEstimate | None = Non
     if not isinstance(problem.matrix, np.ndarray):
         dense_fits = 3 * dense_bytes <= problem.memory
         if not (dense_fits and problem.matrix.shape[0] <= costs.SMALL_ORDER):
-            from codedinv_tasks.solvers.sparse import sparse_direct
-
             rival = costs.dense_seconds(problem) if dense_fits else np.inf
             try:
                 solver = sparse_direct.prepare(
@@ -210,7 +203,7 @@ def _through_square_system(
     factorise = partial(_square, cautious=cautious)
     if problem.matrix.shape[0] != problem.matrix.shape[1]:
         with suppress(SingularMatrixError, NotConvergedError):
-            return sparse_least_squares.prepare(problem, factorise, augmented=augmented)
+            return sparse_least_squares.SparseLeastSquares(problem, factorise, augmented=augmented)
     return deflation.by_search(problem, factorise, "augmented" if augmented else "normal")
 
 

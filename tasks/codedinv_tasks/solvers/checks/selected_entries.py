@@ -1,17 +1,12 @@
 """Check entries of an inverse that were found without the columns that hold them."""
 
-from collections.abc import Callable
-from typing import TypeAlias
-
 import numpy as np
 from scipy.sparse import csc_array
 
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.analysis.selection import Lookup
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.solvers.primitives.magnitudes import EPSILON, reciprocals
-
-Lookup: TypeAlias = Callable[[Array, Array], Array]
-"""Gives the entries of the inverse Z at pairs of rows and columns, and NaN where it has none."""
 
 
 def tolerance(diagnostics: Diagnostics | None) -> float:

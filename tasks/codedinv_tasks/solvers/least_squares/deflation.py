@@ -13,7 +13,7 @@ from scipy.sparse import csc_array, diags_array
 
 from codedinv_tasks._errors import InputError, NotConvergedError, SingularMatrixError
 from codedinv_tasks.solvers.analysis import costs, rank, residuals, structure
-from codedinv_tasks.solvers.analysis.selection import SelectingSolver
+from codedinv_tasks.solvers.analysis.selection import Lookup, SelectingSolver
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -22,10 +22,11 @@ from codedinv_tasks.solvers.interface import (
     Solution,
     UnitColumns,
 )
-from codedinv_tasks.solvers.least_squares import null_space, null_space_search, sparse_least_squares
+from codedinv_tasks.solvers.least_squares import null_space, null_space_search
 from codedinv_tasks.solvers.least_squares.normal_equations import Factorise
 from codedinv_tasks.solvers.least_squares.null_space import NullSpace
 from codedinv_tasks.solvers.least_squares.null_space_search import System
+from codedinv_tasks.solvers.least_squares.sparse_least_squares import SparseLeastSquares, tall_form
 from codedinv_tasks.solvers.primitives.determinants import LogDeterminant
 from codedinv_tasks.solvers.primitives.magnitudes import (
     EPSILON,
@@ -95,32 +96,34 @@ class DeflatedSolver:
         sign, logarithm = cast(SquareSolver, self.inner).slogdet()
         return sign, logarithm - 2 * self._right.log_volume()
 
-    def selects(self, columns: int) -> bool:
-        """Return whether selected inversion beats solving for so many columns."""
+    def selected_inverse(self, columns: int, checkpoint: Checkpoint) -> Lookup | None:
+        """Return entries of M⁺ from those of G, if selected inversion gives these."""
         is_square = len(self._left.basis) == len(self._right.basis)
-        return is_square and isinstance(self.inner, SelectingSolver) and self.inner.selects(columns)
-
-    def selected_entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
-        """Return entries of M⁺ = G − N Hᴴ − W Lᴴ, or NaN where selected inversion lacks G's.
-
-        H = Gᴴ N and W = (I − N Nᴴ) G L take one solve for each null vector.
-        """
-        left, right, inner = self._left, self._right, cast(SelectingSolver, self.inner)
-        kept = right.is_kept[rows] & left.is_kept[columns]
-        values = np.zeros(len(rows), right.basis.dtype)
-        places = self._column_places[rows[kept]], self._row_places[columns[kept]]
-        values[kept] = inner.selected_entries(*places, checkpoint)
-        for first, second in zip(*self._correction, strict=True):
-            values -= first[rows] * second[columns]
-        if right.components is not None:
-            values[right.components[rows] != right.components[columns]] = 0.0
-        return values
+        if not (is_square and isinstance(self.inner, SelectingSolver)):
+            return None
+        pinned = self.inner.selected_inverse(columns, checkpoint)
+        return pinned and partial(self._entries, pinned)
 
     def projector_diagonal(self, indices: Array) -> Array:
         """Return the entries (i, i) of M⁺M = I − N Nᴴ."""
         right = self._right
         ones = 1.0 if right.is_zero is None else ~right.is_zero[indices]
         return np.asarray(ones - (np.abs(right.basis[indices]) ** 2).sum(axis=1))
+
+    def _entries(self, pinned: Lookup, rows: Array, columns: Array) -> Array:
+        """Return entries of M⁺ = G − N Hᴴ − W Lᴴ, or NaN where selected inversion lacks G's.
+
+        H = Gᴴ N and W = (I − N Nᴴ) G L take one solve for each null vector.
+        """
+        left, right = self._left, self._right
+        kept = right.is_kept[rows] & left.is_kept[columns]
+        values = np.zeros(len(rows), right.basis.dtype)
+        values[kept] = pinned(self._column_places[rows[kept]], self._row_places[columns[kept]])
+        for first, second in zip(*self._correction, strict=True):
+            values -= first[rows] * second[columns]
+        if right.components is not None:
+            values[right.components[rows] != right.components[columns]] = 0.0
+        return values
 
     @cached_property
     def _correction(self) -> tuple[list[Array], list[Array]]:
@@ -253,10 +256,10 @@ def _by_search(problem: Problem, factorise: Factorise, system: System) -> Deflat
         return None
     if not is_square:
         augmented = system == "augmented"
-        factorise = partial(sparse_least_squares.prepare, factorise=factorise, augmented=augmented)
+        factorise = partial(SparseLeastSquares, factorise=factorise, augmented=augmented)
     solver = DeflatedSolver(problem, left, right, factorise)
     found = solver.diagnostics
-    scales = rank.column_scales(sparse_least_squares.tall_form(matrix), problem.settings)
+    scales = rank.column_scales(tall_form(matrix), problem.settings)
     discarded = found.discarded + (0.0 if complete else rank.noise_level(problem.settings))
     condition = solver.inner.diagnostics.condition * spread(scaling.rows) * spread(scaling.columns)
     solver.diagnostics = rank.tall_diagnostics(matrix.shape, scales, kept, condition, discarded)

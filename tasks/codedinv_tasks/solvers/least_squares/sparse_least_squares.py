@@ -5,14 +5,7 @@ from scipy.sparse import csc_array, diags_array
 
 from codedinv_tasks._errors import SingularMatrixError
 from codedinv_tasks.solvers.analysis import condition, rank
-from codedinv_tasks.solvers.interface import (
-    Array,
-    Checkpoint,
-    Problem,
-    RightHandSides,
-    Solution,
-    as_array,
-)
+from codedinv_tasks.solvers.interface import Checkpoint, Problem, RightHandSides, Solution, as_array
 from codedinv_tasks.solvers.least_squares.gram import SAFE_CONDITION
 from codedinv_tasks.solvers.least_squares.normal_equations import (
     AUGMENTED_WEIGHT,
@@ -32,14 +25,19 @@ class SparseLeastSquares:
 
     The answer is refined until the condition number of the normal equations, or of the
     `augmented` system, no longer shows. That of the augmented system is refined at least once.
+
+    Raises
+    ------
+    SingularMatrixError, NotConvergedError
+        If the rank is in doubt, or the normal equations are too ill-conditioned.
     """
 
-    def __init__(
-        self, problem: Problem, scales: Array, factorise: Factorise, *, augmented: bool
-    ) -> None:
-        matrix = problem.matrix
+    def __init__(self, problem: Problem, factorise: Factorise, *, augmented: bool) -> None:
+        matrix, tall = problem.matrix, tall_form(problem.matrix)
+        if not (scales := rank.column_scales(tall, problem.settings)).all():
+            raise SingularMatrixError("The matrix has columns of zeros or of noise.")
         self._wide, self._scales = matrix.shape[0] < matrix.shape[1], scales
-        self._tall = tall = csc_array(tall_form(matrix) @ diags_array(scales))
+        self._tall = tall = csc_array(tall @ diags_array(scales))
         columns = tall.shape[1]
         self._equations = NormalEquations(problem, tall, factorise, augmented=augmented)
         squared = condition.largest_eigenvalue(
@@ -47,7 +45,9 @@ class SparseLeastSquares:
         ) * condition.largest_eigenvalue(self._equations.solve_gram, columns, tall.dtype)
         self.diagnostics = rank.tall_diagnostics(matrix.shape, scales, columns, squared**0.5)
         self.nbytes = self._equations.nbytes + stored_bytes(tall)
-        self.is_accurate = augmented or squared <= _REFINABLE_CONDITION
+        is_full = rank.is_clearly_full(problem, squared**0.5, self.diagnostics.scaling)
+        if not (is_full and (augmented or squared <= _REFINABLE_CONDITION)):
+            raise SingularMatrixError("The matrix may not have full rank.")
         # Each step multiplies the error by about ε times the condition number of the system.
         contraction = EPSILON * squared * (AUGMENTED_WEIGHT if augmented else 1.0)
         steps = np.log(SAFE_CONDITION * EPSILON) / np.log(np.fmin(contraction, _SLOWEST))
@@ -66,23 +66,6 @@ class SparseLeastSquares:
             image = adjoint_times(tall, values) if self._wide else tall @ values
             values += approximate(target - image)
         return Solution(values if self._wide else scales * values)
-
-
-def prepare(problem: Problem, factorise: Factorise, *, augmented: bool) -> SparseLeastSquares:
-    """Factorise the normal equations or the augmented system.
-
-    Raises
-    ------
-    SingularMatrixError, NotConvergedError
-        If the rank is in doubt, or the normal equations are too ill-conditioned.
-    """
-    scales = rank.column_scales(tall_form(problem.matrix), problem.settings)
-    if scales.all():
-        solver = SparseLeastSquares(problem, scales, factorise, augmented=augmented)
-        found = solver.diagnostics
-        if solver.is_accurate and rank.is_clearly_full(problem, found.condition, found.scaling):
-            return solver
-    raise SingularMatrixError("The matrix may not have full rank.")
 
 
 def tall_form(matrix: csc_array) -> csc_array:

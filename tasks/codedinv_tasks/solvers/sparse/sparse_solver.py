@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from codedinv_tasks.solvers.analysis import costs, rates
 from codedinv_tasks.solvers.analysis.diagnostics import Diagnostics
+from codedinv_tasks.solvers.analysis.selection import Lookup
 from codedinv_tasks.solvers.interface import (
     Array,
     Checkpoint,
@@ -20,7 +21,6 @@ from codedinv_tasks.solvers.interface import (
 from codedinv_tasks.solvers.scaling import balancing
 from codedinv_tasks.solvers.sparse import symbolic
 from codedinv_tasks.solvers.sparse.sparse_lu import SparseLU
-from codedinv_tasks.solvers.sparse.symbolic import SupernodalFill
 from codedinv_tasks.solvers.sparse.triangular_factors import TriangularFactors
 from codedinv_tasks.solvers.square_solver import SquareSolver
 
@@ -46,8 +46,6 @@ class SparseSolver(SquareSolver):
         self.diagnostics, self._refines = diagnostics, refines
         self._solved = self._asked = self._refused = 0
         self._selected: SelectedInverse | None = None
-        self._planned: SupernodalFill | None = None
-        """The analysis of second factors, which selected inversion needs and has yet to make."""
 
     @property
     def diagonal(self) -> Callable[[NDArray[np.intp]], Array] | None:
@@ -75,34 +73,18 @@ class SparseSolver(SquareSolver):
             values += super().solve(residuals, checkpoint).values
         return Solution(values)
 
-    def selects(self, columns: int) -> bool:
-        """Return whether selected inversion fits, and beats solving for so many more columns."""
+    def selected_inverse(self, columns: int, checkpoint: Checkpoint) -> Lookup | None:
+        """Return the selected inverse, if it fits and beats solving for so many more columns."""
         self._asked += columns
         columns = max(self._asked, self._problem.columns * self._problem.selected)
         # Finding out can take an analysis, so after a "no" the number of columns must double.
-        if not (self._selected or self._planned) and columns > 2 * self._refused:
-            self._plan_selection(columns)
-            self._refused = columns
-        if not (selects := bool(self._selected or self._planned)):
+        if self._selected is None and columns > 2 * self._refused:
+            self._selected, self._refused = self._select(columns, checkpoint), columns
+        if (selected := self._selected) is None:
             self._convert_for(columns)
-        return selects
-
-    def selected_entries(self, rows: Array, columns: Array, checkpoint: Checkpoint) -> Array:
-        """Return entries of the inverse, with NaN for those outside the pattern of the factors."""
-        scaling = self.diagnostics.scaling
-        if self._planned:
-            from codedinv_tasks.solvers.sparse.supernodal import selected_inverse
-
-            problem = replace(self._with_room(), checkpoint=checkpoint)
-            factors = self._planned.factorise(problem, balancing.scaled(problem.matrix, scaling))
-            self._selected = selected_inverse.SelectedInverse(factors) if factors else None
-            self._planned = None
-        if self._selected is None:
-            return np.full(len(rows), np.nan)
-        values = self._selected.entries(rows, columns, checkpoint)
-        values *= scaling.columns[rows]
-        values *= scaling.rows[columns]
-        return values
+            return None
+        left, right = self.diagnostics.scaling.columns, self.diagnostics.scaling.rows
+        return lambda i, j: selected.entries(i, j, checkpoint) * left[i] * right[j]
 
     def projector_diagonal(self, indices: Array) -> float:
         return 1.0
@@ -121,33 +103,26 @@ class SparseSolver(SquareSolver):
         if isinstance(factors, SparseLU) and factors.repays_converting(columns):
             self._factors = factors.triangular(self._problem.threads)
 
-    def _plan_selection(self, columns: int) -> None:
+    def _select(self, columns: int, checkpoint: Checkpoint) -> "SelectedInverse | None":
         """Set up selected inversion, if it fits and beats solving for so many columns.
 
         It needs supernodal factors whose rows are in place. Any others are of no use to it, and the
         matrix must be factorised a second time.
         """
-        problem, factors = self._with_room(), self._factors
+        factors, room = self._factors, self._problem.memory - self._factors.nbytes
+        problem = replace(self._problem, memory=room, selected=True, checkpoint=checkpoint)
         solving = 2.0 * columns * factors.nbytes / problem.matrix.dtype.itemsize
         brief = isinstance(factors, SparseLU) and solving < rates.LOAD_SECONDS * rates.MEMORY_BOUND
         if brief and not symbolic.repays_loading(problem.matrix):
-            return
+            return None
         from codedinv_tasks.solvers.sparse.supernodal.factors import SupernodalFactors
         from codedinv_tasks.solvers.sparse.supernodal.selected_inverse import SelectedInverse
 
         if isinstance(factors, SupernodalFactors) and factors.row_order is factors.column_order:
-            nodes = factors.supernodes
-            if (
-                factors.values.nbytes <= problem.memory
-                and nodes.flops.sum() <= 4.0 * nodes.entries * columns
-            ):
-                self._selected = SelectedInverse(factors)
-            return
+            pays = factors.supernodes.flops.sum() <= 4.0 * factors.supernodes.entries * columns
+            return SelectedInverse(factors) if pays and factors.values.nbytes <= room else None
         fill = symbolic.analyse(problem)
-        if 3 * fill.flops <= solving and 2 * costs.sparse_bytes(problem, fill) <= problem.memory:
-            self._planned = fill
-
-    def _with_room(self) -> Problem:
-        """Return the problem of selected inversion, with the memory that the factors leave."""
-        room = self._problem.memory - self._factors.nbytes
-        return replace(self._problem, memory=room, selected=True)
+        if 3 * fill.flops > solving or 2 * costs.sparse_bytes(problem, fill) > room:
+            return None
+        second = fill.factorise(problem, balancing.scaled(problem.matrix, self.diagnostics.scaling))
+        return SelectedInverse(second) if second else None

@@ -116,8 +116,9 @@ def test_errors_that_cancel_in_the_identity_are_caught_by_whole_columns(monkeypa
 def test_without_room_for_the_selected_inverse_columns_are_solved_for():
     problem = replace(problem_of(MESH), selected=True)
     factors = sparse_direct.prepare(problem)
-    assert factors.selects(SIZE)
-    assert not sparse_direct.restore(replace(problem, memory=1), factors.export()).selects(SIZE)
+    assert factors.selected_inverse(SIZE, carry_on)
+    cramped = sparse_direct.restore(replace(problem, memory=1), factors.export())
+    assert cramped.selected_inverse(SIZE, carry_on) is None
 
 
 def test_shuffled_rows_still_give_a_diagonal():
@@ -136,10 +137,8 @@ def test_exported_factors_do_all_that_the_first_did(kind):
     np.testing.assert_array_equal(second.solve(units, carry_on).values, inverse)
     assert second.slogdet() == first.slogdet()
     assert second.diagnostics.symmetry == first.diagnostics.symmetry
-    assert second.selects(10**6)
-    assert (
-        distance(second.selected_entries(rows, columns, carry_on), inverse[rows, columns]) < 1e-10
-    )
+    lookup = second.selected_inverse(10**6, carry_on)
+    assert distance(lookup(rows, columns), inverse[rows, columns]) < 1e-10
     with pytest.raises(ValueError, match="another"):
         sparse_direct.restore(problem_of(poisson(3, 2)), arrays)
 

@@ -221,9 +221,8 @@ def test_stored_factors_give_solves_and_selected_entries(kind):
     arrays = [np.frombuffer(a.tobytes(), a.dtype) for a in sparse_direct.prepare(problem).export()]
     restored, inverse = sparse_direct.restore(problem, arrays), np.linalg.inv(KINDS[kind].toarray())
     assert distance(restored.solve(np.eye(len(inverse)), carry_on).values, inverse) < 1e-10
-    assert restored.selects(10**6)
     rows, columns = problem.matrix.nonzero()
-    values = restored.selected_entries(rows, columns, carry_on)
+    values = restored.selected_inverse(10**6, carry_on)(rows, columns)
     assert distance(values, inverse[rows, columns]) < 1e-10
 
 
