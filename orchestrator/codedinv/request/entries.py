@@ -25,8 +25,8 @@ def chosen(matrix: Labelled, where: Any, settings: Settings) -> tuple[Work, Arra
     distinct_rows, distinct_columns = (np.count_nonzero(np.bincount(a)) for a in (rows, columns))
     height, width = matrix.values.shape
     # A square matrix is left as it is unless that costs much, so that other jobs' factors serve.
-    transposed = bool((2 if height == width else 1) * distinct_rows < distinct_columns)
-    if transposed := transposed and inputs.may_transpose(matrix.values, settings):
+    has_fewer_rows = bool((2 if height == width else 1) * distinct_rows < distinct_columns)
+    if transposed := has_fewer_rows and inputs.may_transpose(matrix.values, settings):
         rows, columns = columns, rows
     order = np.argsort(columns, kind="stable")
     table = position_table(rows[order], columns[order], *([order] if are_pairs else []))

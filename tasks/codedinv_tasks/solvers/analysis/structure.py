@@ -43,10 +43,10 @@ def is_hermitian(matrix: Matrix, *, exact: bool = False) -> bool:
     return _equals_transpose(matrix, matrix.dtype, conjugate=True, exact=exact)
 
 
-def may_be_definite(matrix: Matrix, symmetry: Symmetry | None) -> bool:
-    """Return whether a matrix of this symmetry is Hermitian with a positive diagonal."""
+def may_be_definite(matrix: Matrix, symmetry: Symmetry | None, sign: int = 1) -> bool:
+    """Return whether a matrix of this symmetry is Hermitian, with a diagonal of this sign."""
     hermitian = "hermitian" if matrix.dtype.kind == "c" else "symmetric"
-    return symmetry == hermitian and bool((matrix.diagonal().real > 0).all())
+    return symmetry == hermitian and bool((sign * matrix.diagonal().real > 0).all())
 
 
 def hermitian_part(matrix: csc_array) -> csc_array:

@@ -55,19 +55,17 @@ class Multigrid:
             for part in (level.matrix, level.prolong, level.restrict)
         )
 
-    def __call__(self, block: Array) -> Array:
-        return self._cycle(0, block)
-
-    def _cycle(self, depth: int, rhs: Array) -> Array:
+    def __call__(self, block: Array, depth: int = 0) -> Array:
+        """Apply the cycle from the level at this depth down."""
         if depth == len(self._levels):
-            return np.asarray(self._inverse @ rhs)
+            return np.asarray(self._inverse @ block)
         level = self._levels[depth]
-        values: Array = level.weights * rhs
+        values: Array = level.weights * block
         defect = level.matrix @ values
-        defect -= rhs
-        values -= level.prolong @ self._cycle(depth + 1, level.restrict @ defect)
+        defect -= block
+        values -= level.prolong @ self(level.restrict @ defect, depth + 1)
         defect = level.matrix @ values
-        defect -= rhs
+        defect -= block
         defect *= level.weights
         values -= defect
         return values

@@ -65,8 +65,6 @@ def factorise(matrix: csc_array, *, cautious: bool) -> SparseLU:
         If a pivot is exactly zero.
     """
     require_indices(matrix)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()  # SciPy would tidy it in place.
     require_structural_rank(matrix)
     rows = columns = np.arange(matrix.shape[0])
     panel = _panel(matrix, _PANEL)
@@ -102,16 +100,11 @@ def _singular(cause: str) -> SingularMatrixError:
     return SingularMatrixError(f"The matrix is singular: {cause}. Use pinv or lstsq instead.")
 
 
-def _pattern_of(matrix: csc_array) -> csc_array:
-    """Return where a matrix has entries, sharing its indices."""
-    return csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
-
-
 def _suits_symmetric_mode(matrix: csc_array) -> bool:
     usable = np.count_nonzero(np.abs(matrix.diagonal()) >= _PIVOT_THRESHOLD)
     if matrix.shape[0] - usable > min(0.1 * matrix.shape[0], _MOST_UNUSABLE):
         return False
-    pattern = _pattern_of(matrix)
+    pattern = matrix.astype(bool)
     return bool(pattern.multiply(pattern.T).nnz - usable >= 0.5 * (matrix.nnz - usable))
 
 
@@ -127,7 +120,7 @@ def minimum_degree(matrix: csc_array) -> Array:
     """
     hubs = _hubs(matrix)
     others = np.flatnonzero(~hubs)
-    size, pattern = len(others), _pattern_of(matrix)[others][:, others]
+    size, pattern = len(others), matrix.astype(bool)[others][:, others]
     # SciPy hands out the order only with factors, so ask for ones that drop every entry.
     dominant = csc_array(1e-6 / size * pattern + diags_array(np.ones(size)))
     panel = _panel(dominant, _SYMMETRIC_PANEL)

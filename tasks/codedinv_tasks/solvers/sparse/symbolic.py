@@ -105,12 +105,6 @@ def repays_loading(matrix: csc_array) -> bool:
     return any(loaded) or matrix.nnz >= _SMALL_NONZEROS
 
 
-def _may_be_definite(matrix: csc_array, symmetry: Symmetry | None) -> bool:
-    diagonal = matrix.diagonal().real
-    hermitian = symmetry == ("hermitian" if matrix.dtype.kind == "c" else "symmetric")
-    return hermitian and bool((diagonal > 0).all() or (diagonal < 0).all())
-
-
 def _first_prediction(problem: Problem) -> FillEstimate:
     """Analyse a supernodal factorisation in minimum-degree order, unless SuperLU is cheaper."""
     matrix: csc_array = problem.matrix
@@ -136,7 +130,7 @@ def _first_prediction(problem: Problem) -> FillEstimate:
             problem, estimate
         ):
             return estimate
-    definite = _may_be_definite(matrix, symmetry)
+    definite = any(structure.may_be_definite(matrix, symmetry, sign) for sign in (1, -1))
     return _in_order(ordering.minimum_degree(graph), graph, symmetry, definite, rows)
 
 

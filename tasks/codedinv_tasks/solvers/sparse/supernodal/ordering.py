@@ -55,21 +55,21 @@ def nested_dissection(graph: csc_array, checkpoint: Checkpoint = lambda: None) -
     options[pymetis.OptionKey.NITER] = 1
     arguments = pymetis._internal.__file__, index.itemsize, graph.shape[0], len(neighbours)
     command = [sys.executable, "-I", "-S", metis_program.__file__, *map(str, arguments)]
-    try:
-        order = np.frombuffer(_output_of(command, [starts, neighbours, options], checkpoint), index)
-    except BrokenPipeError:
-        return None
+    order = np.frombuffer(_output_of(command, [starts, neighbours, options], checkpoint), index)
     return order.astype(np.int32) if len(order) == graph.shape[0] else None
 
 
 def _output_of(command: list[str], inputs: list[Array], checkpoint: Checkpoint) -> bytes:
-    """Run a program on the bytes of some arrays. It is killed if `checkpoint` raises."""
+    """Run a program on the bytes of some arrays. It is killed if `checkpoint` raises.
+
+    One that cannot be started, or that ends before it has read them, gives no output.
+    """
     pipe = subprocess.PIPE
     try:
         process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
     except OSError:
         return b""
-    with process:
+    with suppress(BrokenPipeError), process:
         try:
             assert process.stdin is not None
             process.stdin.writelines(array.data for array in inputs)
@@ -79,6 +79,7 @@ def _output_of(command: list[str], inputs: list[Array], checkpoint: Checkpoint) 
                 checkpoint()
         finally:
             process.kill()
+    return b""
 
 
 @cache

@@ -93,10 +93,6 @@ class Supernodes:
         return self.first, self.height, self.row_start, self.rows, self.value_start
 
     @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in self.arrays)
-
-    @property
     def entries(self) -> int:
         """How many values the blocks hold."""
         return int(self.value_start[-1])
