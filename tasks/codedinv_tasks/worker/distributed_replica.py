@@ -25,7 +25,7 @@ from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import JobSpec, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim
 from codedinv_tasks.worker.held_arrays import Arena
-from codedinv_tasks.worker.pace import Gauges, PaceReporter, Stopped
+from codedinv_tasks.worker.pace import Gauges, PaceReporter
 from codedinv_tasks.worker.passes import PassSizes, solves_transposed
 from codedinv_tasks.worker.replica import Replica, SolvingProcess
 from codedinv_tasks.worker.stored_log import TRANSFER_PANELS, StoredLog
@@ -73,9 +73,6 @@ class DistributedReplica(Replica):
 
     def summary(self, outcome: Outcome) -> str:
         return f"{outcome}: published {self._steps} steps, and solved {self.columns} columns"
-
-    def persist(self, call: Callable[..., Any], *arguments: object) -> Any:
-        return self._persist(call, *arguments)
 
     def write_behind(self, call: Callable[..., Any], *arguments: object) -> Future[Any]:
         future = self._writers.submit(call, *arguments)
@@ -130,8 +127,6 @@ class DistributedReplica(Replica):
             else:
                 self._factoriser = methods.factoriser(plan, log, self._meter_step, self._memory)
             self._keep_working(spec, sizes)
-        except Stopped as stop:
-            return stop.outcome
         finally:
             self._reporter.close()
             with self._gauges.reading():

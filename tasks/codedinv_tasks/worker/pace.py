@@ -9,8 +9,9 @@ from contextlib import contextmanager
 from codedinv_tasks.store.connection import StoreUnavailable
 from codedinv_tasks.store.deals import Deals, PaceReport, Pieces
 from codedinv_tasks.store.factors import FactorLog
-from codedinv_tasks.store.records import Outcome, ReplicaSpec
+from codedinv_tasks.store.records import ReplicaSpec
 from codedinv_tasks.store.usage import Activity, UsageCounter
+from codedinv_tasks.worker.replica import Stopped
 
 _MEMORY_SECONDS = 2.0
 _LEAST_SECONDS = 0.25
@@ -85,13 +86,6 @@ class Gauges:
         self.overall.rest()
         with self._usage.blocked(reason):
             yield
-
-
-class Stopped(BaseException):
-    """Unwinds a task that has been told to stop."""
-
-    def __init__(self, outcome: Outcome) -> None:
-        self.outcome = outcome
 
 
 class PaceReporter:

@@ -52,8 +52,11 @@ class SolvingProcess:
     """Whether it runs a short job beside the worker's own solving process."""
 
 
-class _Unwanted(BaseException):
-    """Unwinds a solver whose work nobody needs, past any ``except Exception`` that it has."""
+class Stopped(BaseException):
+    """Unwinds a task that should not go on, past any ``except Exception`` in its solver."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome = outcome
 
 
 class Replica:
@@ -70,10 +73,10 @@ class Replica:
         self._process.store.usage.restart()
         self._process.caches.begin_task(self._order.worker)
         try:
-            spec = self._persist(self._record.begin)
+            spec = self.persist(self._record.begin)
             ending = Ending("not needed" if spec is None else self._serve(spec))
-        except _Unwanted:
-            ending = Ending("not needed")
+        except Stopped as stop:
+            ending = Ending(stop.outcome)
         except Unsuited as reason:
             ending = Ending("unsuited", message=str(reason))
         except (InputError, SingularMatrixError, NotConvergedError) as error:
@@ -95,7 +98,7 @@ class Replica:
         except Exception as error:
             logger.exception("Replica %s failed", self._order.task_id)
             ending = Ending("unable", message=f"{type(error).__name__}: {error}")
-        self._persist(self._record.end, ending)
+        self.persist(self._record.end, ending)
         return ending
 
     def summary(self, outcome: Outcome) -> str:
@@ -116,7 +119,7 @@ class Replica:
             if order.reserve or work.kept
             else None
         )
-        self._persist(self._record.ready, joining)
+        self.persist(self._record.ready, joining)
 
         sending: Future[None] | None = None
         panels: Iterable[int | None] = repeat(None) if order.panels is None else order.panels
@@ -130,7 +133,7 @@ class Replica:
                 try:
                     span = spec.span(claim.panel)
                     solved = _work.solve_panel(work, prepared, rhs, span, self._checkpoint)
-                except _Unwanted:
+                except Stopped:
                     continue  # If the whole job is over, the next claim says so.
                 seconds = time.monotonic() - started
                 self.columns += spec.width(claim.panel)
@@ -173,18 +176,18 @@ class Replica:
         )
 
     def _fetch(self, header: MatrixHeader) -> Matrix:
-        return self._persist(matrices.fetch, self._process.store, header, self._process.caches)
+        return self.persist(matrices.fetch, self._process.store, header, self._process.caches)
 
     def _right_hand_sides(self, spec: JobSpec) -> _work.ColumnSource | int:
         store, header = self._process.store, spec.rhs
         if header and _is_fetched_by_panel(header):
-            return functools.partial(self._persist, matrices.fetch_columns, store, header)
+            return functools.partial(self.persist, matrices.fetch_columns, store, header)
         whole = header and self._fetch(header)
         return _work.columns_of(spec.work, spec.matrix.shape, whole)
 
     def _claim(self, panel: int | None, *, again: bool) -> Claim | Outcome:
         while True:
-            claim = self._persist(lambda: self._record.claim(panel, again=again))
+            claim = self.persist(lambda: self._record.claim(panel, again=again))
             if claim != "wait":
                 return claim
             # The orchestrator has yet to download earlier panels, so a transfer is the cause.
@@ -195,16 +198,16 @@ class Replica:
         packed = self._record.pack(spec, claim, solved, seconds)
         store, refusals = self._process.store, 0
         while True:
-            memory = self._persist(store.data.memory) if claim.capped else None
+            memory = self.persist(store.data.memory) if claim.capped else None
             if memory is None or memory.takes_panel(packed.nbytes):
                 try:
-                    return self._persist(self._record.deliver, packed)
+                    return self.persist(self._record.deliver, packed)
                 except StoreFull:
                     # Under a quota the store seems to have room, so only a writer can tell.
                     if store.data.url and (refusals := refusals + 1) >= _REFUSALS:
                         raise
                     time.sleep(10 * _PAUSE_SECONDS)
-            if not self._persist(self._record.wanted, None):
+            if not self.persist(self._record.wanted, None):
                 return None
             time.sleep(_PAUSE_SECONDS)
 
@@ -219,7 +222,7 @@ class Replica:
             return
         self._checked = time.monotonic()
         if not wanted:
-            raise _Unwanted
+            raise Stopped("not needed")
 
     def _progress(self, fraction: float) -> None:
         if self._order.progress and time.monotonic() - self._reported >= _PROGRESS_SECONDS:
@@ -229,7 +232,7 @@ class Replica:
                 self._record.progress(fraction)
                 self._reported = time.monotonic()
 
-    def _persist(self, call: Callable[..., Result], *arguments: object) -> Result:
+    def persist(self, call: Callable[..., Result], *arguments: object) -> Result:
         """Make a call to Redis, again and again through a short outage."""
         deadline = time.monotonic() + self._process.store.timings.silence
         while True:
