@@ -1,7 +1,6 @@
 """Jobs whose data are in a folder that loses files, fills up, or is not everyone's."""
 
 import logging
-import math
 import os
 import resource
 import shutil
@@ -286,11 +285,11 @@ def test_factors_are_found_under_any_name_of_their_folder(rig, client, dense, tm
 
 @pytest.mark.parametrize("call", ["renew", "memory"])
 def test_a_slow_file_system_does_not_cost_the_job_its_lease(rig, client, call, monkeypatch):
+    monkeypatch.setattr("codedinv.run.lease.RENEWALS", client._store.data.keep)
     job = rig.under_way(client, A)
     data, entered, released = client._store.data, threading.Event(), threading.Event()
     usual = getattr(data, call)
     monkeypatch.setattr(data, call, lambda *a: (entered.set(), released.wait(), usual(*a))[-1])
-    job._runner._record._data_renewed = job._runner._renewed = -math.inf
     try:
         assert entered.wait(60)
         for _ in range(2):

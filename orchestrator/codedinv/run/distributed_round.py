@@ -60,7 +60,7 @@ class DistributedRound(Round):
         return self._dealer
 
     def _next_events(self, next_look: float) -> list[Event]:
-        if self._job.elapsed() >= self._next_poll:
+        if self._job.clock.elapsed() >= self._next_poll:
             stored = self._columns_stored()
             self._tell(
                 messages.Uploaded(steps_at_hand(self._factor_plan, stored, self._worker_count))
@@ -73,7 +73,7 @@ class DistributedRound(Round):
             self._tell(messages.Paced({worker: _pace(reports[worker]) for worker in reports}))
             self._show_progress()
             self._job.store.data.expect(self._bytes_to_come())
-            self._next_poll = self._job.elapsed() + self._interval / 2
+            self._next_poll = self._job.clock.elapsed() + self._interval / 2
         return super()._next_events(min(next_look, self._next_poll))
 
     def _show_progress(self) -> None:

@@ -2,29 +2,36 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from codedinv.run.clock import Clock
 from codedinv_tasks._errors import CodedInvError
+from codedinv_tasks.store.connection import Store
+from codedinv_tasks.store.data.interface import RENEWALS
 from codedinv_tasks.store.jobs import JobRecord
 
 
 @contextlib.contextmanager
-def held(record: JobRecord, clock: Clock, interval: float) -> Iterator[None]:
-    """Renew the lease every `interval` seconds, for as long as the block runs.
+def held(store: Store, record: JobRecord, clock: Clock) -> Iterator[None]:
+    """Renew the lease, and the job's data outside the broker, for as long as the block runs.
 
-    This has a thread of its own, because the block may wait on a slow file system for longer than
-    the lease lasts. A job that is stopped or past its deadline is left to lapse.
+    Each has a thread of its own. The block may wait on a slow file system for longer than the lease
+    lasts, and so may renewing thousands of files, which is therefore done seldom. A job that is
+    stopped or past its deadline is left to lapse.
     """
     ended = threading.Event()
 
-    def renew() -> None:
+    def repeat(renew: Callable[[], None], interval: float) -> None:
         while not ended.wait(interval):
             with contextlib.suppress(CodedInvError):  # The block meets the same trouble, and acts.
                 clock.check()
-                record.renew_lease()
+                renew()
 
-    threading.Thread(target=renew, name="codedinv-lease", daemon=True).start()
+    renewals = [(record.renew_lease, store.timings.beat)]
+    if store.data.url:
+        renewals.append((lambda: record.renew(pieces=True), store.data.keep / RENEWALS / 2))
+    for arguments in renewals:
+        threading.Thread(target=repeat, args=arguments, name="codedinv-renew", daemon=True).start()
     try:
         yield
     finally:

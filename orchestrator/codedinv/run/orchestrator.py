@@ -101,7 +101,7 @@ class Orchestrator:
     def begin(self, workers: Sequence[Heartbeat]) -> None:
         """Put a new job in Redis. The caller then starts `drive`, and calls `finish_upload`."""
         try:
-            with lease.held(self._record, self.clock, self._store.timings.beat):
+            with lease.held(self._store, self._record, self.clock):
                 self._opened = self._open(len(workers), verify=False), workers
         except StoreFull:
             raise
@@ -129,7 +129,7 @@ class Orchestrator:
     def drive(self) -> tuple[Array, Report]:
         """Collect until the result is whole. An error that a resume could mend keeps the job."""
         try:
-            with lease.held(self._record, self.clock, self._store.timings.beat):
+            with lease.held(self._store, self._record, self.clock):
                 decode = self._play_rounds()
             with contextlib.suppress(ClusterError):
                 self._record.rest("complete", self.spec.work.count)
@@ -231,8 +231,7 @@ class Orchestrator:
             self._record,
             self._fetcher,
             self._history,
-            self.clock.elapsed,
-            self.clock.check,
+            self.clock,
             self._tend,
         )
         try:
@@ -326,6 +325,6 @@ class Orchestrator:
             raise _Displaced
         self._fetcher.watch_memory()
         if time.monotonic() - self._renewed > min(5.0, self._store.timings.keep / 4):
-            self._record.renew()
+            self._record.renew(pieces=not self._store.data.url)  # `lease` renews any others.
             self._renewed = time.monotonic()
         return state

@@ -12,6 +12,7 @@ from codedinv.collector import messages
 from codedinv.collector.base import Collector
 from codedinv.collector.few_factorisers import FewFactorisersCollector
 from codedinv.run import short_jobs, sparse_factorisers
+from codedinv.run.clock import Clock
 from codedinv.run.dispatcher import Dispatcher
 from codedinv.run.failure_detector import FailureDetector
 from codedinv.run.history import History
@@ -50,9 +51,7 @@ class JobContext:
     record: JobRecord
     fetcher: PanelFetcher
     history: History
-    elapsed: Callable[[], float]
-    check: Callable[[], None]
-    """Raises if the job should stop."""
+    clock: Clock
     tend: Callable[[], JobState]
     """Renews the job in Redis, and raises if it is cancelled or someone else's."""
 
@@ -82,13 +81,13 @@ class Round:
         job = self._job
         interval = job.store.timings.beat / 2
         job.record.offer(self._blocks if job.spec.scheme == "shared" else [])
-        self._act(self._collector.start(job.elapsed()))
-        next_look = job.elapsed() + interval
+        self._act(self._collector.start(job.clock.elapsed()))
+        next_look = job.clock.elapsed() + interval
         while self._decode is None or self._unfetched:
-            job.check()
-            if job.elapsed() >= next_look:
+            job.clock.check()
+            if job.clock.elapsed() >= next_look:
                 self._look_around()
-                next_look = job.elapsed() + interval
+                next_look = job.clock.elapsed() + interval
             elif self._decode is None:
                 self._read(self._next_events(next_look))
             self._tell(messages.Tick())
@@ -107,7 +106,7 @@ class Round:
         return FewFactorisersCollector(plan, names, patience, ranked, lambda w: known[w].host)
 
     def _next_events(self, next_look: float) -> list[Event]:
-        now, record = self._job.elapsed(), self._job.record
+        now, record = self._job.clock.elapsed(), self._job.record
         if self._unfetched:
             return record.events(0)
         due = self._collector.next_deadline()
@@ -183,7 +182,7 @@ class Round:
         return messages.Ended(replica, exhausted=ending.outcome == "done" and order.panels is None)
 
     def _tell(self, event: messages.Event) -> None:
-        self._act(self._collector.handle(event, self._job.elapsed()))
+        self._act(self._collector.handle(event, self._job.clock.elapsed()))
 
     def _act(self, actions: Iterable[messages.Action]) -> None:
         for action in actions:
@@ -191,7 +190,7 @@ class Round:
                 raise _errors.ClusterError(action.reason)
             if isinstance(action, messages.Decode):
                 self._decode = action
-                self._job.history.all_delivered(self._job.elapsed())
+                self._job.history.all_delivered(self._job.clock.elapsed())
             elif isinstance(action, messages.Dispatch):
                 self._send(action)
 
@@ -216,7 +215,7 @@ class Round:
         job = self._job
         order = self._orders[dispatch.replica] = self._specify(dispatch)
         role = "helper" if dispatch.residue_class is None else f"class {dispatch.residue_class}"
-        job.history.dispatched(dispatch, order.name, job.elapsed())
+        job.history.dispatched(dispatch, order.name, job.clock.elapsed())
         description = f"{job.spec.operation} job {order.job}, block {order.block}, {role}"
         job.dispatcher.send(
             order, description + (f", distributed {order.method}" if order.method else "")

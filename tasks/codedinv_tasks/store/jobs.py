@@ -1,9 +1,7 @@
 """The orchestrator's side of a job in Redis."""
 
 import contextlib
-import math
 import threading
-import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -16,7 +14,6 @@ from codedinv_tasks.store import codec, keys, matrices, roster
 from codedinv_tasks.store.chunks import cut
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.data import location
-from codedinv_tasks.store.data.interface import RENEWALS
 from codedinv_tasks.store.records import Ending, Event, JobLabels, JobSpec, Receipt
 from codedinv_tasks.store.usage import Usage
 
@@ -61,7 +58,6 @@ class JobRecord:
         self._spec = spec
         self._encoded = (codec.encode(spec), codec.encode(labels))
         self._position = b"0"
-        self._data_renewed = time.monotonic()
         self.owner = keys.new_id()
 
     def open(self, round_id: str, window: int, capped: bool) -> tuple[float, list[Receipt]]:
@@ -123,15 +119,11 @@ class JobRecord:
             raise _cancelled(self._spec.id)
         return JobState(owner, round_id, int(events or 0))
 
-    def renew(self) -> None:
-        """Give every key of the job, and its matrices, a full lifetime again."""
-        data = self._store.data
-        self._renew(pieces=not data.url)
-        # Renewing thousands of files takes a file server's time, so it is done seldom, and on a
-        # thread that holds nothing else up.
-        if data.url and time.monotonic() - self._data_renewed > data.keep / RENEWALS / 2:
-            self._data_renewed = math.inf
-            threading.Thread(target=self._renew_data, name="codedinv-renew", daemon=True).start()
+    def renew(self, *, pieces: bool) -> None:
+        """Give the keys of the job and its matrices, and their `pieces`, a full lifetime again."""
+        self._renew_chunks(self._call("renew", int(pieces)))
+        for header in self._spec.inputs:
+            matrices.hold(self._store, header, self._spec.id, pieces=pieces)
 
     def follow(self) -> bool:
         """Ask the owner to leave the result in Redis. Return whether it is still collecting."""
@@ -154,18 +146,6 @@ class JobRecord:
     def _evict(self) -> None:
         with contextlib.suppress(ClusterError):
             matrices.evict(self._store)
-
-    def _renew(self, *, pieces: bool) -> None:
-        self._renew_chunks(self._call("renew", int(pieces)))
-        for header in self._spec.inputs:
-            matrices.hold(self._store, header, self._spec.id, pieces=pieces)
-
-    def _renew_data(self) -> None:
-        try:
-            self._renew(pieces=True)
-            self._data_renewed = time.monotonic()
-        except ClusterError:
-            self._data_renewed = -math.inf  # The next call of `renew` tries again.
 
     def _renew_chunks(self, panels: Sequence[bytes]) -> None:
         if panels:
