@@ -231,8 +231,9 @@ class Collector(ABC):
             names.setdefault(reason, []).append(self._names[worker])
         return "; ".join(f"{', '.join(alike)}: {reason}" for reason, alike in names.items())
 
-    @abstractmethod
-    def _own_panels(self, index: int) -> tuple[int, ...] | None: ...
+    def _own_panels(self, index: int) -> tuple[int, ...] | None:
+        """Name the panels of a worker's own replica, or None if it shares its block with others."""
+        return None
 
     @abstractmethod
     def _on_delivered(self, replica: ReplicaState | None, panel: int, new: bool) -> None: ...

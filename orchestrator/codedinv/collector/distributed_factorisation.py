@@ -131,9 +131,6 @@ class DistributedCollector(Collector):
             case _:
                 super()._apply(event)
 
-    def _own_panels(self, index: int) -> None:
-        return None
-
     def _on_delivered(self, replica: ReplicaState | None, panel: int, new: bool) -> None:
         if new:
             self._missing.remove(panel)

@@ -31,9 +31,6 @@ class SharedSchemeCollector(Collector):
         due = self._claims.next_due()
         return due[0] if due and self._idle_worker() else None
 
-    def _own_panels(self, index: int) -> None:
-        return None
-
     def _on_dispatched(self, replica: ReplicaState) -> None:
         if replica.order.panels is None:
             self._pending.add(replica.order.replica)

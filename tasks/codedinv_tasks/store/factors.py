@@ -48,6 +48,10 @@ class Step:
     cached: tuple[tuple[Placement, ...], ...] = ()
     """For each array, the slices that were sent to caches. Empty if there were no caches."""
 
+    def nbytes(self, part: int) -> int:
+        dtype, shape, _ = self.parts[part]
+        return math.prod(shape) * np.dtype(dtype).itemsize
+
 
 class FactorLog:
     """One process's view of a log, which threads may share. `name` is of letters, digits and "-".

@@ -169,8 +169,15 @@ def reserve(
         Unless the store can take them, `further` bytes of factors, and a `panel` of the result.
     """
     size = sum(upload.hold(store, job_id) for upload in uploads)
-    if size or further:
-        _make_room(store, size, further, panel)
+    if not ((size or further) and _shortage(store, size, further, panel)):
+        return
+    evict(store, spare=0)
+    if shortage := _shortage(store, size, further, panel):
+        elsewhere = "name another store" if store.data.url else "keep the data elsewhere"
+        raise NoRoom(
+            f"{shortage} {store.data.remedy}, let other jobs finish, {elsewhere} with --data-url, "
+            "or pass workers=0."
+        )
 
 
 def hold(store: Store, header: MatrixHeader, job_id: str, *, pieces: bool = True) -> list[int]:
@@ -303,19 +310,6 @@ def _lost(store: Store, index: int) -> InputLost:
 
 def _no_copy(error: InputLost) -> ClusterError:
     return ClusterError(f"{error} Only its owner had a copy, so submit it again.")
-
-
-def _make_room(store: Store, size: int, further: int, panel: int) -> None:
-    shortage = _shortage(store, size, further, panel)
-    if shortage:
-        evict(store, spare=0)
-        shortage = _shortage(store, size, further, panel)
-    if shortage:
-        elsewhere = "name another store" if store.data.url else "keep the data elsewhere"
-        raise NoRoom(
-            f"{shortage} {store.data.remedy}, let other jobs finish, {elsewhere} with --data-url, "
-            "or pass workers=0."
-        )
 
 
 def _shortage(store: Store, size: int, further: int, panel: int) -> str | None:

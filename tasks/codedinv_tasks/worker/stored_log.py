@@ -4,7 +4,6 @@ Reading runs a few arrays ahead on threads, and writing a few steps behind. Both
 short outage. With too little memory for that, the solving thread does its own transfers.
 """
 
-import math
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -179,5 +178,4 @@ class StoredLog:
     def _size(self, part: Part) -> int:
         if part[1] == PANEL:
             return self._plan.panel_bytes
-        dtype, shape, _ = self._factors.steps[part[0]].parts[part[1]]
-        return math.prod(shape) * np.dtype(dtype).itemsize
+        return self._factors.steps[part[0]].nbytes(part[1])

@@ -4,10 +4,7 @@ They only ever save work. If they are missing, damaged or too large, the worker 
 """
 
 import contextlib
-import math
 from dataclasses import replace
-
-import numpy as np
 
 from codedinv_tasks._errors import ClusterError
 from codedinv_tasks.solvers.analysis import rates
@@ -78,5 +75,4 @@ class StoredFactors:
 
 def _stored_bytes(log: FactorLog) -> int:
     log.refresh()
-    parts = log.steps[0].parts if log.steps else ()
-    return sum(np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape, _ in parts)
+    return sum(step.nbytes(part) for step in log.steps.values() for part in range(len(step.parts)))

@@ -6,8 +6,6 @@ from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.store import codec
-from codedinv_tasks.store.chunks import raw_bytes
 from codedinv_tasks.store.data import redis_values
 from codedinv_tasks.store.data.interface import DataStore, Memory
 
@@ -31,10 +29,8 @@ class BrokerData(DataStore):
     def read_into(
         self, name: str, target: Array, checksum: bytes, offset: int | None = None
     ) -> bool:
-        buffer = raw_bytes(target)
         with self._broker.client() as client:
-            found = redis_values.read(client, client, name, buffer, offset)
-        return found and codec.checksum(buffer) == checksum
+            return redis_values.read(client, client, name, target, checksum, offset)
 
     def delete(self, names: Iterable[str]) -> None:
         if names := list(names):

@@ -13,12 +13,10 @@ from redis.retry import Retry
 from codedinv_tasks._errors import ClusterError
 from codedinv_tasks._timings import Timings
 from codedinv_tasks.solvers.interface import Array
-from codedinv_tasks.store import codec, keys
+from codedinv_tasks.store import keys
 from codedinv_tasks.store.address import Address
-from codedinv_tasks.store.chunks import raw_bytes
 from codedinv_tasks.store.data import redis_values
 from codedinv_tasks.store.data.interface import DataStore, Memory
-from codedinv_tasks.store.data.marks import Marks
 from codedinv_tasks.store.errors import StoreUnavailable, translate
 
 _CONNECT_SECONDS = 4.0
@@ -39,7 +37,6 @@ class ClusterData(DataStore):
         """Those last heard of, through which the cluster is found again if a seed has died."""
         self._cluster: Any = None
         self._lock = threading.Lock()
-        self._marks = Marks(self._node_ids)
 
     def __str__(self) -> str:
         return f"the data cluster at {self.url}"
@@ -54,10 +51,8 @@ class ClusterData(DataStore):
     def read_into(
         self, name: str, target: Array, checksum: bytes, offset: int | None = None
     ) -> bool:
-        buffer = raw_bytes(target)
         with self._client() as cluster:
-            found = redis_values.read(cluster, _owner(cluster, name), name, buffer, offset)
-        return found and codec.checksum(buffer) == checksum
+            return redis_values.read(cluster, _owner(cluster, name), name, target, checksum, offset)
 
     def delete(self, names: Iterable[str]) -> None:
         if names := list(names):
@@ -80,12 +75,6 @@ class ClusterData(DataStore):
         tightest = min(known, key=lambda node: node.input_limit - node.used)
         return Memory(len(nodes) * tightest.used, len(nodes) * tightest.limit, tightest.capped)
 
-    def ping(self) -> None:
-        self._marks.require()
-
-    def marks(self) -> tuple[str, ...]:
-        return self._marks.get()
-
     def purge(self, prefix: str) -> None:
         with self._client() as cluster:
             names = [name.decode() for name in cluster.scan_iter(f"{prefix}*", _SCAN_KEYS)]
@@ -97,8 +86,8 @@ class ClusterData(DataStore):
         if cluster:
             cluster.close()
 
-    def _node_ids(self) -> tuple[str, ...]:
-        """Ask a primary. A replica may be dead while the cluster is healthy."""
+    def _read_marks(self) -> tuple[str, ...]:
+        """Ask a primary for the nodes' IDs. A replica may be dead while the cluster is healthy."""
         with self._client() as cluster:
             ranges = _owner(cluster, keys.PREFIX).execute_command("CLUSTER", "SLOTS")
         return tuple(sorted({node[2][:8].decode() for span in ranges for node in span[2:]}))

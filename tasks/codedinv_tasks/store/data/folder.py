@@ -25,7 +25,6 @@ from codedinv_tasks._timings import Timings
 from codedinv_tasks.solvers.interface import Array
 from codedinv_tasks.store.chunks import CHUNK_BYTES, raw_bytes
 from codedinv_tasks.store.data.interface import RENEWALS, DataStore, Memory
-from codedinv_tasks.store.data.marks import Marks
 from codedinv_tasks.store.data.spare_files import SpareFiles
 from codedinv_tasks.store.errors import StoreFull, StoreUnavailable
 
@@ -65,7 +64,6 @@ class FolderData(DataStore):
         self._folder = folder
         self._wait = timings.silence / 2 if folder.wait is None else folder.wait
         self._mark = secrets.token_hex(8)
-        self._marks = Marks(self._tend)
         self._spares = SpareFiles(folder.path) if folder.reuse else None
         self._used, self._counted, self._counting = 0, -math.inf, 0.0
         self._free = 0
@@ -134,12 +132,6 @@ class FolderData(DataStore):
                 for slot in self._spares.vacancies(size):
                     with self._unfinished(bytes(CHUNK_BYTES), reuse=False) as written:
                         os.rename(written, slot)
-
-    def ping(self) -> None:
-        self._marks.require()
-
-    def marks(self) -> tuple[str, ...]:
-        return self._marks.get()
 
     def purge(self, prefix: str) -> None:
         start = prefix.replace(":", ".")
@@ -227,16 +219,16 @@ class FolderData(DataStore):
             with _if_seen():
                 yield entry.path, entry.stat(follow_symlinks=False)
 
-    def _tend(self) -> tuple[str, ...]:
+    def _read_marks(self) -> tuple[str, ...]:
         """Read the folder's mark, and now and then remove what has expired."""
         with self._translating():
-            self._read_mark()
+            self._mark_folder()
             if time.monotonic() >= self._next_sweep:
                 self._next_sweep = time.monotonic() + self.keep / RENEWALS
                 self._sweep()
         return (self._mark,)
 
-    def _read_mark(self) -> None:
+    def _mark_folder(self) -> None:
         """The first to come marks the folder. One that was emptied gets its old mark again."""
         path = os.path.join(self._folder.path, _MARK_FILE)
         if not os.path.lexists(path):

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.store.data.marks import Marks
 
 RENEWALS = 4
 """How often in a lifetime pieces outside the broker are renewed. They get one such period extra."""
@@ -61,6 +62,7 @@ class DataStore(ABC):
     def __init__(self, keep: float) -> None:
         self.keep = keep
         """The seconds that a piece lives after it was written or renewed."""
+        self._marks = Marks(self._read_marks)
 
     @abstractmethod
     def __str__(self) -> str:
@@ -94,15 +96,16 @@ class DataStore(ABC):
     def expect(self, size: int) -> None:  # noqa: B027
         """Get ready for about so many bytes that others will write, if that saves them time."""
 
-    def ping(self) -> None:  # noqa: B027
+    def ping(self) -> None:
         """See that the store can be used."""
+        self._marks.require()
 
     def marks(self) -> tuple[str, ...]:
         """Identify the store, however it was reached. Two that share a mark are the same.
 
         Only the first call waits for the store. There are no marks until it has answered.
         """
-        return ()
+        return self._marks.get() if self.url else ()
 
     def is_at(self, url: str, marks: Sequence[str]) -> bool:
         """Say whether another process's store, of this URL and these marks, is this one."""
@@ -117,3 +120,7 @@ class DataStore(ABC):
     @property
     def lifetime(self) -> float:
         return self.keep * (1 + 1 / RENEWALS) if self.url else self.keep
+
+    def _read_marks(self) -> tuple[str, ...]:
+        """Ask the store for its `marks`. The broker's Redis needs none."""
+        return ()

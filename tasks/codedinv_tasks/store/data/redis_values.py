@@ -6,7 +6,9 @@ from typing import Any
 
 from redis import exceptions
 
-from codedinv_tasks.store import error_replies
+from codedinv_tasks.solvers.interface import Array
+from codedinv_tasks.store import codec, error_replies
+from codedinv_tasks.store.chunks import raw_bytes
 from codedinv_tasks.store.data.interface import Memory
 
 
@@ -28,19 +30,21 @@ def send(client: Any, values: Mapping[str, memoryview], seconds: float) -> None:
         client.connection_pool.release(connection)
 
 
-def read(client: Any, owner: Any, key: str, buffer: memoryview, offset: int | None) -> bool:
-    """Fill `buffer` with a value, or its bytes from `offset` on. Return False if there is none.
+def read(
+    client: Any, owner: Any, key: str, target: Array, checksum: bytes, offset: int | None
+) -> bool:
+    """Fill `target` with a value, or its bytes from `offset` on. Return whether they are right.
 
     `owner` is the server that should have it. If that gives another reply, `client` asks again in
     the ordinary way, which follows a cluster's redirection and raises the server's error.
     """
-    if receive(owner, key, buffer, offset):
-        return True
-    value = client.execute_command(*_request(key, len(buffer), offset))
-    if value is None or len(value) != len(buffer):
-        return False
-    buffer[:] = value
-    return True
+    buffer = raw_bytes(target)
+    if not receive(owner, key, buffer, offset):
+        value = client.execute_command(*_request(key, len(buffer), offset))
+        if value is None or len(value) != len(buffer):
+            return False
+        buffer[:] = value
+    return codec.checksum(buffer) == checksum
 
 
 def receive(client: Any, key: str, buffer: memoryview, offset: int | None = None) -> bool:
