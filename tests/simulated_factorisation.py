@@ -19,6 +19,7 @@ from codedinv.coding.placement import make_plan
 from codedinv.collector import messages
 from codedinv.collector.distributed_factorisation import DistributedCollector
 from codedinv.run.distributed_round import make_workload, report_times, steps_at_hand
+from codedinv_tasks._pace import Pace, Pieces
 from codedinv_tasks._work import Work
 from codedinv_tasks.solvers.distributed_dense.elimination import Elimination, StepPart
 from codedinv_tasks.solvers.distributed_dense.log import PANEL
@@ -76,7 +77,7 @@ class Worker(Elimination):
         self.arrays = HeldArrays(
             self._begin_read, self._size, 3 * TRANSFER_PANELS * plan.panel_bytes // 5
         )
-        self.deal = messages.Deal(name, (), ())
+        self.deal = Pieces()
         self.replica, self.idle, self.offered, self.finished = None, True, set(), set()
         self._stocked = 0
         self.current = None
@@ -95,8 +96,8 @@ class Worker(Elimination):
                 self.current.panels, self.current.position / self._plan.steps / 2
             )
         solved = tuple(panels.values())
-        return messages.Pace(
-            speed, tuple(self.started), tuple(panels), solved, overall, self._bandwidth
+        return Pace(
+            speed, Pieces(tuple(self.started), tuple(panels)), solved, overall, self._bandwidth
         )
 
     @property
@@ -364,8 +365,8 @@ class SimulatedFactorisation:
         for action in actions:
             assert self.outcome is None, "nothing may follow the end"
             match action:
-                case messages.Deal(name):
-                    self.workers[name].deal = action
+                case messages.Deal(name, pieces):
+                    self.workers[name].deal = pieces
                     self.wake(self.workers[name])
                 case messages.Dispatch(replica, name):
                     self.workers[name].replica = replica

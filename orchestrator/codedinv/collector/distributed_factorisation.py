@@ -21,13 +21,13 @@ from codedinv.collector.messages import (
     Deal,
     Decode,
     Event,
-    Pace,
     Paced,
     Published,
     Straggled,
     Uploaded,
 )
 from codedinv.collector.pace import PaceMonitor
+from codedinv_tasks._pace import Pace, Pieces
 
 _BRIEF_SILENCES = 5
 """A straggler that is back within this multiple of `Workload.silence` has got further with its
@@ -165,10 +165,10 @@ class DistributedCollector(Collector):
                     for loser in others if absence < self._brief_absence else {worker}:
                         holdings.take(loser, piece)
         for worker, pace in paces.items():
-            self._solved.update(zip(pace.panels, pace.solved, strict=False))
+            self._solved.update(zip(pace.started.panels, pace.solved, strict=False))
             # A report may be older than the deal, so a piece is untouched only if two in a row
             # say that it was not begun.
-            started = {*pace.steps, *(self._steps + panel for panel in pace.panels)}
+            started = {*pace.started.steps, *(self._steps + panel for panel in pace.started.panels)}
             unstarted = set(holdings.pieces(worker) - started)
             self._untouched[worker] = unstarted & self._unstarted.get(worker, set())
             self._unstarted[worker] = unstarted
@@ -248,7 +248,7 @@ class DistributedCollector(Collector):
             pieces = sorted(self._holdings.pieces(worker, range(self._uploaded)))
             steps = tuple(piece for piece in pieces if piece < self._steps)
             panels = tuple(piece - self._steps for piece in pieces[len(steps) :])
-            self._actions.append(Deal(worker, steps, panels))
+            self._actions.append(Deal(worker, Pieces(steps, panels)))
         self._require_a_worker()
 
     def _release(self) -> None:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from codedinv_tasks._pace import Pace, Pieces
+
 
 @dataclass(frozen=True, slots=True)
 class Began:
@@ -84,22 +86,7 @@ class Published:
 class Paced:
     """The reports that have come from the workers of a distributed job since the last poll."""
 
-    paces: Mapping[str, "Pace"]
-
-
-@dataclass(frozen=True, slots=True)
-class Pace:
-    speed: float | None
-    """The worker's flops a second while it computed, or None if that is not known yet."""
-    steps: tuple[int, ...] = ()
-    panels: tuple[int, ...] = ()
-    """The result panels that the worker has begun, as `steps` are the steps that it has begun."""
-    solved: tuple[float, ...] = ()
-    """For each of those panels, the share of its work that is done."""
-    overall_speed: float | None = None
-    """As `speed`, but counting the time in which it stood still for a transfer."""
-    bandwidth: float | None = None
-    """The bytes a second at which it reads the factors."""
+    paces: Mapping[str, Pace]
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,8 +135,7 @@ class Deal:
     """Tell a worker all the steps and result panels that it holds in a distributed job."""
 
     worker: str
-    steps: tuple[int, ...]
-    panels: tuple[int, ...]
+    pieces: Pieces
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from statistics import median_high, median_low
 
-from codedinv.collector.messages import Pace
+from codedinv_tasks._pace import Pace
 
 _SLOW = 5.0
 """A worker that computes this many times more slowly than the median is a straggler."""

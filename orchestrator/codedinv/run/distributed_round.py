@@ -14,10 +14,11 @@ from codedinv.collector import messages
 from codedinv.collector.base import Collector
 from codedinv.collector.distributed_factorisation import DistributedCollector, Workload
 from codedinv.run.round import JobContext, Round
+from codedinv_tasks._pace import Pieces
 from codedinv_tasks.solvers.analysis import rates
 from codedinv_tasks.solvers.distributed_dense.log import Unsuited
 from codedinv_tasks.solvers.distributed_dense.plan import FactorPlan
-from codedinv_tasks.store.deals import Deals, PaceReport, Pieces
+from codedinv_tasks.store.deals import Deals
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import Event, Heartbeat, ReplicaSpec
 from codedinv_tasks.worker.passes import panel_costs
@@ -69,8 +70,7 @@ class DistributedRound(Round):
             for step in sorted(self._log.steps.keys() - self._told):
                 self._told.add(step)
                 self._tell(messages.Published(step))
-            reports = self._deals.new_paces()
-            self._tell(messages.Paced({worker: _pace(reports[worker]) for worker in reports}))
+            self._tell(messages.Paced(self._deals.new_paces()))
             self._show_progress()
             self._job.store.data.expect(self._bytes_to_come())
             self._next_poll = self._job.clock.elapsed() + self._interval / 2
@@ -99,9 +99,7 @@ class DistributedRound(Round):
 
     def _act(self, actions: Iterable[messages.Action]) -> None:
         actions = list(actions)
-        deals = {
-            a.worker: Pieces(a.steps, a.panels) for a in actions if isinstance(a, messages.Deal)
-        }
+        deals = {a.worker: a.pieces for a in actions if isinstance(a, messages.Deal)}
         news = any(self._adds(worker, deal) for worker, deal in deals.items())
         if deals:
             self._deals.deal(deals)
@@ -121,11 +119,6 @@ class DistributedRound(Round):
         order = super()._specify(dispatch)
         plan = self._factor_plan
         return replace(order, method=plan.method, precision=plan.precision, interval=self._interval)
-
-
-def _pace(report: PaceReport) -> messages.Pace:
-    started, speeds = report.started, (report.overall_speed, report.bandwidth)
-    return messages.Pace(report.speed, started.steps, started.panels, report.solved, *speeds)
 
 
 def steps_at_hand(plan: FactorPlan, columns_stored: int | None, workers: int) -> int | None:

@@ -1,35 +1,11 @@
 """The work assigned to each worker of a distributed factorisation, and the speed it reports."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
+from codedinv_tasks._pace import Pace, Pieces
 from codedinv_tasks.store import codec, keys
 from codedinv_tasks.store.connection import Store
 from codedinv_tasks.store.records import JobSpec, Outcome
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """Steps of the factorisation, and panels of the result."""
-
-    steps: tuple[int, ...] = ()
-    panels: tuple[int, ...] = ()
-
-
-@dataclass(frozen=True)
-class PaceReport:
-    replica: int
-    count: int
-    """Tells a new report from the last."""
-    speed: float | None
-    """Flops a second while computing. Workers of earlier releases count their reading too."""
-    started: Pieces
-    solved: tuple[float, ...] = ()
-    """For each started result panel, the share of its work that is done."""
-    overall_speed: float | None = None
-    """Flops a second while computing, or standing still for a transfer."""
-    bandwidth: float | None = None
-    """Bytes a second while reading steps."""
 
 
 class Deals:
@@ -43,7 +19,7 @@ class Deals:
         pairs = (item for worker, deal in deals.items() for item in (worker, codec.encode(deal)))
         self._store.script("deal", self._spec.id, self._round, *pairs)
 
-    def report(self, worker: str, pace: PaceReport) -> Pieces | Outcome:
+    def report(self, worker: str, pace: Pace) -> Pieces | Outcome:
         """Leave a worker's pace. Return its deal, or why it should stop."""
         arguments = (worker, codec.encode(pace), len(self._spec.panels))
         answer, *deal = self._store.script("report", self._spec.id, self._round, *arguments)
@@ -52,12 +28,12 @@ class Deals:
             return outcome
         return codec.decode(Pieces, deal[0]) if deal and deal[0] else Pieces()
 
-    def new_paces(self) -> dict[str, PaceReport]:
+    def new_paces(self) -> dict[str, Pace]:
         """Return the reports that have come since the last call, by worker."""
         with self._store.client() as client:
             before, self._seen = self._seen, client.hgetall(f"{keys.job(self._spec.id)}:paces")
         return {
-            worker.decode(): codec.decode(PaceReport, packed)
+            worker.decode(): codec.decode(Pace, packed)
             for worker, packed in self._seen.items()
             if packed != before.get(worker)
         }

@@ -15,12 +15,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from codedinv_tasks import _machine, _work
+from codedinv_tasks._pace import Pace, Pieces
 from codedinv_tasks.solvers.distributed_dense import methods
 from codedinv_tasks.solvers.distributed_dense.log import Factoriser
 from codedinv_tasks.solvers.distributed_dense.plan import EARLY_COLUMNS, FactorPlan
 from codedinv_tasks.solvers.distributed_dense.streamed import StreamedSolver, Task
 from codedinv_tasks.solvers.interface import CheckedPanel
-from codedinv_tasks.store.deals import Deals, PaceReport, Pieces
+from codedinv_tasks.store.deals import Deals
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import JobSpec, Outcome, ReplicaSpec
 from codedinv_tasks.store.replicas import Claim
@@ -298,12 +299,12 @@ class DistributedReplica(Replica):
         is_next = any(self._log.has(step - 2) for step in self._steps_dealt())
         self._log.notice_steps(stock_up=will_solve and not is_next and bool(self._factoriser))
 
-    def _pace(self) -> PaceReport:
+    def _pace(self) -> Pace:
         gauges, current = self._gauges, self._pass
         shares = dict.fromkeys(self._solved.intersection(self._reporter.deal.panels), 1.0)
         if current:
             shares |= dict.fromkeys(current.panels, min(1.0, current.flops_done / current.flops))
-        return PaceReport(
+        return Pace(
             replica=self._order.replica,
             count=next(self._reports),
             speed=gauges.arithmetic.speed(),

@@ -6,8 +6,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from codedinv_tasks._pace import Pace, Pieces
 from codedinv_tasks.store.connection import StoreUnavailable
-from codedinv_tasks.store.deals import Deals, PaceReport, Pieces
+from codedinv_tasks.store.deals import Deals
 from codedinv_tasks.store.factors import FactorLog
 from codedinv_tasks.store.records import ReplicaSpec
 from codedinv_tasks.store.usage import Activity, UsageCounter
@@ -100,7 +101,7 @@ class PaceReporter:
         order: ReplicaSpec,
         deals: Deals,
         log: FactorLog,
-        pace: Callable[[], PaceReport],
+        pace: Callable[[], Pace],
         on_steps: Callable[[], None],
         patience: float,
     ) -> None:

@@ -2,8 +2,8 @@
 
 import pytest
 
-from codedinv.collector.messages import Pace
 from codedinv.collector.pace import PaceMonitor
+from codedinv_tasks._pace import Pace
 
 OTHERS = ["b", "c", "d", "e"]
 HEALTHY = Pace(1e10, overall_speed=9e9, bandwidth=1e9)
