@@ -99,6 +99,7 @@ class Options:
                 f"solver={self.solver!r} knows no rank, so it cannot apply `{given[0]}`. Use "
                 "solver='direct', or leave that out."
             )
+        # Settings take over the options of the same names. The null space is added later.
         shared = {item.name for item in fields(Settings)} & {*vars(self), "single"} - {"null_space"}
         return Settings(pseudo=pseudo, epsilon=epsilon, **{n: getattr(self, n) for n in shared})
 

@@ -21,11 +21,11 @@ from codedinv_tasks.solvers.interface import (
     Checkpoint,
     Problem,
     RightHandSides,
-    Solver,
 )
 from codedinv_tasks.solvers.primitives import float_range
 from codedinv_tasks.solvers.primitives.magnitudes import entries, is_single, stored_bytes, widened
 from codedinv_tasks.solvers.scaling.diagonals import Scaling
+from codedinv_tasks.solvers.sparse import sparse_direct
 
 _Result = TypeVar("_Result")
 
@@ -84,7 +84,9 @@ class Prepared:
         )
         self._solver: CheckedSolver | None = None
         self._start_over(
-            auto.Attempt("direct", partial(_restored, exported[1:])) if exported else None
+            auto.Attempt("direct", partial(sparse_direct.restore, arrays=exported[1:]))
+            if exported
+            else None
         )
         self._run(lambda solver, checkpoint: None, problem.checkpoint, problem.progress)
         self.seconds = float(exported[0][0]) if exported else time.monotonic() - started
@@ -220,12 +222,6 @@ class Prepared:
             # A generator that has raised is spent, and this object may be used again.
             self._start_over()
             raise
-
-
-def _restored(arrays: list[Array], problem: Problem) -> Solver:
-    from codedinv_tasks.solvers.sparse import sparse_direct
-
-    return sparse_direct.restore(problem, arrays)
 
 
 class _Interrupted(BaseException):
