@@ -74,6 +74,7 @@ class Kernel:
                 raise TypeError(f"{self._source.__name__} got an array of the wrong kind.")
         function = self.load(dtype)
 
+        # `plain` has only the arrays' addresses, so the call must hold on to the arrays themselves.
         def run(keep_alive: object = arguments) -> int:
             return int(function(*plain) or 0)
 
